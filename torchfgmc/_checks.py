@@ -1,0 +1,99 @@
+"""Checks of users' input, whose errors name the value, the cause and the fix."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+
+def as_real(name: str, value: Any) -> Tensor:
+    """A floating tensor as it is; anything else numeric as a float64 tensor."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} must be real, but got a tensor of {value.dtype}.")
+        return value if value.is_floating_point() else value.to(torch.float64)
+    if isinstance(value, list | tuple) and value and any(isinstance(item, Tensor) for item in value):
+        return torch.stack([as_real(name, item).to(torch.float64) for item in value])
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must be a number, a list of numbers or a tensor, but got {value!r:.80}.")
+    return torch.from_numpy(array.astype(np.float64))
+
+
+def as_finite(name: str, value: Any, constraint: constraints.Constraint = constraints.real) -> Tensor:
+    """A checked float64 tensor."""
+    tensor = as_real(name, value)
+    check_constraint(name, tensor, constraint)
+    return tensor.to(torch.float64)
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number, which may be written as a float such as 1e7."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or value != int(value) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def check_constraint(name: str, value: Tensor, constraint: constraints.Constraint) -> None:
+    value = value.detach()
+    valid = torch.isfinite(value) & constraint.check(value)
+    if valid.all():
+        return
+    position = (~valid).nonzero()[0].tolist()
+    where = f" at index {position}" if position else ""
+    raise ValueError(f"{name} must be {_describe(constraint)}, but got {value[tuple(position)].item():g}{where}.")
+
+
+def _describe(constraint: constraints.Constraint) -> str:
+    limits = ["finite"]
+    for side, closed, opened in (("lower_bound", "at least", "above"), ("upper_bound", "at most", "below")):
+        bound = getattr(constraint, side, None)
+        if bound is not None:
+            included = constraint.check(torch.tensor(float(bound), dtype=torch.float64, device="cpu"))
+            limits.append(f"{closed if included else opened} {bound:g}")
+    return " and ".join(limits)
+
+
+def broadcast_shapes(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
+    except ValueError:
+        listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if len(shape))
+        raise ValueError(f"These shapes do not broadcast: {listed}. Give them equal sizes, or size 1.") from None
+
+
+def check_memory(what: str, n_bytes: float, device: torch.device, fix: str) -> None:
+    """Refuse, before allocating it, a result of more than 80% of the device's memory."""
+    limit = 0.8 * _memory_of(device)
+    if n_bytes > limit:
+        raise ValueError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB, and the limit on {device} is {limit / 1e9:,.1f} GB. {fix}"
+        )
+
+
+def _memory_of(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container, or one with no limit
+        return physical
