@@ -1,0 +1,151 @@
+"""The two-sided tempered stable law."""
+
+import math
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchfgmc._parameters import Value
+from torchfgmc.laws._powers import box_cox, power_difference
+from torchfgmc.laws.base import ClosedFormLaw, TailRates
+
+# Up to this alpha a side's compensator is moved into the drift. Beyond, it stays in, since it diverges at alpha = 1.
+_COMPENSATED_ABOVE = 0.9
+
+
+class _Side(NamedTuple):
+    sign: int
+    alpha: Tensor
+    beta: Tensor
+    c: Tensor
+
+    def moment(self, k: int | Tensor) -> Tensor:
+        """The integral of |x|^k against the Lévy density, for k above alpha."""
+        return self.c * torch.exp(torch.lgamma(k - self.alpha) + (self.alpha - k) * torch.log(self.beta))
+
+    def form(self) -> tuple[Tensor, Tensor, Tensor]:
+        """(compensated, power, scale), where the exponent in z = -+ i u / beta is
+        scale ((1 + compensated z) box_cox(power, z) - compensated z), and compensated is 0 or 1."""
+        keep = self.alpha > _COMPENSATED_ABOVE
+        compensated = keep.to(self.alpha.dtype)
+        order = 1 + compensated
+        scale = self.moment(order) * self.beta**order / torch.where(keep, self.alpha, -1.0)
+        return compensated, self.alpha - compensated, scale
+
+
+class TemperedStable(ClosedFormLaw):
+    """The law with mean ``gamma_c`` and Lévy density c exp(-beta |x|) / |x|^(1 + alpha) on each side.
+
+    ``_p`` marks the positive jumps and ``_n`` the negative. Each alpha is below 2: negative for finite activity, 0 for
+    gamma, at least 1 for infinite variation. A ``c`` of 0 switches a side off.
+
+    >>> TemperedStable(alpha_p=0, alpha_n=0, beta_p=2, beta_n=2, c_p=4, c_n=0).cumulant(2).item()
+    1.0
+    """
+
+    arg_constraints: ClassVar = {
+        "alpha_p": constraints.less_than(2.0),
+        "alpha_n": constraints.less_than(2.0),
+        "beta_p": constraints.positive,
+        "beta_n": constraints.positive,
+        "c_p": constraints.nonnegative,
+        "c_n": constraints.nonnegative,
+        "gamma_c": constraints.real,
+    }
+    alpha_p: Tensor
+    alpha_n: Tensor
+    beta_p: Tensor
+    beta_n: Tensor
+    c_p: Tensor
+    c_n: Tensor
+    gamma_c: Tensor
+
+    def __init__(
+        self, alpha_p: Value, alpha_n: Value, beta_p: Value, beta_n: Value, c_p: Value, c_n: Value, gamma_c: Value = 0.0
+    ) -> None:
+        super().__init__(
+            alpha_p=alpha_p, alpha_n=alpha_n, beta_p=beta_p, beta_n=beta_n, c_p=c_p, c_n=c_n, gamma_c=gamma_c
+        )
+
+    def _validate(self) -> None:
+        super()._validate()
+        if ((self.c_p == 0) & (self.c_n == 0)).any():
+            raise ValueError("c_p and c_n are both 0, so nothing is random. Make one of them positive.")
+
+    def _sides(self) -> Iterator[_Side]:
+        for side in _Side(1, self.alpha_p, self.beta_p, self.c_p), _Side(-1, self.alpha_n, self.beta_n, self.c_n):
+            if side.c.requires_grad or side.c.any():
+                yield side
+
+    def driftless_exponent(self, u: Tensor) -> Tensor:
+        terms = []
+        for side in self._sides():
+            compensated, power, scale = side.form()
+            step = side.sign / side.beta
+            real, imag = u.imag * step, u.real * -step
+            term = box_cox(power, _short_of_pole(real, side.c), imag)
+            if compensated.any():
+                term = term + torch.complex(compensated * real, compensated * imag) * (term - 1)
+            terms.append(scale * term)
+        return sum(terms[1:], terms[0])
+
+    def _shrinkage(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
+        terms = []
+        for side in self._sides():
+            compensated, power, scale = side.form()
+            step = side.sign / side.beta
+            z = torch.complex(_short_of_pole(u.imag * step, side.c), u.real * -step)
+            start, change = kept * z, lost * z
+            term = power_difference(power, start, change)
+            if compensated.any():
+                term = term + compensated * (start * term + change * (box_cox(power, z.real, z.imag) - 1))
+            terms.append(scale * term)
+        return sum(terms[1:], terms[0])
+
+    def drift(self) -> Tensor:
+        drift = self.gamma_c
+        for side in self._sides():
+            compensated, _, scale = side.form()
+            drift = drift + side.sign * (1 - compensated) * scale / side.beta
+        return drift
+
+    def strip(self) -> TailRates:
+        return TailRates(
+            torch.where(self.c_n > 0, self.beta_n, math.inf), torch.where(self.c_p > 0, self.beta_p, math.inf)
+        )
+
+    def _cumulant(self, k: int) -> Tensor:
+        if k == 1:
+            return self.gamma_c
+        terms = [side.sign**k * side.moment(k) for side in self._sides()]
+        return sum(terms[1:], terms[0])
+
+    def _largest_alpha(self) -> Tensor:
+        positive = torch.where(self.c_p > 0, self.alpha_p, -math.inf)
+        return torch.maximum(positive, torch.where(self.c_n > 0, self.alpha_n, -math.inf))
+
+    def _jump_rate(self) -> Tensor:
+        rates = [side._replace(alpha=torch.where(side.alpha < 0, side.alpha, -1.0)).moment(0) for side in self._sides()]
+        return torch.where(self._largest_alpha() < 0, sum(rates[1:], rates[0]), math.inf)
+
+    def _stationary_jump_rate(self) -> Tensor:
+        return torch.where(self._largest_alpha() == 0, self.c_p + self.c_n, math.inf)
+
+    def _has_finite_variation(self) -> Tensor:
+        return self._largest_alpha() < 1
+
+    def _is_smooth(self) -> bool:
+        return all((side.alpha >= -2).all() for side in self._sides())
+
+    def _check_self_decomposable(self) -> None:
+        self._require_nonnegative("alpha_p", torch.where(self.c_p > 0, self.alpha_p, 0.0))
+        self._require_nonnegative("alpha_n", torch.where(self.c_n > 0, self.alpha_n, 0.0))
+
+
+def _short_of_pole(real: Tensor, c: Tensor) -> Tensor:
+    """A side that is switched off does not limit the strip, and 0 times its pole must not give NaN."""
+    off = c == 0
+    return torch.where(off & (real < -0.999), 0.0, real) if off.any() else real
