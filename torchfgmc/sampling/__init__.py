@@ -1,0 +1,1 @@
+"""From quantile tables and uniforms to paths."""

@@ -1,0 +1,108 @@
+"""Quantile tables, and their look-up in torch."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+GUIDE_SIZE = 4096
+
+
+class QuantileTable:
+    """Piecewise cubic quantile functions, one a row.
+
+    Args:
+        knots: ``[rows, pieces]``, the probability at which each piece starts. Rows start at 0 and are padded with 1.
+        cubics: ``[rows, pieces, 4]``, coefficients in (u - knot), lowest first. The last piece of a row is padding.
+        motion: ``[rows, pieces, 3]`` zeros that carry the quantile's gradient at each piece's start, middle and end.
+    """
+
+    def __init__(self, knots: Tensor, cubics: Tensor, motion: Tensor | None = None) -> None:
+        self.knots, self.cubics, self.motion = knots, cubics, motion
+
+    @staticmethod
+    def concatenate(tables: Sequence["QuantileTable"]) -> "QuantileTable":
+        if len(tables) == 1:
+            return tables[0]
+        size = max(table.knots.shape[1] for table in tables)
+        knots, cubics, motions = [], [], []
+        for table in tables:
+            missing = size - table.knots.shape[1]
+            knots.append(pad(table.knots, (0, missing), value=1.0))
+            cubics.append(torch.cat([table.cubics, table.cubics[:, -1:].expand(-1, missing, -1)], 1))
+            if table.motion is not None:
+                motions.append(pad(table.motion, (0, 0, 0, missing)))
+        return QuantileTable(torch.cat(knots), torch.cat(cubics), torch.cat(motions) if motions else None)
+
+    def has_gap(self) -> bool:
+        """Whether the density of some row all but vanishes between its tails, where the quantile then leaps."""
+        slopes = self.cubics[..., 1]
+        # Slopes times the tail probability are on the scale of the jumps, for any step, unless there is a gap.
+        tails = torch.minimum(self.knots, 1 - self.knots)
+        spread = torch.where(tails > 1e-9, slopes * tails, 0.0).amax(1)
+        return bool((spread > 3 * (self.cubics[:, -1, 0] - self.cubics[:, 0, 0])).any())
+
+    @cached_property
+    def guide(self) -> Tensor:
+        """[rows, GUIDE_SIZE]: the piece in which each of that many equal slices of probability starts."""
+        slices = (self.knots * GUIDE_SIZE).ceil().long()
+        starts = torch.zeros(len(slices), GUIDE_SIZE + 1, dtype=torch.int32, device=slices.device)
+        starts.scatter_add_(1, slices, torch.ones_like(slices, dtype=torch.int32))
+        return starts[:, :-1].cumsum(1, dtype=torch.int32) - 1
+
+    @cached_property
+    def _flat(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The guide, the knots as one sorted list, and the coefficients, for flat piece numbers."""
+        rows = torch.arange(len(self.knots), dtype=torch.int32, device=self.knots.device)[:, None]
+        guide = self.guide + rows * self.knots.shape[1]
+        return guide.flatten(), (self.knots + 2 * rows).flatten(), self.cubics.flatten(0, 1).T.contiguous()
+
+    def __call__(self, u: Tensor, rows: Tensor) -> Tensor:
+        """Quantiles at ``u`` in [0, 1), from ``rows`` that broadcast against it; differentiable in the law only."""
+        guide, keys, coefficients = self._flat
+        knots = self.knots.flatten()
+        slices = (u * GUIDE_SIZE).int() + rows.int() * GUIDE_SIZE
+        shape = slices.shape
+        slices, u = slices.flatten(), u.expand(shape).flatten()
+
+        piece = guide.index_select(0, slices)
+        further = (u >= knots[1:].index_select(0, piece)).nonzero()[:, 0]
+        sought = u[further]
+        found = torch.searchsorted(keys, sought + 2 * (slices[further] // GUIDE_SIZE), right=True) - 1
+        while (overshot := knots[found] > sought).any():  # adding the row may round neighbouring knots together
+            found -= overshot.long()
+        piece[further] = found.int()
+
+        offset = u - knots.index_select(0, piece)
+        start, linear, square, cube = (column.index_select(0, piece) for column in coefficients)
+        rise = linear.addcmul_(square.addcmul_(cube, offset), offset).mul_(offset)
+        if self.motion is None or not torch.is_grad_enabled():
+            return start.add_(rise).reshape(shape)
+        share = (rise / (coefficients[0, 1:].index_select(0, piece) - start)).nan_to_num_(0.0).clamp_(0, 1)
+        return _Moving.apply(self.motion, start.add_(rise), piece, share).reshape(shape)
+
+
+class _Moving(torch.autograd.Function):
+    """Gives quantiles the gradient of a parabola through their piece's motion."""
+
+    @staticmethod
+    def forward(ctx: Any, motion: Tensor, quantiles: Tensor, piece: Tensor, share: Tensor) -> Tensor:
+        ctx.save_for_backward(piece, share)
+        ctx.shape = motion.shape
+        return quantiles.view_as(quantiles)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "Draws have first derivatives only, so create_graph=True would give wrong second ones. "
+                "Use torchfgmc.greeks for gamma, or the Fourier engine."
+            )
+        piece, share = ctx.saved_tensors
+        size = ctx.shape[0] * ctx.shape[1]
+        first = gradient * share
+        m0, m1, m2 = (gradient.new_zeros(size).index_add_(0, piece, term) for term in (gradient, first, first * share))
+        return torch.stack([m0 - 3 * m1 + 2 * m2, 4 * (m1 - m2), 2 * m2 - m1], 1).reshape(ctx.shape), None, None, None
