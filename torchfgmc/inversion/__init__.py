@@ -1,0 +1,1 @@
+"""From characteristic functions to distribution functions and quantile tables."""
