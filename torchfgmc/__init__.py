@@ -1,0 +1,2 @@
+from torchfgmc.laws import *
+from torchfgmc.processes import *

@@ -1,0 +1,75 @@
+"""The named processes."""
+
+from torch import Tensor
+
+from torchfgmc._parameters import Value
+from torchfgmc.laws import Gaussian, NormalTemperedStable, TemperedStable
+from torchfgmc.processes.base import OUProcess
+from torchfgmc.processes.levy_ou import LevyOU
+from torchfgmc.processes.ou_levy import OULevy
+
+
+class _OfTemperedStable(OUProcess):
+    def __init__(
+        self,
+        b: Value,
+        alpha_p: Value,
+        alpha_n: Value,
+        beta_p: Value,
+        beta_n: Value,
+        c_p: Value,
+        c_n: Value,
+        gamma_c: Value = 0.0,
+    ) -> None:
+        super().__init__(TemperedStable(alpha_p, alpha_n, beta_p, beta_n, c_p, c_n, gamma_c), b)
+
+
+class _OfNormalTemperedStable(OUProcess):
+    def __init__(self, b: Value, alpha: Value, kappa: Value, sigma: Value, theta: Value = 0.0) -> None:
+        super().__init__(NormalTemperedStable(alpha, kappa, sigma, theta), b)
+
+
+class OUTS(_OfTemperedStable, OULevy):
+    """The OU process with speed ``b`` (a year), driven by a ``TemperedStable`` process.
+
+    >>> OUTS(b=5, alpha_p=-1, alpha_n=-1, beta_p=5, beta_n=5, c_p=20, c_n=0).activity
+    'finite'
+    """
+
+
+class TSOU(_OfTemperedStable, LevyOU):
+    """The OU process with speed ``b`` (a year), whose stationary law is ``TemperedStable`` with alphas in [0, 2).
+
+    >>> TSOU(b=2, alpha_p=0.4, alpha_n=1.2, beta_p=6, beta_n=5, c_p=0.5, c_n=0.1).variation
+    'infinite'
+    """
+
+
+class OUNTS(_OfNormalTemperedStable, OULevy):
+    """The OU process with speed ``b`` (a year), driven by a ``NormalTemperedStable`` process.
+
+    >>> OUNTS(b=[1.0, 2.0], alpha=0.4, kappa=0.256, sigma=0.201).batch_shape
+    torch.Size([2])
+    """
+
+
+class NTSOU(_OfNormalTemperedStable, LevyOU):
+    """The OU process with speed ``b`` (a year), whose stationary law is ``NormalTemperedStable``, alpha in [0, 1).
+
+    >>> NTSOU(b=0.2162, alpha=0.0, kappa=0.256, sigma=0.201).activity
+    'finite'
+    """
+
+
+class GaussianOU(OULevy):
+    """dX = -b X dt + sigma dW, with time in years.
+
+    >>> round(GaussianOU(b=4, sigma=1).cumulant(2, 100.0).item(), 12)
+    0.125
+    """
+
+    def __init__(self, b: Value, sigma: Value) -> None:
+        super().__init__(Gaussian(sigma), b)
+
+    def _driftless_log_cf(self, u: Tensor, t: Tensor) -> Tensor:
+        return -0.5 * self._cumulant(2, t) * u * u

@@ -1,0 +1,81 @@
+"""Time grids, and the options that every simulation takes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchfgmc._checks import as_count, as_finite, check_choice, check_memory
+from torchfgmc._parameters import CPU
+from torchfgmc.sampling.uniforms import MOST_PATHS
+
+_CHUNK_VALUES = 2**22
+
+
+def as_grid(times: Any, name: str = "times") -> Tensor:
+    """Checked years as float64 on the CPU: one dimension, strictly increasing from 0 or above."""
+    if isinstance(times, Tensor):
+        if times.requires_grad:
+            raise ValueError(f"{name} requires a gradient, but there is none in time. Pass {name}.detach().")
+        times = times.to(CPU)
+    grid = torch.atleast_1d(
+        as_finite(name, list(times) if isinstance(times, range) else times, constraints.nonnegative)
+    )
+    if grid.ndim != 1 or not len(grid):
+        raise ValueError(f"{name} must be a list of at least one time, but has shape {list(grid.shape)}.")
+    for i in (grid.diff() <= 0).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"{name} must be strictly increasing, but {name}[{i + 1}] = {grid[i + 1]:g} follows {grid[i]:g}. "
+            "Sort them and drop repeats."
+        )
+    return grid
+
+
+def distinct_steps(grid: Tensor) -> tuple[Tensor, Tensor]:
+    """The grid's positive steps, those that differ only by rounding merged, and the index of each step among them."""
+    steps = np.diff(grid[grid > 0].numpy(), prepend=0.0)
+    lengths, which = np.unique(steps, return_inverse=True)
+    rounding = np.minimum(8 * np.finfo(float).eps * grid[-1].item(), 1e-8 * lengths[1:])
+    group = np.concatenate([[0], np.cumsum(np.diff(lengths) > rounding)])[which]
+    return torch.from_numpy(np.bincount(group, steps) / np.bincount(group)), torch.from_numpy(group)
+
+
+def path_range(n_paths: float, first_path: int = 0) -> range:
+    first = as_count("first_path", first_path, 0)
+    end = first + as_count("n_paths", n_paths)
+    if end > MOST_PATHS:
+        raise ValueError(f"n_paths must be at most 2^49 in all, but got {end:.3g}.")
+    return range(first, end)
+
+
+def check_paths_fit(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, copies: int = 1) -> None:
+    check_choice("dtype", dtype, (torch.float64, torch.float32))
+    check_memory(
+        f"n_paths={shape[-2]:,} at {shape[-1]:,} times",
+        copies * math.prod(shape) * dtype.itemsize,
+        device,
+        "Lower n_paths, or iterate over simulate_chunks.",
+    )
+
+
+def chunks(paths: range, chunk_size: float | None, values_per_path: int) -> tuple[int, Iterator[range]]:
+    """The size of the largest chunk, and the chunks."""
+    size = max(_CHUNK_VALUES // values_per_path, 1) if chunk_size is None else as_count("chunk_size", chunk_size)
+    return min(size, len(paths)), (paths[first : first + size] for first in range(0, len(paths), size))
+
+
+def starting_values(x0: Any, batch_shape: torch.Size, n_paths: int, device: torch.device) -> Tensor:
+    """``x0`` as a view of shape ``[*batch, n_paths]``."""
+    start = as_finite("x0", x0.to(device) if isinstance(x0, Tensor) else x0).to(device)
+    shape = (*batch_shape, n_paths)
+    try:
+        return start.expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"x0 has shape {list(start.shape)}, which does not broadcast to [*batch, n_paths] = {list(shape)}. "
+            "Give one value, one a path, or [*batch, 1] for one a model."
+        ) from None
