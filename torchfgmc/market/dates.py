@@ -1,13 +1,10 @@
-"""Dates and regular grids as year fractions (ACT/365 fixed)."""
+"""Calendar dates and schedules as year fractions, counted actual/365."""
 
 import calendar
-import datetime as dt
-import itertools
-import numbers
-from collections.abc import Iterator
-from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any
+import datetime
+import math
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -15,146 +12,142 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._checks import as_count, as_finite, check_choice
+from torchfgmc._parameters import CPU
 
-Time = float | str | dt.date | dt.datetime
-YEAR = dt.timedelta(days=365)
-TOLERANCE = 1e-9  # years: 0.03 seconds
-_MAX_POINTS = 1_000_000
+Time = float | str | datetime.date
+
+_YEAR = datetime.timedelta(days=365)
 _HOURS = {"hour": 1, "day": 24, "weekday": 24, "week": 168}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_MOST_TIMES = 10**6
 
 
-@dataclass
 class Schedule:
-    """A regular grid up to ``end``: ``steps`` points, or one ``every`` hour, day, weekday, week, month, quarter, year.
+    """A regular grid of times, which stands wherever a list of them does.
 
-    ``start`` is the first point; without it the grid begins one step from now. At most a million points.
+    It ends at ``end`` and has either ``steps`` equal steps, or a point ``every`` so often. Its first point is
+    ``start``; without one, it is one step after 0.
 
-    >>> year_fractions(Schedule(end=1.0, steps=2)).tolist()
-    [0.5, 1.0]
+    >>> year_fractions(Schedule(end=1.0, steps=4)).tolist()
+    [0.25, 0.5, 0.75, 1.0]
+    >>> len(year_fractions(Schedule(start="2027-01-01", end="2027-01-31", every="day"), "2026-12-01"))
+    31
     """
 
-    end: Time
-    start: Time | None = None
-    steps: int | None = None
-    every: str | None = None
+    def __init__(
+        self,
+        end: Time,
+        steps: int | None = None,
+        start: Time | None = None,
+        every: Literal["hour", "day", "weekday", "week", "month", "quarter", "year"] | None = None,
+    ) -> None:
+        if (steps is None) == (every is None):
+            raise ValueError(f"A Schedule needs exactly one of steps and every, but got {steps!r} and {every!r}.")
+        if every is not None:
+            check_choice("every", every, [*_HOURS, *_MONTHS])
+        self.end, self.start, self.every = end, start, every
+        self.steps = None if steps is None else as_count("steps", steps)
+
+    def _years(self, valuation_date: Time | None, name: str) -> Tensor:
+        start, end = (year_fractions(time, valuation_date, name).item() for time in (self.start or 0.0, self.end))
+        if end < start:
+            raise ValueError(f"The end of {name}, {self.end!r}, comes before its start, {self.start!r}.")
+        every = self.every or ""
+        step = (end - start) / self.steps if self.steps else _HOURS.get(every, 730 * _MONTHS.get(every, 0)) / 8760
+        count = self.steps or math.floor((end - start) / step + 1e-9)
+        if count > _MOST_TIMES:
+            raise ValueError(f"{name} would have {count:,} points, and the limit is {_MOST_TIMES:,}.")
+        skip = self.start is None
+        if self.steps or not (has_dates(self) or every == "weekday"):
+            return start + step * torch.arange(int(skip), count + 1, dtype=torch.float64, device=CPU)
+
+        first = _as_moment(valuation_date if skip else self.start, f"the start of {name}")
+        moments = (_advance(first, every, k) for k in range(skip, count + 2))
+        years = year_fractions([m for m in moments if every != "weekday" or m.weekday() < 5], valuation_date, name)
+        return years[years <= end + 1e-12]
 
 
-Times = list[Time] | Tensor | Schedule
+Times = list[Time] | list[float] | Tensor | Schedule
 
 
-def parse_time(value: Any, name: str) -> float | dt.datetime:
-    """One time as a number of years or a datetime."""
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[us]").item()
-    if isinstance(value, dt.datetime):
-        if value == value:  # pandas' NaT is a datetime
-            return value
-    elif isinstance(value, dt.date):
-        return dt.datetime(value.year, value.month, value.day)
-    elif isinstance(value, Tensor | numbers.Real) and not isinstance(value, bool):
-        return float(value)
-    elif isinstance(value, str):
-        for read in (dt.datetime.fromisoformat, float, lambda text: float(Fraction(text))):
-            try:
-                return read(value.strip())
-            except (ValueError, ZeroDivisionError):
-                continue
-    raise ValueError(f"{name} must be a number of years or a date written as 2027-01-31, but got {value!r:.80}.")
-
-
-def as_date(value: Any, name: str) -> dt.datetime:
-    parsed = parse_time(value, name)
-    if not isinstance(parsed, dt.datetime):
-        raise ValueError(f"{name} must be a date such as 2027-01-31, but got {value!r}.")
-    return parsed
-
-
-def add_months(date: dt.datetime, months: int) -> dt.datetime:
-    year, month = divmod(12 * date.year + date.month - 1 + months, 12)
-    return date.replace(year=year, month=month + 1, day=min(date.day, calendar.monthrange(year, month + 1)[1]))
-
-
-def has_dates(times: Time | Times) -> bool:
-    """Whether any of the times is a calendar date."""
-    if isinstance(times, Tensor):
-        return False
+def has_dates(times: Any) -> bool:
     if isinstance(times, Schedule):
-        return has_dates([time for time in (times.start, times.end) if time is not None])
-    return any(isinstance(parse_time(time, "times"), dt.datetime) for time in np.asarray(_items(times)).flat)
+        return has_dates(times.start) or has_dates(times.end) or times.every == "weekday"
+    if isinstance(times, list | tuple):
+        return any(type(time) is not float and has_dates(time) for time in times)
+    if isinstance(times, str):
+        return _as_number(times) is None
+    return isinstance(times, datetime.date) or getattr(getattr(times, "dtype", None), "kind", "f") in "MOU"
 
 
-def year_fractions(times: Time | Times, valuation_date: Time | None = None, name: str = "times") -> Tensor:
-    """Years from ``valuation_date`` (ACT/365 fixed): float64, on the CPU, in the shape of ``times``.
+def year_fractions(times: Times | Time, valuation_date: Time | None = None, name: str = "times") -> Tensor:
+    """Years from ``valuation_date`` as float64 on the CPU: ``[]`` for one time, ``[n]`` for several.
 
-    >>> year_fractions(["2028-01-01", 0.5], "2027-01-01").tolist()
-    [1.0, 0.5]
+    Numbers, and strings such as '1/12', are years already. Dates are ``datetime``, NumPy or pandas objects, or ISO
+    strings. ``name`` is what errors call the times.
+
+    >>> year_fractions(["2027-03-15", 0.5], valuation_date="2027-01-01").tolist()
+    [0.2, 0.5]
     """
-    origin = None if valuation_date is None else as_date(valuation_date, "valuation_date")
-    if isinstance(times, Tensor):
-        return as_finite(name, times.cpu(), constraints.nonnegative)
-    items = _items(_expand(times, origin, name) if isinstance(times, Schedule) else times)
-    years = np.array([_years(item, origin, name) for item in items.flat], dtype=float).reshape(items.shape)
-    return as_finite(name, years, constraints.nonnegative)
+    if isinstance(times, Schedule):
+        return times._years(valuation_date, name)
+    years: Any = times
+    if isinstance(times, str | datetime.date | np.datetime64):
+        years = _year_fraction(times, valuation_date, name)
+    elif isinstance(times, Iterable) and (isinstance(times, list | tuple | range) or has_dates(times)):
+        years = [time if type(time) is float else _year_fraction(time, valuation_date, name) for time in times]
+    return as_finite(name, years, constraints.nonnegative).to(CPU)
 
 
-def _items(times: Any) -> np.ndarray:
-    if isinstance(times, np.ndarray | np.datetime64) and times.dtype.kind == "M":
-        times = times.astype("datetime64[us]")  # nanoseconds would turn into integers
-    return np.asarray(times, dtype=object)
+def _year_fraction(time: Any, valuation_date: Time | None, name: str) -> Any:
+    if not has_dates(time):
+        return _as_number(time) if isinstance(time, str) else time
+    moment = _as_moment(time, name)
+    if valuation_date is None:
+        raise ValueError(
+            f"{name} has the date {time}, but there is no valuation_date to count from. Give the model one."
+        )
+    today = _as_moment(valuation_date, "valuation_date")
+    # A time without a zone is read in the other's. Converting to UTC counts the hours that really pass.
+    zone = moment.tzinfo or today.tzinfo or datetime.UTC
+    later, earlier = (m.replace(tzinfo=m.tzinfo or zone).astimezone(datetime.UTC) for m in (moment, today))
+    if later < earlier:
+        raise ValueError(f"{name} has {time}, which is before the valuation date {valuation_date}. Leave it out.")
+    return (later - earlier) / _YEAR
 
 
-def _years(value: Any, origin: dt.datetime | None, name: str) -> float:
-    time = parse_time(value, name)
-    if not isinstance(time, dt.datetime):
-        return time
-    if origin is None:
-        raise ValueError(f"{name} holds the date {value}, which needs a valuation_date to count from.")
-    if time.tzinfo or origin.tzinfo:  # a stamp with no zone takes the other's
-        zone = time.tzinfo or origin.tzinfo
-        time, origin = (stamp.replace(tzinfo=stamp.tzinfo or zone).astimezone(dt.UTC) for stamp in (time, origin))
-    if time < origin:
-        raise ValueError(f"{name} holds {value}, before the valuation date {origin}. Drop the past dates.")
-    return (time - origin) / YEAR
+def _as_number(text: str) -> float | None:
+    numerator, _, denominator = text.partition("/")
+    try:
+        return float(numerator) / float(denominator or 1)
+    except (ValueError, ZeroDivisionError):
+        return None
 
 
-def _expand(schedule: Schedule, origin: dt.datetime | None, name: str) -> Any:
-    if (schedule.steps is None) == (schedule.every is None):
-        raise ValueError(f"{name}: give a Schedule exactly one of steps and every.")
-    too_many = f"{name}: a Schedule has at most {_MAX_POINTS:,} points. Use a coarser one."
-    skip = int(schedule.start is None)
-    first, last = year_fractions([schedule.start or 0.0, schedule.end], origin, name).tolist()
-    if last < first:
-        raise ValueError(f"{name}: the Schedule ends at {schedule.end}, before its start {schedule.start}.")
-    if schedule.every is None:
-        steps = as_count("steps", schedule.steps, 2 - skip)
-        if steps > _MAX_POINTS:
-            raise ValueError(too_many)
-        return np.linspace(first, last, steps + skip)[skip:]
-    every = schedule.every
-    check_choice("every", every, [*_HOURS, *_MONTHS])
-    step = _HOURS[every] / 8760 if every in _HOURS else _MONTHS[every] / 12
-    if (last - first) / step > _MAX_POINTS:
-        raise ValueError(too_many)
-    if origin is None or not has_dates(schedule):
-        if every == "weekday":
-            raise ValueError(f"{name}: every='weekday' needs dates for start and end.")
-        points = list(first + step * np.arange(skip, int((last - first + TOLERANCE) / step) + 1))
-    else:
-        start = parse_time(schedule.start or 0.0, name)
-        start = start if isinstance(start, dt.datetime) else origin + start * YEAR
-        years = (_years(date, origin, name) for date in _dates(start, every, skip))
-        points = list(itertools.takewhile(lambda time: time <= last + TOLERANCE, years))
-    if not points:
-        raise ValueError(f"{name}: {schedule} has no points. Use a later end or a shorter step.")
-    return points
+def _as_moment(time: Any, name: str) -> datetime.datetime:
+    try:
+        if isinstance(time, np.datetime64):
+            time = time.astype("datetime64[us]").item()
+        if isinstance(time, str):
+            return datetime.datetime.fromisoformat(time.strip())
+        if isinstance(time, datetime.datetime):
+            return datetime.datetime.combine(time.date(), time.timetz())
+        return datetime.datetime.combine(time, datetime.time())
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} has {time!r}, which is not a date. Write it as 2027-01-31 or 2027-01-31T18:00."
+        ) from None
 
 
-def _dates(start: dt.datetime, every: str, skip: int) -> Iterator[dt.datetime]:
-    if every == "hour" and start.tzinfo:  # hours are elapsed time, days follow the clock
-        start = start.astimezone(dt.UTC)
-    for index in itertools.count(skip):
-        if every in _MONTHS:
-            yield add_months(start, index * _MONTHS[every])
-        elif (date := start + dt.timedelta(hours=index * _HOURS[every])).weekday() < 5 or every != "weekday":
-            yield date
+def as_day(time: Time, name: str) -> datetime.date:
+    return _as_moment(time, name).date()
+
+
+def _advance(first: datetime.datetime, every: str, count: int) -> datetime.datetime:
+    if every in _HOURS:
+        is_elapsed = every == "hour" and first.tzinfo is not None
+        return (first.astimezone(datetime.UTC) if is_elapsed else first) + datetime.timedelta(
+            hours=count * _HOURS[every]
+        )
+    year, month = divmod(12 * first.year + first.month - 1 + count * _MONTHS[every], 12)
+    return first.replace(year=year, month=month + 1, day=min(first.day, calendar.monthrange(year, month + 1)[1]))

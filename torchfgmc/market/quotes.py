@@ -1,66 +1,73 @@
-"""Delivery periods of futures, and the step curve that reprices their quotes."""
+"""Contract labels, and the curve that reprices a set of quotes."""
 
-import datetime as dt
+import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchfgmc._checks import as_finite
-from torchfgmc.market.dates import add_months
+Period = tuple[datetime.date, datetime.date]
 
-_NAMES = "january february march april may june july august september october november december".split()
-# name -> (first month, number of months)
-_PERIODS = (
-    {name[:size]: (month, 1) for month, name in enumerate(_NAMES, 1) for size in (3, 4, 9)}
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTH_CODES = "fghjkmnquvxz"
+_YEAR = r"(?P<year>(?:19|20)?\d\d)"
+_SPELLINGS = [
+    rf"(?P<name>[a-z]{{3,9}}|q[1-4]|[1-4]q|h[12]|cy|yr?) ?{_YEAR}",
+    r"(?P<year>(?:19|20)\d\d) ?(?P<name>[a-z]{3,9}|q[1-4])",
+    r"(?P<year>(?:19|20)\d\d) m?(?P<name>\d\d?)",
+    r"m?(?P<name>\d\d?) (?P<year>(?:19|20)\d\d)",
+    rf"(?P<name>)(?:[a-z]{{1,3}}) ?(?P<code>[{_MONTH_CODES}]) ?{_YEAR}",
+]
+# The first month and the number of months.
+_SPANS = (
+    {name[:size]: (i + 1, 1) for i, name in enumerate(_MONTH_NAMES.split()) for size in (3, 4, 9)}
+    | {name: (month, 1) for month in range(1, 13) for name in (f"{month}", f"{month:02}")}
     | {name: (3 * q - 2, 3) for q in range(1, 5) for name in (f"q{q}", f"{q}q")}
-    | {"cal": (1, 12), "sum": (4, 6), "summer": (4, 6), "win": (10, 6), "winter": (10, 6)}
+    | dict.fromkeys(("cal", "cy", "y", "yr", "year"), (1, 12))
+    | {"h1": (1, 6), "h2": (7, 6), "sum": (4, 6), "summer": (4, 6), "win": (10, 6), "winter": (10, 6)}
 )
 
 
-def delivery_period(label: str) -> tuple[dt.date, dt.date]:
-    """The first day of delivery and the day after the last. Summer starts in April, winter in October."""
-    text = str(label).strip().lower()
-    if (match := re.fullmatch(r"(q\d|\dq|[a-z]+)[-\s'/]*(\d\d|\d{4})", text)) and match[1] in _PERIODS:
-        (month, length), year = _PERIODS[match[1]], int(match[2])
-    elif match := re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])", text):
-        month, length, year = int(match[2]), 1, int(match[1])
-    elif match := re.fullmatch(r"(?:ng|cl|ho|rb|bz|ttf)?([fghjkmnquvxz])(\d\d)", text):
-        month, length, year = "fghjkmnquvxz".index(match[1]) + 1, 1, int(match[2])
-    else:
-        raise ValueError(f"{label!r} is not a delivery period. Write it as Jan-27, 2027-01, Q1-27, Sum-27 or Cal-28.")
-    first = dt.datetime(year + 2000 * (year < 100), month, 1)
-    return first.date(), add_months(first, length).date()
+def delivery_period(label: str) -> Period:
+    """The first day of delivery and the day after the last, for labels such as Jan-27, Q1 2027, Cal-28 and NGF27."""
+    text = re.sub(r"[\s\-_/'.]+", " ", str(label).strip().lower())
+    for spelling in _SPELLINGS:
+        parts = match.groupdict() if (match := re.fullmatch(spelling, text)) else None
+        span = parts and ((_MONTH_CODES.index(parts["code"]) + 1, 1) if "code" in parts else _SPANS.get(parts["name"]))
+        if parts and span:
+            year = int(parts["year"]) + 2000 * (len(parts["year"]) == 2)
+            end_year, end_month = divmod(12 * year + span[0] - 1 + span[1], 12)
+            return datetime.date(year, span[0], 1), datetime.date(end_year, end_month + 1, 1)
+    raise ValueError(f"{label!r} is not a delivery period. Write it like Jan-27, 2027-01, Q1 2027, Win-27 or Cal-28.")
 
 
-def bootstrap(quotes: Mapping[str, float], today: dt.date, tolerance: float) -> tuple[list[dt.date], Tensor]:
-    """Bucket edges and prices. Shorter periods are met exactly; one that they imply must agree within tolerance."""
-    if not quotes:
-        raise ValueError("quotes is empty. Give at least one, such as {'Jan-27': 30.0}.")
-    periods = {}
-    for label in quotes:
-        first, end = delivery_period(label)
+def bootstrap(labels: Sequence[str], today: datetime.date) -> tuple[list[datetime.date], np.ndarray, np.ndarray]:
+    """The edges of the buckets, the matrix from quotes to bucket prices, and the one from those back to quotes.
+
+    Shorter periods come first. A longer one then fixes whatever part of it they leave open, at one price; if they leave
+    nothing open, it is only a check on them.
+    """
+    periods = []
+    for label in labels:
+        start, end = delivery_period(label)
         if end <= today:
-            raise ValueError(f"{label} has expired by the valuation date {today}. Drop that quote.")
-        periods[label] = max(first, today), end
-    edges = sorted({day for period in periods.values() for day in period})
-    days = np.diff([day.toordinal() for day in edges])
-    rows, prices = np.empty((0, len(days))), []
-    for label, (first, end) in sorted(periods.items(), key=lambda item: item[1][1] - item[1][0]):
-        row = days * np.array([first <= day < end for day in edges[:-1]]) / (end - first).days
-        price = float(as_finite(f"The quote for {label}", quotes[label]))
-        if np.linalg.matrix_rank(extended := np.vstack([rows, row])) > len(rows):
-            rows = extended
-            prices.append(price)
-        elif abs((implied := row @ np.linalg.pinv(rows) @ prices) - price) > tolerance + 1e-9:
-            raise ValueError(
-                f"{label} is quoted at {price:g}, but the quotes that overlap it imply {implied:g}. "
-                f"Drop one of them, or raise tolerance from {tolerance:g}."
-            )
-    for gap in np.flatnonzero(~rows.any(0)):
-        raise ValueError(f"No quote covers {edges[gap]} up to {edges[gap + 1]}. Add one for that period.")
-    # Where quotes leave freedom, take the curve of least variance over days.
-    scale = days**-0.5
-    return edges, torch.from_numpy(scale * (np.linalg.pinv(rows * scale) @ prices))
+            raise ValueError(f"The quote {label!r} ended before the valuation date {today}. Leave it out.")
+        periods.append((max(start, today), end))
+    edges = sorted({day for period in periods for day in period})
+    days = np.array(
+        [[(end - start).days * (low <= start < high) for start, end in pairwise(edges)] for low, high in periods]
+    )
+    for gap in np.flatnonzero(~days.any(0))[:1]:
+        raise ValueError(
+            f"No quote covers {edges[gap]} to {edges[gap + 1]}. Add one, or drop the quotes after the gap."
+        )
+
+    means = days / days.sum(1, keepdims=True)
+    prices, is_open = np.zeros(means.T.shape), np.ones(len(edges) - 1, bool)
+    for quote in np.argsort(days.sum(1), kind="stable"):
+        fixes = is_open & (days[quote] > 0)
+        if fixes.any():
+            prices[fixes] = (np.eye(len(labels))[quote] - means[quote] @ prices) / means[quote, fixes].sum()
+            is_open &= ~fixes
+    return edges, prices, means

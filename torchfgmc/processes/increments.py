@@ -18,19 +18,29 @@ _BLUR = 1e-4  # of a drift that is subtracted numerically: finer bands would be 
 class Term(NamedTuple):
     """The sum over the first dimension of ``weight`` times independent innovations of ``process`` over ``dt``.
 
-    ``dt`` and ``weight`` are ``[parts, rows]``, and the process is flat: see ``flatten``.
+    ``dt``, ``weight`` and ``tilt`` are ``[parts, rows]``, and the process is flat: see ``flatten``. With a ``tilt``,
+    each innovation's law is reweighted by exp(tilt Z).
     """
 
     process: "OUProcess"
     dt: Tensor
     weight: Tensor
+    tilt: Tensor | None = None
 
     def select(self, rows: Tensor | slice) -> "Term":
         process = self.process._map(lambda _, value: value[rows] if value.ndim else value)
-        return Term(process, self.dt[:, rows], self.weight[:, rows])
+        return Term(process, self.dt[:, rows], self.weight[:, rows], None if self.tilt is None else self.tilt[:, rows])
 
     def log_cf(self, u: Tensor) -> Tensor:
-        return self.process._driftless_log_cf(u[:, None] * self.weight, self.dt).sum(1)
+        if self.tilt is None:
+            return self.process._driftless_log_cf(u[:, None] * self.weight, self.dt).sum(1)
+        tilted = self.process._driftless_log_cf(u[:, None] * self.weight - 1j * self.tilt, self.dt)
+        return (tilted - self.log_normaliser()).sum(1)
+
+    def log_normaliser(self) -> Tensor:
+        if self.tilt is None:
+            return torch.zeros_like(self.dt)
+        return self.process._driftless_log_cf(-1j * self.tilt, self.dt).real
 
 
 def flatten(process: "OUProcess", shape: Sequence[int]) -> "OUProcess":
@@ -58,13 +68,17 @@ def characteristic_function(terms: Sequence[Term]) -> CharacteristicFunction:
         return sum(values[1:], values[0])
 
     variance, jumps, blur, p_minus, p_plus = [], [], [], [], []
-    for process, dt, weight in terms:
+    for term in terms:
+        process, dt, weight, tilt = term
         rate, active = process._jump_rate(), (weight != 0) & (dt > 0)
-        jumps.append(active * torch.where(rate.isfinite(), torch.where(rate.isfinite(), rate, 0.0) * dt, 1e3))
+        count = torch.where(rate.isfinite(), rate, 0.0) * dt + term.log_normaliser()
+        jumps.append(active * torch.where(rate.isfinite(), count, 1e3))
         with torch.no_grad():
             variance.append(weight**2 * process._cumulant(2, dt))
             blur.append(_BLUR * process.law._subtracts_drift() * (weight * process._drift(dt)).abs())
             left, right = process.law._strip()
+            if tilt is not None:
+                left, right = left + tilt, right - tilt
             p_minus.append(torch.where(active, torch.where(weight > 0, left, right) / weight.abs(), math.inf))
             p_plus.append(torch.where(active, torch.where(weight > 0, right, left) / weight.abs(), math.inf))
     return CharacteristicFunction(

@@ -30,10 +30,19 @@ _BYTES_A_ROW_WITH_GRADIENT = 6_000_000
 class Stepper:
     """Holds the tables for a grid's steps, so that any number of chunks can be drawn from them."""
 
-    def __init__(self, process: "OUProcess", grid: Tensor, tolerance: float, method: Method | None = None) -> None:
+    def __init__(
+        self,
+        process: "OUProcess",
+        grid: Tensor,
+        tolerance: float,
+        method: Method | None = None,
+        batch_shape: torch.Size | None = None,
+    ) -> None:
+        """``batch_shape`` is that of the paths, if it is wider than the process's own."""
         process._validate()
         check_tolerance(tolerance)
-        self._batch_shape = batch = process.batch_shape
+        batch = process.batch_shape
+        self._batch_shape = batch if batch_shape is None else batch_shape
         self._recursion = None
         if grid[-1] == 0:
             return
@@ -41,9 +50,13 @@ class Stepper:
         steps, which = (part.to(device) for part in distinct_steps(grid))
         term = single_step(process, steps.reshape(-1, *[1] * len(batch)).expand(-1, *batch))
         table = _table(process, term, tolerance, method)
-        rows = which[:, None] * n_models + torch.arange(n_models, device=device)
+        models = torch.arange(n_models, device=device).reshape(batch).expand(self._batch_shape).flatten()
+        rows = which[:, None] * n_models + models
         decay = torch.exp(-term.process.b * term.dt[0])
         self._recursion = Recursion(table, decay, drift_of([term]), rows, bool(grid[0] == 0))
+
+    def has_gap(self) -> bool:
+        return self._recursion is not None and self._recursion.table.has_gap()
 
     def sample(
         self, uniforms: Uniforms, factor: int, paths: range, start: Tensor, dtype: torch.dtype, backend: Backend

@@ -1,6 +1,9 @@
 """The fused back end: generator, table look-up and recursion in one Numba loop, on plain threads."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +15,8 @@ from torchfgmc.sampling.philox import KEY_STEPS, LOW, MULTIPLIERS, ROUNDS
 from torchfgmc.sampling.recursion import Recursion
 from torchfgmc.sampling.table import GUIDE_SIZE
 from torchfgmc.sampling.uniforms import BITS, Uniforms
+
+T = TypeVar("T")
 
 _BLOCK = 128  # paths that advance together, so that the generator vectorises and their rows stay in the cache
 _DRAWS_PER_THREAD = 2**16  # below this, starting a thread costs more than it saves
@@ -35,18 +40,18 @@ def sample_fused(
     starts = _array(start[:, :1] if start.stride(1) == 0 else start)
 
     n_blocks = n_models * -(-len(paths) // _BLOCK)
-    n_threads = max(1, min(torch.get_num_threads(), n_blocks, out.size // _DRAWS_PER_THREAD))
+    in_threads(lambda first, end: _fill(out, first, end, key, given, starts, *arrays), n_blocks, out.size)
+    return torch.from_numpy(out)
 
-    def work(thread: int) -> None:
-        _fill(out, n_blocks * thread // n_threads, n_blocks * (thread + 1) // n_threads, key, given, starts, *arrays)
 
+def in_threads(work: Callable[[int, int], T], n_blocks: int, n_draws: int) -> list[T]:
+    """Call ``work(first, end)`` on equal shares of the blocks, on as many threads as torch uses."""
+    n_threads = max(1, min(torch.get_num_threads(), n_blocks, n_draws // _DRAWS_PER_THREAD))
+    own, *others = pairwise(n_blocks * thread // n_threads for thread in range(n_threads + 1))
     # A pool made for each call, unlike a shared one, is safe in a forked DataLoader worker.
     with ThreadPoolExecutor(n_threads) as pool:
-        others = [pool.submit(work, thread) for thread in range(1, n_threads)]
-        work(0)
-        for other in others:
-            other.result()
-    return torch.from_numpy(out)
+        futures = [pool.submit(work, *share) for share in others]
+        return [work(*own), *(future.result() for future in futures)]
 
 
 def _array(tensor: Tensor) -> np.ndarray:
