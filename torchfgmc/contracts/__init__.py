@@ -1,0 +1,23 @@
+"""Contracts: terms and payoffs, with no paths, model or engine."""
+
+from torchfgmc.contracts.base import Contract, PathContract
+from torchfgmc.contracts.book import Book
+from torchfgmc.contracts.custom import CustomPayoff
+from torchfgmc.contracts.discontinuous import Barrier, Digital
+from torchfgmc.contracts.options import Asian, European, OptionStrip
+from torchfgmc.contracts.spreads import CalendarSpread, SparkSpread, Spread
+
+__all__ = [
+    "Asian",
+    "Barrier",
+    "Book",
+    "CalendarSpread",
+    "Contract",
+    "CustomPayoff",
+    "Digital",
+    "European",
+    "OptionStrip",
+    "PathContract",
+    "SparkSpread",
+    "Spread",
+]

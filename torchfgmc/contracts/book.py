@@ -1,0 +1,35 @@
+"""Contracts held together."""
+
+from torch import Tensor
+
+from torchfgmc._checks import as_finite
+from torchfgmc.contracts.base import Contract, PathContract
+
+
+class Book(Contract):
+    """Contracts that are priced on one set of paths.
+
+    ``quantities`` has one number a contract, negative for a short position; by default, 1 of each. A contract with
+    several strikes is held in that quantity at each.
+
+    >>> import torchfgmc as fg
+    >>> Book([fg.European(30.0, 1.0), fg.European(35.0, 1.0)], quantities=[1, -1]).quantities.tolist()
+    [1.0, -1.0]
+    """
+
+    def __init__(self, contracts: list[PathContract], quantities: list[float] | Tensor | None = None) -> None:
+        self.contracts = list(contracts)
+        if not self.contracts:
+            raise ValueError("contracts is empty. A book needs at least one.")
+        for i, contract in enumerate(self.contracts):
+            if not isinstance(contract, PathContract):
+                raise ValueError(
+                    f"contracts[{i}] is a {type(contract).__name__}, but a book holds only contracts with a payoff "
+                    "along a path. Price it on its own."
+                )
+        self.quantities = as_finite("quantities", [1.0] * len(self.contracts) if quantities is None else quantities)
+        if self.quantities.shape != (len(self.contracts),):
+            raise ValueError(
+                f"quantities needs one number for each of {len(self.contracts)} contracts, "
+                f"but has shape {list(self.quantities.shape)}."
+            )

@@ -1,0 +1,84 @@
+"""Digitals and barriers, whose payoffs jump."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchfgmc._checks import as_finite, check_choice
+from torchfgmc._parameters import Value
+from torchfgmc.contracts.base import Kind, Option, Step, check_one_time, unit_step
+from torchfgmc.market.dates import Time, Times
+from torchfgmc.market.underlyings import Underlying
+
+
+class Digital(Option):
+    """Pays ``payout`` at ``maturity`` if the price is above the strike (a call), or at or below it (a put).
+
+    >>> Digital(strike=[28.0, 32.0], maturity=1.0).payoff(torch.tensor([30.0])).tolist()
+    [1.0, 0.0]
+    """
+
+    _is_continuous = False
+
+    def __init__(
+        self,
+        strike: Value,
+        maturity: Time,
+        kind: Kind = "call",
+        payout: float = 1.0,
+        underlying: Underlying | None = None,
+    ) -> None:
+        super().__init__(strike, kind)
+        check_one_time(maturity)
+        self._observe(maturity, [underlying], "maturity")
+        self.maturity, self.payout, self.underlying = maturity, _number("payout", payout), self.underlyings[0]
+
+    def _cash(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
+        above = step(self._sign * self._moneyness(prices[0]))
+        return self.payout.to(above) * (above if self.kind == "call" else 1 - above)
+
+
+class Barrier(Option):
+    """A European at the last of ``times`` that is knocked out, or in, if a fixing at any of them reaches ``barrier``.
+
+    If it ends without the option, it pays ``rebate`` then.
+
+    >>> knock_out = Barrier(strike=30.0, barrier=40.0, times=[0.5, 1.0], direction="up")
+    >>> knock_out.payoff(torch.tensor([[35.0, 33.0], [41.0, 33.0]])).tolist()
+    [3.0, 0.0]
+    """
+
+    _is_continuous = False
+
+    def __init__(
+        self,
+        strike: Value,
+        barrier: float | Tensor,
+        times: Times,
+        direction: Literal["up", "down"],
+        knock: Literal["out", "in"] = "out",
+        kind: Kind = "call",
+        rebate: float = 0.0,
+        underlying: Underlying | None = None,
+    ) -> None:
+        super().__init__(strike, kind)
+        check_choice("direction", direction, ("up", "down"))
+        check_choice("knock", knock, ("out", "in"))
+        self._observe(times, [underlying])
+        self.barrier, self.rebate = _number("barrier", barrier), _number("rebate", rebate)
+        self.direction, self.knock, self.underlying = direction, knock, self.underlyings[0]
+
+    def _cash(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
+        clearance = (self.barrier.to(prices[0]) - prices[0]) * (1 if self.direction == "up" else -1)
+        untouched = step(clearance.amin(-1)[..., None, None])
+        alive = untouched if self.knock == "out" else 1 - untouched
+        return alive * torch.relu(self._moneyness(prices[0][..., -1:])) + (1 - alive) * self.rebate.to(alive)
+
+
+def _number(name: str, value: float | Tensor) -> Tensor:
+    number = as_finite(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {list(number.shape)}. For several, use a Book.")
+    return number

@@ -1,0 +1,83 @@
+"""Options on the difference of two prices."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchfgmc._checks import as_finite
+from torchfgmc._parameters import Value
+from torchfgmc.contracts.base import Kind, Option
+from torchfgmc.market.dates import Time, Times
+from torchfgmc.market.underlyings import Spot, Underlying
+
+
+class Spread(Option):
+    """A call or put on ``long - ratio * short`` at ``maturity``. Several maturities make a strip.
+
+    >>> import torch, torchfgmc as fg
+    >>> spread = Spread(1.0, maturity=0.5, long=fg.Spot("north"), short=fg.Spot("south"))
+    >>> spread.payoff(torch.tensor([35.0]), torch.tensor([30.0])).item()
+    4.0
+    """
+
+    _pays_each_time = True
+
+    def __init__(
+        self,
+        strike: Value,
+        maturity: Time | Times,
+        long: Underlying,
+        short: Underlying,
+        ratio: float = 1.0,
+        kind: Kind = "call",
+    ) -> None:
+        super().__init__(strike, kind)
+        self._observe(maturity, [long, short], "maturity")
+        self.maturity, self.long, self.short, self.ratio = maturity, long, short, _positive("ratio", ratio)
+
+    def _index(self, prices: Sequence[Tensor]) -> Tensor:
+        return prices[0] - self.ratio * prices[1]
+
+
+class SparkSpread(Spread):
+    """A call or put on ``power - heat_rate * gas``. Each is a commodity's name, for its spot, or an underlying.
+
+    >>> import torch
+    >>> SparkSpread(5.0, maturity=0.5, heat_rate=2.0).payoff(torch.tensor([80.0]), torch.tensor([30.0])).item()
+    15.0
+    """
+
+    def __init__(
+        self,
+        strike: Value,
+        maturity: Time | Times,
+        heat_rate: float,
+        power: Underlying | str = "power",
+        gas: Underlying | str = "gas",
+        kind: Kind = "call",
+    ) -> None:
+        self.heat_rate, self.power, self.gas = _positive("heat_rate", heat_rate), power, gas
+        long, short = (Spot(leg) if isinstance(leg, str) else leg for leg in (power, gas))
+        super().__init__(strike, maturity, long, short, self.heat_rate, kind)
+
+
+class CalendarSpread(Spread):
+    """A call or put on ``near - far``, two forwards or futures for different deliveries.
+
+    >>> import torch, torchfgmc as fg
+    >>> spread = CalendarSpread(0.0, maturity=0.25, near=fg.Forward(0.5), far=fg.Forward(1.0))
+    >>> spread.payoff(torch.tensor([32.0]), torch.tensor([30.0])).item()
+    2.0
+    """
+
+    def __init__(self, strike: Value, maturity: Time, near: Underlying, far: Underlying, kind: Kind = "call") -> None:
+        self.near, self.far = near, far
+        super().__init__(strike, maturity, near, far, 1.0, kind)
+
+
+def _positive(name: str, value: float) -> float:
+    number = as_finite(name, value, constraints.positive)
+    if number.ndim or number.requires_grad:
+        raise ValueError(f"{name} must be a plain number, but got {value!r}.")
+    return number.item()

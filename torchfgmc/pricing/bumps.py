@@ -1,0 +1,39 @@
+"""Variants of a prepared model, for derivatives in its parameters."""
+
+import torch
+from torch import Tensor
+
+from torchfgmc.market import MarketModel
+
+
+def own_shape(model: MarketModel, name: str) -> torch.Size:
+    """The dimensions of a parameter that are not the batch's."""
+    return model.named_parameters()[name].shape[len(model._batch_shapes()[name]) :]
+
+
+def as_leaves(model: MarketModel) -> MarketModel:
+    """Each model of a batch gets parameters of its own, so one backward pass gives every model's derivatives."""
+    batch = model.batch_shape
+    return model._map(lambda name, value: value.expand((*batch, *own_shape(model, name))).clone().requires_grad_())
+
+
+def bumped(model: MarketModel, name: str, change: Tensor) -> MarketModel:
+    return model._map(lambda other, value: value + change if other == name else value)
+
+
+def shifted_curve(model: MarketModel, commodity: int, shift: Tensor) -> MarketModel:
+    return bumped(model, model._curve_names()[commodity] + "prices", shift[..., None])
+
+
+def jacobian(values: Tensor, leaves: dict[str, Tensor], create_graph: bool = False) -> dict[str, Tensor]:
+    """Of ``[*batch, columns]`` in each ``[*batch, ...]`` leaf, as ``[*batch, columns, ...]``."""
+    inputs = list(leaves.values())
+    rows = [
+        torch.autograd.grad(column.sum(), inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True)
+        if column.requires_grad
+        else [torch.zeros_like(leaf) for leaf in inputs]
+        for column in values.unbind(-1)
+    ]
+    return {
+        name: torch.stack(parts, values.ndim - 1) for name, parts in zip(leaves, zip(*rows, strict=True), strict=True)
+    }

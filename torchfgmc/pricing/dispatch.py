@@ -1,0 +1,47 @@
+"""The one entry point for prices."""
+
+from collections.abc import Sequence
+from functools import singledispatch
+
+from torchfgmc.contracts import Book, Contract, PathContract
+from torchfgmc.market import MarketModel
+from torchfgmc.pricing.engine import Engine, PriceResult
+from torchfgmc.pricing.fourier import Fourier, obstacle
+from torchfgmc.pricing.monte_carlo import MonteCarlo
+
+
+@singledispatch
+def default_engine(contract: Contract, model: MarketModel) -> Engine:
+    """A new kind of contract registers its own default here."""
+    is_exact = isinstance(contract, PathContract) and obstacle(contract, model) is None
+    return Fourier() if is_exact else MonteCarlo()
+
+
+def resolve(
+    contract: Contract | Sequence[PathContract], model: MarketModel, engine: Engine | None
+) -> tuple[Contract, Engine]:
+    if isinstance(contract, list | tuple):
+        contract = Book(list(contract))
+    if not isinstance(contract, Contract):
+        raise ValueError(f"contract must be a contract such as European(...), or a list of them, but got {contract!r}.")
+    if not isinstance(model, MarketModel):
+        raise ValueError(f"model must be a market model, but got {model!r}. Wrap a process as SpotModel(process).")
+    if engine is not None and not isinstance(engine, Engine):
+        raise ValueError(f"engine must be an engine such as MonteCarlo() or Fourier(), but got {engine!r}.")
+    return contract, engine or default_engine(contract, model)
+
+
+def price(contract: Contract | Sequence[PathContract], model: MarketModel, engine: Engine | None = None) -> PriceResult:
+    """The present value of a contract, or of a list or ``Book`` of them, differentiable in the model's tensors.
+
+    The default engine is ``Fourier`` where the payoff allows, and else the contract's own, mostly ``MonteCarlo``.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)
+    >>> exact = fg.price(fg.European(strike=[28.0, 30.0], maturity=1.0), model)
+    >>> sampled = fg.price(fg.European(strike=[28.0, 30.0], maturity=1.0), model, fg.MonteCarlo(10**5, seed=0))
+    >>> bool(((sampled.value - exact.value).abs() < 4 * sampled.stderr).all())
+    True
+    """
+    contract, engine = resolve(contract, model, engine)
+    return engine.price(contract, model)

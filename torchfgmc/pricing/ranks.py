@@ -1,0 +1,43 @@
+"""Sharing one Monte Carlo run between the ranks of torch.distributed."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """The default process group if there is one and it is wanted, and else this process alone."""
+
+    def __init__(self, wanted: bool) -> None:
+        self.is_shared = wanted and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+        self.rank, self._size = (dist.get_rank(), dist.get_world_size()) if self.is_shared else (0, 1)
+
+    def share(self, work: Sequence[T]) -> Sequence[T]:
+        return work[self.rank :: self._size]
+
+    def sum(self, value: Tensor) -> Tensor:
+        if self.is_shared:
+            value = value.contiguous()
+            dist.all_reduce(value)
+        return value
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self._size
+        if self.is_shared:
+            dist.all_gather_object(values, value)
+        return values
+
+    def check_same_job(self, pilot: Tensor, n_paths: int) -> None:
+        """``pilot`` holds payoffs that every rank has computed."""
+        mine = pilot.detach().cpu()
+        for other, other_paths in self.gather((mine, n_paths)):
+            if other_paths != n_paths or other.shape != mine.shape or not torch.allclose(other, mine, 1e-6, 1e-9):
+                raise ValueError(
+                    "The ranks are pricing different things, so they cannot share the paths. Give them the same "
+                    "contract, model and seed, or pass MonteCarlo(distributed=False)."
+                )
