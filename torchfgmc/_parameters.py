@@ -57,6 +57,10 @@ class Parameterized:
             part._validate()
         broadcast_shapes(self._batch_shapes())
 
+    def _switched_off(self) -> list[str]:
+        """Parameters at a value that removes part of the model, where there is no derivative in them."""
+        return [prefix + name for prefix, part in self._parts().items() for name in part._switched_off()]
+
     def _batch_shapes(self) -> dict[str, torch.Size]:
         shapes = {name: value.shape for name, value in self._own()}
         for prefix, part in self._parts().items():

@@ -1,6 +1,7 @@
 """The two-sided tempered stable law."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
@@ -74,10 +75,21 @@ class TemperedStable(ClosedFormLaw):
         super()._validate()
         if ((self.c_p == 0) & (self.c_n == 0)).any():
             raise ValueError("c_p and c_n are both 0, so nothing is random. Make one of them positive.")
+        for name in self._switched_off():
+            if getattr(self, name).requires_grad and torch.is_grad_enabled():
+                warnings.warn(
+                    f"{name} is 0, which switches its side off, so its own gradient is not the one-sided derivative. "
+                    f"Detach {name}, or make it positive. The other gradients are right.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def _switched_off(self) -> list[str]:
+        return [name for name in ("c_p", "c_n") if not getattr(self, name).all()]
 
     def _sides(self) -> Iterator[_Side]:
         for side in _Side(1, self.alpha_p, self.beta_p, self.c_p), _Side(-1, self.alpha_n, self.beta_n, self.c_n):
-            if side.c.requires_grad or side.c.any():
+            if side.c.any():
                 yield side
 
     def driftless_exponent(self, u: Tensor) -> Tensor:

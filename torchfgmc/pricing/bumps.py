@@ -11,10 +11,16 @@ def own_shape(model: MarketModel, name: str) -> torch.Size:
     return model.named_parameters()[name].shape[len(model._batch_shapes()[name]) :]
 
 
+def differentiable(model: MarketModel) -> dict[str, Tensor]:
+    return {name: value for name, value in model.named_parameters().items() if name not in model._switched_off()}
+
+
 def as_leaves(model: MarketModel) -> MarketModel:
     """Each model of a batch gets parameters of its own, so one backward pass gives every model's derivatives."""
-    batch = model.batch_shape
-    return model._map(lambda name, value: value.expand((*batch, *own_shape(model, name))).clone().requires_grad_())
+    batch, names = model.batch_shape, differentiable(model)
+    return model._map(
+        lambda name, value: value.expand((*batch, *own_shape(model, name))).clone().requires_grad_(name in names)
+    )
 
 
 def bumped(model: MarketModel, name: str, change: Tensor) -> MarketModel:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfgmc.contracts import Book
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing.bumps import as_leaves, bumped, jacobian, own_shape, shifted_curve
+from torchfgmc.pricing.bumps import as_leaves, bumped, differentiable, jacobian, own_shape, shifted_curve
 from torchfgmc.pricing.estimator import Estimator
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 from torchfgmc.pricing.ranks import Ranks
@@ -41,7 +41,7 @@ class SampledGreeks:
         if self.method == "pathwise":
             return self._pathwise(), list(second)
         share = self._share / 2 / 3 ** max(rungs)
-        return {name: self._differences(name, share) for name in self._model.named_parameters()}, list(second)
+        return {name: self._differences(name, share) for name in differentiable(self._model)}, list(second)
 
     def _estimator(self, model: MarketModel) -> Estimator:
         return Estimator(self._book, model, self._engine, self._n_paths)
@@ -62,7 +62,7 @@ class SampledGreeks:
     @torch.enable_grad()
     def _pathwise(self) -> dict[str, Tensor]:
         model = as_leaves(self._model)
-        estimator, leaves, ndim = self._estimator(model), model.named_parameters(), len(model.batch_shape) + 1
+        estimator, leaves, ndim = self._estimator(model), differentiable(model), len(model.batch_shape) + 1
 
         def sums(replicate: int, paths: range) -> Tensor:
             parts = jacobian(self._payoffs(estimator, estimator.factors(replicate, paths)).sum(-2), leaves).values()

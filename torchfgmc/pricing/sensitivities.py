@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfgmc.contracts import Book, Contract, PathContract
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing.bumps import as_leaves, jacobian, shifted_curve
+from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian, shifted_curve
 from torchfgmc.pricing.dispatch import resolve
 from torchfgmc.pricing.engine import BookResult, Engine, PriceResult
 from torchfgmc.pricing.fourier import Fourier
@@ -24,7 +24,8 @@ class Greeks:
         value: The price.
         delta: In each price of the forward curve, along a last dimension that ``buckets`` names.
         gamma: The second derivative in a parallel shift of the curve; with named commodities, one for each.
-        sensitivities: In each other parameter, by its name in ``model.named_parameters()``.
+        sensitivities: In each other parameter, by its name in ``model.named_parameters()``. A ``c_p`` or ``c_n``
+            of 0 has none.
         method: 'fourier', 'pathwise' or 'differences'.
     """
 
@@ -88,7 +89,7 @@ def _exact(contract: Contract, model: MarketModel, engine: Fourier) -> tuple[dic
         return _headline(engine.price(contract, variant)).value.reshape(*model.batch_shape, -1)
 
     leaves = as_leaves(model)
-    first = jacobian(columns(leaves), leaves.named_parameters())
+    first = jacobian(columns(leaves), differentiable(leaves))
     second = []
     for commodity in range(len(model._curves)):
         shift = {"shift": model.rate.new_zeros(model.batch_shape).requires_grad_()}
