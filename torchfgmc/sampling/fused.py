@@ -11,14 +11,14 @@ from numba import njit, uint64
 from torch import Tensor
 
 from torchfgmc._parameters import CPU
-from torchfgmc.sampling.philox import KEY_STEPS, LOW, MULTIPLIERS, ROUNDS
 from torchfgmc.sampling.recursion import Recursion
+from torchfgmc.sampling.splitmix import GAMMA, MULTIPLIERS, SHIFTS
 from torchfgmc.sampling.table import GUIDE_SIZE
 from torchfgmc.sampling.uniforms import BITS, Uniforms
 
 T = TypeVar("T")
 
-_BLOCK = 128  # paths that advance together, so that the generator vectorises and their rows stay in the cache
+_BLOCK = 128  # paths that advance together, so that their look-ups overlap and their rows stay in the cache
 _DRAWS_PER_THREAD = 2**16  # below this, starting a thread costs more than it saves
 _UNIT = 2.0**-BITS
 
@@ -31,11 +31,11 @@ def sample_fused(
     out = np.empty(
         (n_models, len(paths), n_steps + recursion.keeps_start), np.float32 if dtype == torch.float32 else np.float64
     )
-    is_philox = type(uniforms) is Uniforms
-    given = np.empty((0, 0)) if is_philox else _array(uniforms(factor, paths, range(n_steps), CPU))
-    key = np.array([uniforms.seed, uniforms.stream, factor, paths.start, uniforms.antithetic], np.uint64)
+    is_splitmix = type(uniforms) is Uniforms
+    given = np.empty((0, 0)) if is_splitmix else _array(uniforms(factor, paths, range(n_steps), CPU))
+    key = np.array([uniforms.state(factor), paths.start, uniforms.antithetic], np.uint64)
     table = recursion.table
-    arrays = [_array(part) for part in (table.knots, table.cubics, table.guide, *recursion[1:4])]
+    arrays = [_array(part) for part in (table.knots, table.cubics.flatten(1), table.guide, *recursion[1:4])]
     # A common starting value is passed once, not once a path.
     starts = _array(start[:, :1] if start.stride(1) == 0 else start)
 
@@ -59,25 +59,10 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 @njit(inline="always")
-def _to_unit(high: np.uint64, low: np.uint64) -> float:
-    # Two 32-bit conversions vectorise on AVX2; one 64-bit conversion does not.
-    upper, lower = np.int32(high >> uint64(1)), np.int32(((high & uint64(1)) << uint64(21)) | (low >> uint64(11)))
-    return max((float(upper) * 2.0**22 + float(lower)) * _UNIT, _UNIT)
-
-
-@njit(nogil=True, cache=True)
-def _generate(u: np.ndarray, n_pairs: int, first_pair: np.uint64, step: int, key: np.ndarray) -> None:
-    seed, stream, factor, low = key[0], key[1], key[2], uint64(LOW)
-    for i in range(n_pairs):
-        pair = first_pair + uint64(i)
-        c0, c1, c2, c3 = pair & low, (pair >> uint64(32)) | (factor << uint64(16)), uint64(step), stream
-        k0, k1 = seed & low, seed >> uint64(32)
-        for _ in range(ROUNDS):
-            p0, p1 = (c0 & low) * uint64(MULTIPLIERS[0]), (c2 & low) * uint64(MULTIPLIERS[1])
-            c0, c1, c2, c3 = (p1 >> uint64(32)) ^ c1 ^ k0, p1, (p0 >> uint64(32)) ^ c3 ^ k1, p0
-            k0, k1 = k0 + uint64(KEY_STEPS[0]), k1 + uint64(KEY_STEPS[1])
-        u[2 * i] = _to_unit(c0 & low, c1 & low)
-        u[2 * i + 1] = _to_unit(c2 & low, c3 & low)
+def _mix(z: np.uint64) -> np.uint64:
+    z = (z ^ z >> uint64(SHIFTS[0])) * uint64(MULTIPLIERS[0])
+    z = (z ^ z >> uint64(SHIFTS[1])) * uint64(MULTIPLIERS[1])
+    return z ^ z >> uint64(SHIFTS[2])
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
@@ -95,46 +80,42 @@ def _fill(
     shift: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    n_paths, n_steps = out.shape[1], rows.shape[0]
-    lead = out.shape[2] - n_steps
-    blocks_per_model = (n_paths + _BLOCK - 1) // _BLOCK
-    mirrored = np.int64(key[4])
-    x, u, drawn = np.empty(_BLOCK), np.empty(_BLOCK + 2), np.empty(_BLOCK + 2)
+    # Indices are unsigned in the inner loops, which spares Numba's test for negative ones.
+    n_paths, n_columns, n_steps, one = out.shape[1], uint64(out.shape[2]), rows.shape[0], uint64(1)
+    lead, blocks_per_model = out.shape[2] - n_steps, (n_paths + _BLOCK - 1) // _BLOCK
+    state, first_path, mirrored = key[0], key[1], key[2]
+    x, u = np.empty(_BLOCK), np.empty(_BLOCK)
+    states, pieces = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK, np.uint64)
     for block in range(first_block, end_block):
         model, first = block // blocks_per_model, block % blocks_per_model * _BLOCK
-        size = min(_BLOCK, n_paths - first)
-        path = np.int64(key[3]) + first
-        first_pair = path >> (1 + mirrored)
-        n_pairs = ((path + size - 1) >> (1 + mirrored)) - first_pair + 1
-        for i in range(size):
-            x[i] = starts[model, min(first + i, starts.shape[1] - 1)]
+        size, path = uint64(min(_BLOCK, n_paths - first)), first_path + uint64(first)
+        target = out[model, first:].reshape(-1)
+        for j in range(size):
+            states[j] = _mix(state + (((path + j) >> mirrored) + one) * uint64(GAMMA))
+            x[j] = starts[model, min(first + np.int64(j), starts.shape[1] - 1)]
             if lead:
-                out[model, first + i, 0] = x[i]
+                target[j * n_columns] = x[j]
         for step in range(n_steps):
-            skip = uint64(0)
             if given.size:
-                for i in range(size):
-                    u[i] = given[step, first + i]
-            elif mirrored:
-                _generate(drawn, n_pairs, uint64(first_pair), step, key)
-                for i in range(size):
-                    value = drawn[((path + i) >> 1) - 2 * first_pair]
-                    u[i] = 1 - value if (path + i) & 1 else value
+                for j in range(size):
+                    u[j] = given[step, first + np.int64(j)]
             else:
-                _generate(u, n_pairs, uint64(first_pair), step, key)
-                skip = uint64(path & 1)
+                counter = uint64(step + 1) * uint64(GAMMA)
+                for j in range(size):
+                    u[j] = max(np.int64(_mix(states[j] + counter) >> uint64(64 - BITS)), 1) * _UNIT
+                if mirrored:
+                    for i in range(np.int64(~path & one), np.int64(size), 2):
+                        u[i] = 1 - u[i]
 
-            # Unsigned indices spare Numba's test for negative ones.
-            row, column, m, top = uint64(rows[step, model]), uint64(lead + step), uint64(model), uint64(first)
-            kept, moved = decay[row], shift[row]
-            for j in range(uint64(size)):
-                p = u[j + skip]
-                piece = uint64(np.uint32(guide[row, uint64(np.int64(p * GUIDE_SIZE))]))
-                piece += uint64(p >= knots[row, piece + uint64(1)])
-                while p >= knots[row, piece + uint64(1)]:
-                    piece += uint64(1)
-                t = p - knots[row, piece]
-                rise = t * (cubics[row, piece, 1] + t * (cubics[row, piece, 2] + t * cubics[row, piece, 3]))
-                value = cubics[row, piece, 0] + rise + moved + kept * x[j]
-                x[j] = value
-                out[m, top + j, column] = value
+            row, column = rows[step, model], uint64(lead + step)
+            edges, terms, hints, kept, moved = knots[row], cubics[row], guide[row], decay[row], shift[row]
+            for j in range(size):
+                piece = uint64(np.uint32(hints[uint64(np.int64(u[j] * GUIDE_SIZE))]))
+                pieces[j] = piece + uint64(u[j] >= edges[piece + one])
+            for j in range(size):
+                p, piece = u[j], pieces[j]
+                while p >= edges[piece + one]:
+                    piece += one
+                t, at = p - edges[piece], piece * uint64(4)
+                rise = t * (terms[at + one] + t * (terms[at + uint64(2)] + t * terms[at + uint64(3)]))
+                x[j] = target[j * n_columns + column] = terms[at] + moved + kept * x[j] + rise

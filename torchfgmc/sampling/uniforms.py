@@ -10,10 +10,10 @@ from torch.quasirandom import SobolEngine
 
 from torchfgmc._checks import as_count
 from torchfgmc._parameters import CPU
-from torchfgmc.sampling.philox import LOW, philox
+from torchfgmc.sampling.splitmix import output, outputs, top_bits
 
 BITS = 53
-MOST_PATHS = 2**49  # the counter gives 48 bits to pairs of paths, and 16 to the factor
+MOST_PATHS = 2**49  # a sliver of the generator's period, so that streams do not meet
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -34,24 +34,23 @@ class Uniforms:
     antithetic: bool = False
 
     def __post_init__(self) -> None:
-        if as_count("stream", self.stream, 0) > LOW:
+        if as_count("stream", self.stream, 0) >= 2**32:
             raise ValueError(f"stream must be below 2^32, but got {self.stream}.")
 
     def __call__(self, factor: int, paths: range, steps: range, device: torch.device) -> Tensor:
         """float64 of shape ``[steps, paths]``."""
         if not self.antithetic:
             return _to_unit(self._bits(factor, paths, steps, device))
-        u = _to_unit(self._bits(factor, _halved(paths), steps, device))
-        return _interleave(u, 1 - u, paths)
+        u = _to_unit(self._bits(factor, range(paths.start // 2, (paths.stop + 1) // 2), steps, device))
+        return torch.stack([u, 1 - u], 2).flatten(1).narrow(1, paths.start % 2, len(paths))
+
+    def state(self, factor: int) -> int:
+        """Of the generator whose outputs are the states of the paths' own generators."""
+        return output(output(output(self.seed, 0), int(self.stream)), factor)
 
     def _bits(self, factor: int, paths: range, steps: range, device: torch.device) -> Tensor:
-        """One block of Philox serves two neighbouring paths."""
-        pairs = _halved(paths)
-        pair = torch.arange(pairs.start, pairs.stop, device=device)
-        step = torch.arange(steps.start, steps.stop, device=device)[:, None]
-        counter = pair & LOW, (pair >> 32) | (factor << 16), step, torch.full_like(step, self.stream)
-        a, b, c, d = philox([word.expand(len(steps), len(pairs)).clone() for word in counter], self.seed)
-        return _interleave((a << 21).bitwise_or_(b >> 11), (c << 21).bitwise_or_(d >> 11), paths)
+        states = outputs(self.state(factor), torch.arange(paths.start, paths.stop, device=device))
+        return top_bits(outputs(states, torch.arange(steps.start, steps.stop, device=device)[:, None]), BITS)
 
 
 @dataclass(frozen=True)
@@ -88,14 +87,6 @@ def _scrambled(uniforms: SobolUniforms, factor: int, steps: range) -> tuple[Tens
         column = (noise[:, digit, None] >> (digit + 1)) | (1 << (BITS - 1 - digit))
         directions ^= column * (plain >> (n_bits - 1 - digit) & 1)
     return directions, noise[:, n_bits:]
-
-
-def _halved(paths: range) -> range:
-    return range(paths.start // 2, (paths.stop + 1) // 2)
-
-
-def _interleave(even: Tensor, odd: Tensor, paths: range) -> Tensor:
-    return torch.stack([even, odd], 2).flatten(1).narrow(1, paths.start % 2, len(paths))
 
 
 def _to_unit(bits: Tensor) -> Tensor:
