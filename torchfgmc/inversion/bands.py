@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchfgmc._checks import check_memory
+from torchfgmc._powers import expm1
 from torchfgmc.inversion.interface import CharacteristicFunction, InversionError
 from torchfgmc.inversion.plan import Plan
-from torchfgmc.inversion.windows import RATIO, REACH, STENCIL, TAPS, Windows, windows
+from torchfgmc.inversion.windows import PANELS, RATIO, REACH, STENCIL, TAPS, Windows, windows
 
 _REFINEMENTS = (1, 4, 16, 64)
-_COLUMNS_AT_ONCE = 64  # keeps the exponent's temporaries in the cache
+_VALUES_AT_ONCE = 2**13  # keeps the exponent's temporaries in the cache
 
 
 class Levels(NamedTuple):
@@ -60,22 +61,22 @@ def _invert_on(cf: CharacteristicFunction, plan: Plan, grid: Windows) -> Levels:
     n_bands = int(last.max())
     check_memory(f"Inverting {n_rows} laws", 40.0 * n_bands * n_rows * grid.samples, device, "Use a smaller batch.")
 
-    def centred_cf_minus_one(frequencies: Tensor, unit: Tensor, rows: Tensor) -> Tensor:
-        """[columns, nodes], at ``frequencies`` times each column's ``unit``."""
-        parts = []
-        for some_units, some_rows in zip(unit.split(_COLUMNS_AT_ONCE), rows.split(_COLUMNS_AT_ONCE), strict=True):
-            u = (frequencies + 0j)[:, None] * some_units
-            parts.append(torch.expm1(cf.log_cf(u, some_rows) - u * (1j * plan.centre[some_rows])).T)
-        return torch.cat(parts)
-
     every_row = torch.arange(n_rows, device=device)
-    spectra = centred_cf_minus_one(grid.base_frequencies.flatten(), spacing, every_row).reshape(n_rows, 2, -1)
+    base = _centred_log_cf(cf, plan, grid.base_frequencies.flatten(), torch.zeros_like(every_row), every_row)
+    spectra = _expm1(base).reshape(n_rows, 2, -1)
     left, right = torch.fft.hfft(spectra * grid.base_weights, grid.samples).unbind(1)
     half = grid.samples // 2
     values = [torch.cat([left[:, :half], right[:, half:]], 1) * grid.undamping]
 
     band, rows = (torch.arange(n_bands, device=device)[:, None] < last).nonzero().unbind(1)
-    raw = centred_cf_minus_one(grid.band_frequencies, spacing[rows] * RATIO ** (band + 1).to(spacing.dtype), rows)
+    if cf.is_smooth:
+        # A few nodes a level stand for all of its frequencies, which matters where each is a long quadrature.
+        panel, owner = (torch.arange(n_bands + PANELS - 1, device=device)[:, None] < last + PANELS - 1).nonzero().T
+        found = _centred_log_cf(cf, plan, grid.panel_frequencies, panel + 2 - PANELS, owner)
+        panels = found.new_zeros(n_bands + PANELS - 1, n_rows, found.shape[1]).index_put((panel, owner), found)
+        raw = _expm1(torch.cat([panels[band + i, rows] for i in range(PANELS)], 1) @ grid.from_panels)
+    else:
+        raw = _expm1(_centred_log_cf(cf, plan, grid.band_frequencies, band + 1, rows))
     spectra = raw * grid.band_weights
     bands = torch.fft.hfft(spectra[:, : grid.nodes], grid.samples)
 
@@ -96,6 +97,22 @@ def _invert_on(cf: CharacteristicFunction, plan: Plan, grid: Windows) -> Levels:
         truncation = torch.where(resolved[rows] & (band + 1 == last[rows]), 2 * discarded, 0.0)
         error = _interpolation_error(stacked, last, resolved, grid).index_add(0, rows, aliasing + truncation)
     return Levels(stacked, last, resolved, atom, error, grid)
+
+
+def _centred_log_cf(
+    cf: CharacteristicFunction, plan: Plan, frequencies: Tensor, levels: Tensor, rows: Tensor
+) -> Tensor:
+    """[columns, frequencies], each column in the units of its own level and row."""
+    units = 2 * math.pi / plan.period[rows] * RATIO ** levels.to(plan.period.dtype)
+    parts, size = [], max(_VALUES_AT_ONCE // len(frequencies), 1)
+    for some_units, some_rows in zip(units.split(size), rows.split(size), strict=True):
+        u = (frequencies + 0j)[:, None] * some_units
+        parts.append((cf.log_cf(u, some_rows) - u * (1j * plan.centre[some_rows])).T)
+    return torch.cat(parts)
+
+
+def _expm1(z: Tensor) -> Tensor:
+    return torch.complex(*expm1(z.real.contiguous(), z.imag))
 
 
 def _interpolation_error(values: Tensor, last: Tensor, resolved: Tensor, grid: Windows) -> Tensor:

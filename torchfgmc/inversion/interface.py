@@ -28,6 +28,7 @@ class CharacteristicFunction(NamedTuple):
     p_plus: Tensor
     atom: Tensor  # the probability of exactly 0
     blur: Tensor  # the finest scale that rounding in log_cf leaves meaningful
+    is_smooth: bool = False  # whether log_cf is known to be tame within pi / 2 of the real line in log u
 
 
 class Probabilities(NamedTuple):

@@ -10,6 +10,7 @@ from torchfgmc.inversion.interface import CharacteristicFunction, InversionError
 from torchfgmc.inversion.windows import DAMPING
 
 _NEGLIGIBLE = 1e-14
+_LOW_RUNGS = 10
 _LOG_MGF_LIMIT = 8.0  # at twice the shift; by Chernoff, under exp(8 - DAMPING) lies beyond half a period
 
 
@@ -34,7 +35,12 @@ def make_plan(cf: CharacteristicFunction, tolerance: float) -> Plan:
 
     u = ladder(2.0, math.ceil(math.log2(1e5 / tolerance))) / sd
     shifts = torch.minimum(0.45 * torch.minimum(cf.p_minus, cf.p_plus), 1.98 / sd) * ladder(0.75, 40)
-    log_cf, left, right = cf.log_cf(torch.cat([u + 0j, 2j * shifts, -2j * shifts]), rows).split([len(u), 40, 40])
+    # High frequencies are dear over long steps, where the CF has mostly died out before them.
+    first = cf.log_cf(torch.cat([2j * shifts, -2j * shifts, u[:_LOW_RUNGS] + 0j]), rows)
+    left, right, log_cf = first.split([len(shifts), len(shifts), _LOW_RUNGS])
+    if (log_cf[-2:].real > math.log(_NEGLIGIBLE)).any():
+        log_cf = torch.cat([log_cf, cf.log_cf(u[_LOW_RUNGS:] + 0j, rows)])
+    u = u[: len(log_cf)]
 
     has_atom = cf.atom > _NEGLIGIBLE
     modulus = torch.exp(log_cf.real)

@@ -20,6 +20,8 @@ DAMPING = 48.0  # the complex shift times the base period: aliasing is exp(-48)
 REACH = 0.485  # a level serves points this many periods from the centre, at most
 STENCIL = 8
 TAPS = 32
+PANELS = 4  # of frequency, each a ratio wide, that a band spans before its weights vanish
+_CHEBYSHEV = 24
 
 # Frequencies off the grid, as shares of its top. A band that overflows its period mispredicts the values there.
 _CHECKS = (0.03, 0.05, 0.07, 0.09, 0.12, 0.15, 0.2, 0.27, 0.37, 0.5)
@@ -33,6 +35,8 @@ class Windows(NamedTuple):
     undamping: Tensor  # [samples]
     band_frequencies: Tensor  # [nodes + checks]
     band_weights: Tensor
+    panel_frequencies: Tensor  # Chebyshev nodes in log frequency, on the top panel of a level
+    from_panels: Tensor  # [PANELS * those nodes, nodes + checks]: interpolates them to the band's frequencies
     check_phases: Tensor  # [samples, 2 checks]
     cut_off: Tensor  # [nodes]: what the last level's window discards
     smooth_step: Tensor  # [samples]: the unit step seen through a level's window
@@ -73,6 +77,7 @@ def _build(nodes: int, samples: int) -> Windows:
         torch.exp(-DAMPING * position.abs()),
         frequencies,
         band_weights,
+        *_panel_interpolation(frequencies, nodes),
         check_phases,
         (1 - _window(k, nodes)) / (math.pi * k.clamp(min=1)),
         0.5 + position + torch.fft.hfft(sawtooth, samples),
@@ -99,6 +104,16 @@ def _shifted_window(k: Tensor, shifts: Tensor, nodes: int) -> Tensor:
     z = k + 1j * heights
     slope = torch.exp(-(((z + middle) / width) ** 2)) - torch.exp(-(((z - middle) / width) ** 2))
     return _window(k, nodes) + 1j * (slope * weights).sum(0) / (width * math.sqrt(math.pi))
+
+
+def _panel_interpolation(frequencies: Tensor, top: int) -> tuple[Tensor, Tensor]:
+    order = torch.arange(_CHEBYSHEV, dtype=torch.float64)
+    angles = math.pi * (order + 0.5) / _CHEBYSHEV
+    place = (PANELS + torch.log(frequencies / top) / math.log(RATIO)).clamp(0, PANELS - 1e-12)
+    at_targets = torch.cos(order[:, None] * torch.acos(2 * place.frac() - 1))
+    weights = (torch.cos(angles[:, None] * order) * (2 - (order == 0).double())) @ at_targets / _CHEBYSHEV
+    in_panel = torch.arange(PANELS)[:, None, None] == place.long()
+    return top * RATIO ** ((torch.cos(angles) - 1) / 2), (in_panel * weights / weights.sum(0)).flatten(0, 1) + 0j
 
 
 def _upsampling() -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._parameters import Value
-from torchfgmc.laws._powers import box_cox, power_difference
+from torchfgmc._powers import box_cox, power_difference
 from torchfgmc.laws.base import ClosedFormLaw, TailRates
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._parameters import Value
-from torchfgmc.laws._powers import box_cox, power_difference
+from torchfgmc._powers import box_cox, power_difference
 from torchfgmc.laws.base import ClosedFormLaw, TailRates
 
 # Up to this alpha a side's compensator is moved into the drift. Beyond, it stays in, since it diverges at alpha = 1.

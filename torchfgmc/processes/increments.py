@@ -88,4 +88,5 @@ def characteristic_function(terms: Sequence[Term]) -> CharacteristicFunction:
         torch.cat(p_plus).amin(0),
         torch.exp(-torch.cat(jumps).sum(0)),
         torch.cat(blur).sum(0),
+        all(term.process.law._is_smooth() for term in terms),
     )

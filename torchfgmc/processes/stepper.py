@@ -95,7 +95,7 @@ def _table(process: "OUProcess", term: Term, tolerance: float, method: Method | 
     key = type(process), type(law), tolerance, probe.device, *(v.detach().to(CPU).numpy().tobytes() for v in values)
     table = _CACHE.get(key)
     if table is None:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode():  # it trims the cost of the many small operations
             table = _CACHE.put(key, build())
     return table
 
