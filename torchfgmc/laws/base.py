@@ -79,7 +79,8 @@ class Law(Parameterized, ABC):
         """A distance from 0 within which the exponent is close to a low polynomial."""
         ladder = self._column([2.0**k for k in range(-30, 12)])
         even = (self.exponent(1j * ladder) + self.exponent(-1j * ladder)).real
-        gentle = (even[1:] <= 6 * even[:-1]) & even[1:].isfinite() & (ladder[1:] < torch.minimum(*self._strip()))
+        growth = even[1:] / even[:-1]  # 4 for a parabola
+        gentle = (growth > 3.9) & (growth <= 6) & (ladder[1:] < torch.minimum(*self._strip()))
         return torch.where(gentle, ladder[:-1], ladder[0]).amax(0)
 
     def _far_exponent(self) -> Tensor:
@@ -119,7 +120,7 @@ class Law(Parameterized, ABC):
             raise ValueError(f"{name}.strip() must give two positive tail rates, but gave {p_minus} and {p_plus}.")
         radius = self._radius()
         for side, rate, sign in (("p_minus", p_minus, -1), ("p_plus", p_plus, 1)):
-            end = torch.where(rate.isfinite(), 0.95 * rate, 4 * radius)
+            end = torch.where(rate.isfinite(), 0.95 * rate, 10 * math.pi * radius)
             log_mgf = self.exponent(-1j * sign * end * self._column([j / 32 for j in range(33)]))
             slack = 1e-9 * log_mgf.abs().cummax(0).values + 1e-10
             if (log_mgf[0].abs() > 1e-9).any() or log_mgf[0].isnan().any():

@@ -3,6 +3,7 @@
 import calendar
 import datetime
 import math
+import re
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -118,6 +119,8 @@ def _year_fraction(time: Any, valuation_date: Time | None, name: str) -> Any:
 
 def _as_number(text: str) -> float | None:
     numerator, _, denominator = text.partition("/")
+    if numerator.isdigit() and int(numerator) <= 12 and re.fullmatch(r"(19|20)\d\d", denominator):
+        return None  # more likely a month than a fraction
     try:
         return float(numerator) / float(denominator or 1)
     except (ValueError, ZeroDivisionError):

@@ -45,8 +45,7 @@ def delivery_period(label: str) -> Period:
 def bootstrap(labels: Sequence[str], today: datetime.date) -> tuple[list[datetime.date], np.ndarray, np.ndarray]:
     """The edges of the buckets, the matrix from quotes to bucket prices, and the one from those back to quotes.
 
-    Shorter periods come first. A longer one then fixes whatever part of it they leave open, at one price; if they leave
-    nothing open, it is only a check on them.
+    The curve is the flattest that reprices the quotes. One that shorter quotes determine is only a check on them.
     """
     periods = []
     for label in labels:
@@ -64,10 +63,13 @@ def bootstrap(labels: Sequence[str], today: datetime.date) -> tuple[list[datetim
         )
 
     means = days / days.sum(1, keepdims=True)
-    prices, is_open = np.zeros(means.T.shape), np.ones(len(edges) - 1, bool)
-    for quote in np.argsort(days.sum(1), kind="stable"):
-        fixes = is_open & (days[quote] > 0)
-        if fixes.any():
-            prices[fixes] = (np.eye(len(labels))[quote] - means[quote] @ prices) / means[quote, fixes].sum()
-            is_open &= ~fixes
+    binding: list[int] = []
+    for quote in np.argsort(days.sum(1), kind="stable").tolist():
+        if np.linalg.matrix_rank(days[[*binding, quote]] > 0) > len(binding):
+            binding.append(quote)
+    # The prices of least variance are a constant plus a step for each binding quote, with multipliers that sum to 0.
+    shapes = np.column_stack([(means[binding] / days.max(0)).T, np.ones(days.shape[1])])
+    system = np.vstack([means[binding] @ shapes, [*np.ones(len(binding)), 0]])
+    prices = np.zeros(means.T.shape)
+    prices[:, binding] = shapes @ np.linalg.inv(system)[:, :-1]
     return edges, prices, means

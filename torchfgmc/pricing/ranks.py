@@ -36,7 +36,11 @@ class Ranks:
         """``pilot`` holds payoffs that every rank has computed."""
         mine = pilot.detach().cpu()
         for other, other_paths in self.gather((mine, n_paths)):
-            if other_paths != n_paths or other.shape != mine.shape or not torch.allclose(other, mine, 1e-6, 1e-9):
+            if (
+                other_paths != n_paths
+                or other.shape != mine.shape
+                or not torch.allclose(other, mine, 1e-6, 1e-9, equal_nan=True)
+            ):
                 raise ValueError(
                     "The ranks are pricing different things, so they cannot share the paths. Give them the same "
                     "contract, model and seed, or pass MonteCarlo(distributed=False)."

@@ -55,9 +55,10 @@ class SampledGreeks:
         for group in self._ranks.share(range(self._groups)):
             replicate, first = (group, 0) if self._engine.sobol else (0, group * self._each)
             paths = range(first, first + self._each)
-            means[group] = sum(sums(replicate, paths[i : i + size]) for i in range(0, len(paths), size)) / len(paths)
+            parts = (sums(replicate, paths[i : i + size]) for i in range(0, len(paths), size))
+            means[group] = sum(parts, next(parts)) / len(paths)
         means = {group: mean for part in self._ranks.gather(means) for group, mean in part.items()}
-        return torch.stack([torch.as_tensor(means[group]).to(self._model.rate.device) for group in range(self._groups)])
+        return torch.stack([means[group].to(self._model.rate.device) for group in range(self._groups)])
 
     @torch.enable_grad()
     def _pathwise(self) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchfgmc.contracts import Asian, Barrier, Digital, European, OptionStrip, PathContract, Spread
