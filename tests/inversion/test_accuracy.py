@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import torchfgmc as fg
+
 from accuracy import cdf_errors, misses, random_errors, table_errors, table_expectation
 from references import GAS, POWER, SPIKES, lines, process_of, tensor
 

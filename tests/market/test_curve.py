@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import torchfgmc as fg
-from references import GAS, tensor
 from torchfgmc._spec import from_spec, to_spec
+
+from references import GAS, tensor
 
 TODAY = "2026-12-15"
 PERIODS = {

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import torchfgmc as fg
-from references import GAS, SPIKES, assert_mean, tensor
 from torchfgmc._spec import from_spec, to_spec
+
+from references import GAS, SPIKES, assert_mean, tensor
 
 CURVE = fg.ForwardCurve([0.0, 0.1, 1.0], [20.0, 26.0, 22.0])
 TIMES = [0.0, 0.05, 0.1, 0.115, 0.2]
@@ -110,6 +111,7 @@ def test_a_device_without_float64_leaves_the_tables_on_the_cpu():
         (lambda: fg.SpotModel(fg.OUTS(1, 0.5, 0.5, 0.9, 3, 1, 1)), "forward is infinite.*beta_p"),
         (lambda: fg.SpotModel(GAS, -5.0), "forward_curve must be positive.*additive"),
         (lambda: fg.SpotModel(GAS, math.nan), "forward_curve"),
+        (lambda: fg.SpotModel(GAS, [20.0, 21.0]), "no times"),
         (lambda: fg.SpotModel(GAS, rate=math.inf), "rate"),
         (lambda: fg.SpotModel(GAS, form="linear"), "form"),
         (lambda: fg.SpotModel(fg.GaussianOU(1, [1, 2]), tensor([1, 2, 3])), "broadcast"),

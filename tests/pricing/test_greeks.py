@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchfgmc as fg
+
 from references import GAS, SPIKES, assert_within_errors, lines, process_of, tensor
 
 MODEL = fg.SpotModel(GAS, fg.ForwardCurve([0, 0.2], [20.0, 22.0]), rate=0.03, x0=0.1)

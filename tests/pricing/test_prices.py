@@ -5,6 +5,7 @@ import torch
 from scipy import stats
 
 import torchfgmc as fg
+
 from references import GAS, POWER, SPIKES, assert_within_errors, lines, process_of, tensor
 
 TIMES = [0.0, 0.02, 0.05, 0.1]

@@ -9,6 +9,7 @@ from scipy import stats
 from torch.distributions import constraints
 
 import torchfgmc as fg
+
 from references import SPIKES, tensor
 
 

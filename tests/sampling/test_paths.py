@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchfgmc as fg
-from references import GAS, POWER, SPIKES, assert_mean, tensor
 from torchfgmc.processes.grid import distinct_steps
 from torchfgmc.sampling.splitmix import output, outputs
 from torchfgmc.sampling.uniforms import SobolUniforms, Uniforms
+
+from references import GAS, POWER, SPIKES, assert_mean, tensor
 
 UNEVEN = [0.0, 1 / 8760, 0.01, 0.02, 0.5]
 CPU = torch.device("cpu")

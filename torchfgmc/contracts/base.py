@@ -91,7 +91,7 @@ class Option(PathContract):
 
 
 def check_one_time(maturity: Time) -> None:
-    if isinstance(maturity, list | tuple) or getattr(maturity, "ndim", 0):
+    if isinstance(maturity, list | tuple) or getattr(maturity, "ndim", 0) > 0:
         raise ValueError(
             f"maturity must be one time, but got {maturity!r:.80}. For several, use a Book or OptionStrip."
         )

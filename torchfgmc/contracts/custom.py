@@ -36,7 +36,7 @@ class CustomPayoff(PathContract):
     ) -> None:
         if not callable(function):
             raise ValueError(f"function must be callable, but got {function!r}.")
-        self._observe(times, underlyings or [None])  # type: ignore[list-item]
+        self._observe(times, underlyings or [None])
         self.function, self.continuous = function, continuous
         self._is_continuous = continuous
 
@@ -46,7 +46,7 @@ class CustomPayoff(PathContract):
         if not isinstance(cash, Tensor) or cash.shape != prices[0].shape[:-1]:
             got = list(cash.shape) if isinstance(cash, Tensor) else type(cash).__name__
             raise ValueError(
-                f"function must give a tensor of shape {list(prices[0].shape[:-1])}, one payoff a path, but gave {got}. "
+                f"function must give shape {list(prices[0].shape[:-1])}, one payoff a path, but gave {got}. "
                 "Reduce over the last dimension, which is time."
             )
         return cash.to(prices[0].dtype)[..., None, None]

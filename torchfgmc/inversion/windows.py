@@ -88,7 +88,7 @@ def _build(nodes: int, samples: int) -> Windows:
 
 
 def _edge(nodes: int) -> tuple[float, float]:
-    """The middle and width of the window's erfc edge, which falls to 1e-16 at the top node and has a Gaussian kernel."""
+    """Middle and width of the window's erfc edge, which falls to 1e-16 at the top node and has a Gaussian kernel."""
     return nodes / 2, nodes / 11.6
 
 

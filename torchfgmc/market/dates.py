@@ -64,7 +64,8 @@ class Schedule:
 
         first = _as_moment(valuation_date if skip else self.start, f"the start of {name}")
         moments = (_advance(first, every, k) for k in range(skip, count + 2))
-        years = year_fractions([m for m in moments if every != "weekday" or m.weekday() < 5], valuation_date, name)
+        kept: list[Time] = [moment for moment in moments if every != "weekday" or moment.weekday() < 5]
+        years = year_fractions(kept, valuation_date, name)
         return years[years <= end + 1e-12]
 
 

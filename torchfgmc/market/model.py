@@ -313,6 +313,11 @@ def _as_curve(curve: Any, valuation_date: Time | None) -> ForwardCurve:
         return ForwardCurve(list(times), list(prices), valuation_date=valuation_date)
     if isinstance(curve, tuple | list) and len(curve) == 2 and all(math.prod(_shape(part)) > 1 for part in curve):
         return ForwardCurve(*curve, valuation_date=valuation_date)  # type: ignore[misc]
+    if isinstance(curve, tuple | list):
+        raise ValueError(
+            f"forward_curve={curve!r:.80} has prices but no times. Give (times, prices), or a tensor for a batch of "
+            "flat curves."
+        )
     as_finite("forward_curve", curve)
     return ForwardCurve.flat(curve)
 

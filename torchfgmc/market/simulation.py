@@ -76,7 +76,7 @@ class Observation:
     Each price is a mean over deliveries of level exp(exposure . X), or of level + exposure . X in the additive form.
 
     Attributes:
-        fixed_at: ``[times, deliveries]``, when the factors are read: at the time, or at the delivery if that is earlier.
+        fixed_at: ``[times, deliveries]``, when the factors are read: at the time, or at an earlier delivery.
         level: ``[*batch, times, deliveries]``.
         exposures: One like ``level`` for each factor.
     """

@@ -16,6 +16,7 @@ from torchfgmc.pricing.valuation import Position, Valuation
 from torchfgmc.sampling.uniforms import SobolUniforms, Uniforms, resolve_seed
 
 if TYPE_CHECKING:
+    from torchfgmc.pricing.fused_book import FusedBook
     from torchfgmc.pricing.monte_carlo import MonteCarlo
 
 _CHUNK_VALUES = 2**21
@@ -43,7 +44,8 @@ class Estimator:
         self.pilot = pilot[..., :8, :]
         self.has_gradient = torch.is_grad_enabled() and (pilot.requires_grad or self.quantities.requires_grad)
 
-        self._plain, self._fused = list(valuation.positions), None
+        self._plain = list(valuation.positions)
+        self._fused: FusedBook | None = None
         self._is_fused = torch.zeros(len(self.quantities), dtype=torch.bool, device=device)
         is_simple = not (self.has_gradient or engine.antithetic or self._controls or model.batch_shape)
         if is_simple and device.type == "cpu" and engine.backend != "torch":

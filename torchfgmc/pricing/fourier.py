@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._quadrature import gauss_legendre
-from torchfgmc.contracts import Asian, Barrier, Book, Contract, Digital, Spread
+from torchfgmc.contracts import Asian, Book, Contract, Digital, European, OptionStrip, Spread
 from torchfgmc.contracts.base import Option
 from torchfgmc.inversion.cdf import BandedCDF
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
@@ -58,7 +58,7 @@ class Fourier(Engine):
 
 def obstacle(contract: Contract, model: MarketModel) -> str | None:
     """Why the Fourier engine cannot price a contract, if it cannot."""
-    if not isinstance(contract, Option) or isinstance(contract, Barrier):
+    if not isinstance(contract, European | OptionStrip | Digital | Asian | Spread):
         return "its payoff depends on more than one number from each path"
     times = contract_times(contract, model)
     deliveries = [d for item in contract.underlyings if (d := item._deliveries(model.valuation_date)) is not None]

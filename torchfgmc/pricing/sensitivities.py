@@ -18,7 +18,7 @@ from torchfgmc.pricing.sampled_greeks import SampledGreeks
 
 @dataclass(frozen=True)
 class Greeks:
-    """Derivatives of a price, or of a book's total. Each has a ``value`` and a ``stderr`` of ``[*batch, *strikes, ...]``.
+    """Derivatives of a price, or of a book's total. Each has a value and a stderr of ``[*batch, *strikes, ...]``.
 
     Attributes:
         value: The price.

@@ -93,11 +93,8 @@ def _table(process: "OUProcess", term: Term, tolerance: float, method: Method | 
         return build()
     values = (probe, term.dt, *term.process.named_parameters().values())
     key = type(process), type(law), tolerance, probe.device, *(v.detach().to(CPU).numpy().tobytes() for v in values)
-    table = _CACHE.get(key)
-    if table is None:
-        with torch.inference_mode():  # it trims the cost of the many small operations
-            table = _CACHE.put(key, build())
-    return table
+    with torch.inference_mode():  # it trims the cost of the many small operations
+        return _CACHE.get(key) or _CACHE.put(key, build())
 
 
 def warn_of_gaps(table: QuantileTable) -> None:

@@ -102,7 +102,7 @@ def _fill(
             else:
                 counter = uint64(step + 1) * uint64(GAMMA)
                 for j in range(size):
-                    u[j] = max(np.int64(_mix(states[j] + counter) >> uint64(64 - BITS)), 1) * _UNIT
+                    u[j] = max(float(np.int64(_mix(states[j] + counter) >> uint64(64 - BITS))), 1.0) * _UNIT
                 if mirrored:
                     for i in range(np.int64(~path & one), np.int64(size), 2):
                         u[i] = 1 - u[i]
