@@ -1,5 +1,6 @@
 """Checks of users' input, whose errors name the value, the cause and the fix."""
 
+import difflib
 import math
 import numbers
 import os
@@ -46,8 +47,18 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    if value not in choices:
+    if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def check_keys(owner: str, given: Collection[Any], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise ValueError(f"{owner} has no key {key!r}.{suggestion(key, known)} Its keys are {', '.join(known)}.")
+
+
+def suggestion(word: Any, known: Collection[str]) -> str:
+    return "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(str(word), known, 1))
 
 
 def check_constraint(name: str, value: Tensor, constraint: constraints.Constraint) -> None:

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from torchfgmc._checks import check_keys, suggestion
 from torchfgmc._parameters import Parameterized
 
 _PACKAGE = "torchfgmc"
@@ -36,11 +37,7 @@ def to_spec(value: Any) -> Any:
         path = f"{kind.__module__}.{kind.__name__}"
     else:
         raise ValueError(f"{value!r:.80} cannot be stored as plain data. Only torchfgmc's objects and laws can.")
-    if kind.__init__ is Parameterized.__init__:
-        names = list(value.arg_constraints)
-    else:
-        names = list(inspect.signature(kind.__init__).parameters)[1:]
-    arguments = {name: to_spec(getattr(value, name)) for name in names}
+    arguments = {name: to_spec(getattr(value, name)) for name in _argument_names(kind)}
     return {"class_path": path, "init_args": {name: item for name, item in arguments.items() if item is not None}}
 
 
@@ -50,15 +47,35 @@ def from_spec(spec: Any) -> Any:
         return [from_spec(item) for item in spec]
     if not isinstance(spec, Mapping):
         return spec
-    if "class_path" not in spec:
+    if "end" in spec and "class_path" not in spec:
+        spec = {"class_path": "Schedule", "init_args": spec}
+    if "class_path" not in spec and "init_args" not in spec:
         return {key: from_spec(item) for key, item in spec.items()}
-    path = str(spec["class_path"])
-    module, _, name = path.rpartition(".")
-    is_ours = module in ("", _PACKAGE)
-    kind = getattr(importlib.import_module(_PACKAGE) if is_ours else sys.modules.get(module), name, None)
-    if not isinstance(kind, type) or not (is_ours or issubclass(kind, Parameterized)):
-        raise ValueError(f"class_path {path!r} is not a torchfgmc class. If it is a law of yours, import it first.")
+    check_keys("A block that builds an object", spec, ["class_path", "init_args"])
+    kind, arguments = class_of(spec.get("class_path")), spec.get("init_args") or {}
+    if not isinstance(arguments, Mapping):
+        raise ValueError(f"The init_args of {kind.__name__} must be keys and values, but got {arguments!r:.80}.")
+    parameters = inspect.signature(kind).parameters
+    check_keys(kind.__name__, arguments, _argument_names(kind))
+    for name, value in arguments.items():
+        if name in parameters and parameters[name].annotation is bool and not isinstance(value, bool):
+            raise ValueError(f"{name} must be true or false, but got {value!r}.")
     try:
-        return kind(**from_spec(spec.get("init_args") or {}))
+        return kind(**{name: from_spec(value) for name, value in arguments.items()})
     except TypeError as error:
-        raise ValueError(f"The init_args of {path} do not fit it: {error}.") from None
+        raise ValueError(f"The init_args of {kind.__name__} do not fit it: {error}.") from None
+
+
+def class_of(path: Any) -> type:
+    module, _, name = str(path).rpartition(".")
+    package = importlib.import_module(_PACKAGE)
+    is_ours = module in ("", _PACKAGE)
+    kind = getattr(package if is_ours else sys.modules.get(module), name, None)
+    if not isinstance(kind, type) or not (is_ours or issubclass(kind, Parameterized)):
+        hint = suggestion(name, dir(package)) if is_ours else " If it is a law of yours, import its module first."
+        raise ValueError(f"class_path {path!r} is not a torchfgmc class.{hint}")
+    return kind
+
+
+def _argument_names(kind: Any) -> list[str]:
+    return list(kind.arg_constraints if kind.__init__ is Parameterized.__init__ else inspect.signature(kind).parameters)

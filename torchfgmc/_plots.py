@@ -1,0 +1,19 @@
+"""Figures, drawn without pyplot's global state and saved atomically."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchfgmc._files import atomic_path
+
+
+@contextmanager
+def figure(path: str | Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
+    """Yield the axes, and write the figure once they are drawn."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(2 + 4.5 * columns, 0.6 + 3.4 * rows), layout="constrained")
+    yield canvas.subplots(rows, columns)
+    with atomic_path(path) as scratch:
+        canvas.savefig(scratch, dpi=90, format=scratch.suffix[1:] or "png")

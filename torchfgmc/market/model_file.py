@@ -1,0 +1,44 @@
+"""Model files: versioned YAML that a person can read."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchfgmc._files import atomic_path
+from torchfgmc._spec import from_spec, to_spec
+from torchfgmc._yaml import read_yaml
+from torchfgmc.market.model import MarketModel
+
+_FORMAT = "torchfgmc-model"
+_VERSION = 1
+
+
+def save_model(model: MarketModel, path: str | Path, notes: dict[str, Any] | None = None) -> None:
+    """Write a model, with any ``notes`` for its reader. Configs take the file's path in place of a model.
+
+    >>> import tempfile, torchfgmc as fg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fg.save_model(fg.SpotModel(fg.GaussianOU(b=4, sigma=1), 30.0), f"{folder}/model.yaml")
+    ...     fg.load_model(f"{folder}/model.yaml").process
+    GaussianOU(b=4, sigma=1)
+    """
+    if not isinstance(model, MarketModel):
+        raise ValueError(f"model must be a market model, but got {model!r}. Wrap a process as SpotModel(process).")
+    content = {"format": _FORMAT, "version": _VERSION, **({"notes": to_spec(notes)} if notes else {})}
+    text = yaml.safe_dump(content | {"model": to_spec(model)}, sort_keys=False, default_flow_style=None, width=110)
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def load_model(path: str | Path) -> MarketModel:
+    """Read a file that ``save_model`` or ``torchfgmc calibrate`` wrote. It runs no code from the file."""
+    content = read_yaml(path)
+    if content.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a model file: it lacks the line 'format: {_FORMAT}'.")
+    if content.get("version") != _VERSION:
+        raise ValueError(f"{path} has version {content.get('version')}, but this release reads {_VERSION}. Upgrade it.")
+    model = from_spec(content.get("model"))
+    if not isinstance(model, MarketModel):
+        raise ValueError(f"{path} has no market model under the key 'model'.")
+    return model
