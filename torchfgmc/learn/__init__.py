@@ -1,0 +1,1 @@
+"""Lightning modules, and data that is simulated on demand."""

@@ -1,0 +1,5 @@
+"""Deep hedging."""
+
+from torchfgmc.learn.hedging.hedger import Hedger
+
+__all__ = ["Hedger"]

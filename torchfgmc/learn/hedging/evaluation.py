@@ -1,0 +1,94 @@
+"""A hedge against its baselines, in figures and in a plot."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchfgmc._checks import check_memory
+from torchfgmc._parameters import CPU
+from torchfgmc._plots import figure
+from torchfgmc.learn.base import Evaluation
+from torchfgmc.learn.data import PathDataModule
+from torchfgmc.learn.hedging.objectives import shortfall_terms
+from torchfgmc.learn.hedging.problem import Scenario
+from torchfgmc.pricing import MonteCarlo, price
+from torchfgmc.pricing.fourier import obstacle
+
+if TYPE_CHECKING:
+    from torchfgmc.learn.hedging.hedger import Hedger
+
+
+def _strategies(hedger: "Hedger", scenario: Scenario) -> dict[str, Tensor]:
+    learnt = hedger._positions(scenario)
+    others = {"no hedge": torch.zeros_like(learnt)}
+    if baselines := hedger._baselines:
+        others["Black's delta"], others["model's delta"] = baselines.black(scenario), baselines.model(scenario)
+        others["Whalley-Wilmott"] = baselines.band(scenario, hedger.cost, hedger.risk_aversion)
+    return {"learnt": learnt} | {name: hedger._limited(held.to(learnt)) for name, held in others.items()}
+
+
+@torch.no_grad()
+def evaluate(hedger: "Hedger", data: PathDataModule) -> Evaluation:
+    problem, n = hedger._problem, data.test_steps * data.batch_size
+    check_memory(f"{n:,} test paths", 120.0 * n, CPU, "Lower test_steps.")
+    parts: dict[str, list[Tensor]] = {}
+    was_training = hedger.training
+    hedger.eval()
+    for number in range(data.test_steps):
+        scenario = problem.scenario(data.batch("test", number))
+        positions = _strategies(hedger, scenario)
+        for name, held in positions.items():
+            parts.setdefault(name, []).append(problem.losses(scenario, held, hedger.cost).cpu().double())
+    hedger.train(was_training)
+
+    engine = MonteCarlo(2**18, seed=0, distributed=False) if obstacle(problem.contract, problem.model) else None
+    fair = price(problem.contract, problem.model, engine)
+    losses = {name: torch.cat(batches) for name, batches in parts.items()}
+    learnt_terms, rows = shortfall_terms(losses["learnt"], hedger.level), []
+    for name, loss in losses.items():
+        terms = shortfall_terms(loss, hedger.level)
+        row: dict[str, Any] = {
+            "pnl_mean": fair.value - loss.mean(),
+            "pnl_std": loss.std(),
+            "pnl_std_stderr": (loss - loss.mean()).square().std() / (2 * loss.std().clamp(min=1e-300) * n**0.5),
+            "shortfall": terms.mean() - fair.value,
+            "shortfall_stderr": terms.std() / n**0.5,
+            "above_learnt": (terms - learnt_terms).mean(),
+            "above_learnt_stderr": (terms - learnt_terms).std() / n**0.5,
+        }
+        rows.append({"strategy": name} | {key: value.item() for key, value in row.items()})
+
+    # Variance is not in units of money, so there the price that leaves the mean P&L at 0 stands in.
+    indifference = losses["learnt"].mean() if hedger.objective == "variance" else hedger._risk(losses["learnt"])
+    figures = {
+        "n_paths": n,
+        "fair_price": fair.value.item(),
+        "fair_price_stderr": fair.stderr.item(),
+        "indifference_price": indifference.item(),
+        "pnl_std": rows[0]["pnl_std"],
+        "expected_shortfall": rows[0]["shortfall"],
+        "level": hedger.level,
+        "strategies": rows,
+    }
+    pnl = {name: fair.value.item() - loss for name, loss in losses.items()}
+    return Evaluation(figures, partial(_plot, pnl, scenario.prices, positions, hedger.times))
+
+
+def _plot(
+    pnl: dict[str, Tensor], prices: Tensor, positions: dict[str, Tensor], times: Tensor, path: str | Path
+) -> None:
+    date = 2 * len(times) // 3
+    span = pnl["learnt"][: 10**6].quantile(pnl["learnt"].new_tensor([0.0005, 0.9999])).tolist()
+    with figure(path, columns=2) as (left, right):
+        for order, (name, values) in enumerate(pnl.items()):
+            style = {"color": f"C{order}", "label": name, "zorder": 9 - order}
+            left.hist(values.numpy(), 120, span, histtype="step", log=True, **style)
+            if name in ("learnt", "Black's delta", "model's delta"):
+                right.scatter(prices[:1500, date, 0].cpu(), positions[name][:1500, date, 0].cpu(), 3, **style)
+        left.set(xlabel="P&L, sold at the fair price", ylabel="paths")
+        right.set(xlabel="price of the first instrument", ylabel=f"position at {times[date]:.3g} years")
+        left.legend()
+        right.legend(markerscale=3)

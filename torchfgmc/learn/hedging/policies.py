@@ -1,0 +1,63 @@
+"""Policies: from features and a first guess, to positions ``[paths, dates, instruments]``."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchfgmc._checks import check_choice
+from torchfgmc.learn.base import perceptron
+
+PolicyName = Literal["memoryless", "feedforward", "recurrent", "band"]
+
+
+def stay_within(lower: Tensor, upper: Tensor) -> Tensor:
+    """Start with nothing, and trade only as far as the nearer edge of each date's band."""
+    held, positions = torch.zeros_like(lower[:, 0]), []
+    for low, high in zip(lower.unbind(1), upper.unbind(1), strict=True):
+        held = held.clamp(low, high)
+        positions.append(held)
+    return torch.stack(positions, 1)
+
+
+class Policy(nn.Module):
+    """Adds a network's output to the guess. Each date's position depends on that date and earlier ones only."""
+
+    def __init__(
+        self, name: PolicyName, n_features: int, n_instruments: int, width: int, depth: int, network: nn.Module | None
+    ) -> None:
+        super().__init__()
+        with_previous = n_features + n_instruments
+        inputs = {"memoryless": n_features, "feedforward": with_previous, "recurrent": width, "band": n_features}
+        check_choice("policy", name, list(inputs))
+        self.name, n_outputs = name, n_instruments * (3 if name == "band" else 1)
+        if name == "recurrent":
+            self.memory = nn.GRUCell(with_previous, width, dtype=torch.float32)
+        self.network = perceptron(inputs[name], n_outputs, width, depth) if network is None else network
+        try:
+            shape = self.network(torch.zeros(2, inputs[name], dtype=torch.float32)).shape  # also sizes lazy layers
+        except RuntimeError as error:
+            raise ValueError(f"network must take float32 of shape [..., {inputs[name]}], but: {error}") from None
+        if shape != (2, n_outputs):
+            raise ValueError(
+                f"network must give {n_outputs} outputs under policy={name!r}, but gave {list(shape[1:])}."
+            )
+
+    def forward(self, features: Tensor, guess: Tensor, limit: Callable[[Tensor], Tensor]) -> Tensor:
+        if self.name in ("memoryless", "band"):
+            output = self.network(features.flatten(0, 1)).unflatten(0, features.shape[:2])
+            if self.name == "memoryless":
+                return limit(guess + output)
+            shift, below, above = output.chunk(3, -1)
+            below, above = (0.1 * nn.functional.softplus(4 * side) for side in (below, above))
+            return stay_within(limit(guess + shift - below), limit(guess + shift + above))
+
+        held, hidden, positions = torch.zeros_like(guess[:, 0]), None, []
+        for seen, first_guess in zip(features.unbind(1), guess.unbind(1), strict=True):
+            inputs = torch.cat([seen, 4 * (held - first_guess)], -1)
+            if self.name == "recurrent":
+                inputs = hidden = self.memory(inputs, hidden)
+            held = limit(first_guess + self.network(inputs))
+            positions.append(held)
+        return torch.stack(positions, 1)
