@@ -1,0 +1,5 @@
+"""Price histories and forward curves from CSV and xlsx files, as publishers and spreadsheets write them."""
+
+from torchfgmc.calibration.reading.prices import read_prices
+
+__all__ = ["read_prices"]

@@ -1,0 +1,154 @@
+"""A history of prices."""
+
+import datetime
+import zoneinfo
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from torchfgmc._checks import check_choice
+from torchfgmc.calibration.reading.dates import Stamps, is_date
+from torchfgmc.calibration.reading.table import FilePath, Table, counted, naming
+from torchfgmc.calibration.reading.times import read_times
+
+# Between them, these repeat every hour that the large power markets' clocks do.
+_MARKET_ZONES = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney", "NZ")
+
+
+def read_prices(
+    path: FilePath,
+    column: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    timezone: str | None = None,
+    *,
+    time: str | list[str] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    stamps: Literal["start", "end"] | None = None,
+    repeated: Literal["first", "last", "mean"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Sequence[str | float] = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Prices from a CSV or xlsx file, oldest first, indexed by the start of each period.
+
+    The layout is detected. What the file leaves open is a ValueError that names the option to pass.
+    ``attrs["notes"]`` lists what was dropped or assumed.
+
+    Args:
+        path: A file of at most 500 MB.
+        column: The prices' header, a part of it that no other has, or a place such as 'column 3'.
+        where: Values that rows must have, such as ``{"Country": "Germany"}``.
+        timezone: A name such as 'Europe/Berlin'. Local times are placed in it, and others converted to it. Without
+            it, local times stay as written, so the hour in which the clocks go back appears twice.
+        time: The column of times, or the columns of the date and the hour.
+        date_order: How to read 01/02/03.
+        stamps: Whether the file's times and hour numbers mark the start or the end of a period.
+        repeated: Which price to keep for a time that has several.
+        decimal: The decimal mark.
+        missing: Further marks for a missing price, such as -999.
+        sheet: The name of a workbook's sheet.
+        encoding: That of a text file, such as 'cp1250'.
+
+    >>> path = getfixture("tmp_path") / "prices.csv"
+    >>> _ = path.write_text("Datum;Preis\\n15.01.2027;1.022,5\\n14.01.2027;-\\n13.01.2027;98,25\\n")
+    >>> prices = read_prices(path)
+    >>> prices.tolist(), prices.attrs["notes"]
+    ([98.25, 1022.5], ['Dropped 1 row with no price, from line 3.'])
+    """
+    check_choice("stamps", stamps, (None, "start", "end"))
+    check_choice("repeated", repeated, (None, "first", "last", "mean"))
+    _check_timezone(timezone)
+    with naming(path):
+        table = Table(path, is_date, sheet, encoding, date_order)
+        table.select(where)
+        times, used = read_times(table, time, stamps, timezone)
+        chosen = table.price_column(column, used)
+        values = table.prices(chosen, decimal, missing)
+
+        steps = np.diff(times.wall).astype(np.int64)
+        positions = np.arange(len(values))[:: -1 if (steps < 0).sum() > (steps > 0).sum() else 1]
+        index = _place(table, times, positions, ~np.isnan(values[positions]), timezone)
+        rows = pd.DataFrame({"price": values[positions], "position": positions}, index=index)
+        rows = rows.dropna().sort_index(kind="stable")
+        prices = _settle_repeats(table, rows, repeated, [*used, chosen])
+    prices = prices.rename(table.names[chosen]).rename_axis("time")
+    prices.index = prices.index.as_unit("ns")
+    prices.attrs["notes"] = table.notes
+    return prices
+
+
+def _check_timezone(timezone: str | None) -> None:
+    try:
+        if timezone is not None:
+            zoneinfo.ZoneInfo(timezone)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        raise ValueError(f"timezone={timezone!r} is unknown. Use a name such as 'Europe/Berlin' or 'UTC'.") from None
+
+
+def _place(
+    table: Table, times: Stamps, positions: np.ndarray, is_priced: np.ndarray, timezone: str | None
+) -> pd.DatetimeIndex:
+    """The index for the rows at ``positions``, which run from old to new."""
+    wall = pd.DatetimeIndex(times.wall[positions])
+    is_daily = (wall == wall.normalize()).all()
+    if times.offsets is not None and not (is_daily and timezone is None):
+        instants = pd.DatetimeIndex((times.wall - times.offsets)[positions], tz="UTC")
+        standard = datetime.timezone(datetime.timedelta(seconds=int(times.offsets.min())))
+        if timezone is None and np.ptp(times.offsets):
+            table.notes.append(f"Gave all times in {standard}. Pass timezone to follow the local clock.")
+        return instants.tz_convert(timezone or standard)
+    if timezone is None:
+        return wall
+
+    is_summer = ~wall.duplicated()
+    index = wall.tz_localize(timezone, ambiguous=is_summer, nonexistent="shift_forward" if is_daily else "NaT")
+    for row in np.flatnonzero(index.isna() & is_priced)[:1]:
+        raise ValueError(
+            f"Line {table.line(positions[row])} has a price at {wall[row]}, which the clocks skip in {timezone}. Pass "
+            "the timezone that the file is written in ('Etc/GMT-1' is UTC+1 all year), or stamps='end' if its times "
+            "end their periods."
+        )
+    for row in np.flatnonzero(_is_doubled(wall, timezone) & ~wall.duplicated(keep=False) & is_priced)[:1]:
+        table.notes.append(f"{wall[row]} comes twice in {timezone} but once in the file. Took it as the first.")
+    return index
+
+
+def _is_doubled(wall: pd.DatetimeIndex, timezone: str) -> np.ndarray:
+    return wall.tz_localize(timezone, ambiguous="NaT", nonexistent="shift_forward").isna()
+
+
+def _settle_repeats(table: Table, rows: pd.DataFrame, repeated: str | None, used: list[int]) -> pd.Series:
+    if rows.index.is_unique:
+        return rows["price"]
+    # A local time that comes exactly twice while some market's clocks go back is two times.
+    is_second = np.zeros(len(rows), dtype=bool)
+    if rows.index.tz is None:
+        counts = rows.index.value_counts()
+        twice = counts.index[counts == 2]
+        doubled = max((twice[_is_doubled(twice, zone)] for zone in _MARKET_ZONES), key=len)
+        is_second = rows.index.isin(doubled) & rows.index.duplicated()
+        if len(doubled):
+            table.notes.append(
+                f"Kept both prices at {counted(len(doubled), 'time')} when the clocks go back, from {doubled.min()}. "
+                "Pass timezone to tell them apart."
+            )
+    rows = rows.set_index(pd.Index(is_second), append=True).sort_values("position")
+    groups = rows["price"].groupby(level=[0, 1])
+    prices = groups.agg(repeated or "first")
+    if repeated is None:
+        for moment in prices.index[groups.min() != groups.max()][:1]:
+            positions = rows["position"].to_numpy()[rows.index.get_level_values(0) == moment[0]]
+            where = table.suggest_where(positions, used)
+            raise ValueError(
+                f"{moment[0]} has different prices, on lines {table.line(positions[0])} and "
+                f"{table.line(positions[1])}. Pass {where or 'time=[date, hour] if a column holds the hour'}, "
+                "or repeated='first', 'last' or 'mean'."
+            )
+    if dropped := len(rows) - len(prices):
+        kept = f"kept the {repeated} price" if repeated else "each had the same price"
+        first = rows.index[rows.index.duplicated()].get_level_values(0).min()
+        table.notes.append(f"Dropped {counted(dropped, 'row')} with a repeated time, from {first}, and {kept}.")
+    return prices.droplevel(1)

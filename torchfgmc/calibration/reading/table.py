@@ -1,0 +1,252 @@
+"""A file's table: named columns of text, the rows that were asked for, and notes on what was left out."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfgmc._checks import check_choice
+from torchfgmc.calibration.reading.cells import HEAD_ROWS, read_grid
+from torchfgmc.calibration.reading.dates import are_dates, is_date, parse_dates
+from torchfgmc.calibration.reading.layout import find_layout, key_of
+from torchfgmc.calibration.reading.numbers import decimal_marks, is_missing, is_number, parse_numbers
+from torchfgmc.calibration.reading.shapes import CellError
+
+FilePath = str | os.PathLike[str]
+
+# A year, an Excel serial day, or Unix time in seconds or milliseconds.
+NUMERIC_TIME = re.compile(r"(?P<year>(?:19|20)\d\d)|(?P<serial>[2-6]\d{4}(?:[.,]\d+)?)|(?P<unix>1\d{9}(?:000)?)")
+_PRICE_WORDS = re.compile(r"price|preis|prix|pre[cç]i?o|prezzo|prijs|pris|settlement$|\blmp\b|/ ?(mwh|mmbtu|bbl)", re.I)
+_STAND_INS = (-999.0, -9999.0, -99999.0, 99999.0, 999999.0)
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """Put the file's name before the message of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def listing(items: Sequence[Any], most: int = 20) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(f"{item!r:.80}" for item in items[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _plain(text: Any) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+
+
+class Table:
+    """``is_key`` recognises the cell that every row of data has: a date, or a contract."""
+
+    def __init__(
+        self, path: FilePath, is_key: Callable[[str], bool], sheet: str | None, encoding: str | None, order: str | None
+    ) -> None:
+        check_choice("date_order", order, (None, "dmy", "mdy", "ymd"))
+
+        def is_numeric_time(cell: str) -> bool:
+            return bool(NUMERIC_TIME.fullmatch(cell))
+
+        def is_data(row: list[str]) -> bool:
+            return key_of(row, is_key) is not None or (len(row) > 1 and is_numeric_time(row[0]))
+
+        self.notes: list[str] = []
+        self.date_order = order
+        self.filtered: list[int] = []
+        self._grid = read_grid(Path(path).expanduser(), sheet, encoding, is_data, self.notes)
+        if not len(self._grid.lines):
+            raise ValueError("The file is empty.")
+        if not (layout := find_layout(self._grid, is_key, is_numeric_time)):
+            raise ValueError(
+                f"None of the first {HEAD_ROWS} rows has both a date or contract and a number. Write a row for each "
+                f"price, like 2027-01-31,52.4. The last row is {listing(self._grid.row(-1), 6)}."
+            )
+        self.names, self._descriptions, self._header, start, self.key = layout
+        self.rows = np.arange(start, len(self._grid.lines))
+        self._note_skipped(np.setdiff1d(np.arange(start), [self._header or 0][: self._header is not None]), "above")
+        self._drop_other_rows(is_key if any(map(is_key, self.sample(self.key))) else is_numeric_time)
+        self._check_widths()
+
+    def _note_skipped(self, rows: np.ndarray, place: str) -> None:
+        if len(rows):
+            text = " ".join(filter(None, self._grid.row(rows[0])))
+            line = self._grid.lines[rows[0]]
+            self.notes.append(f"Skipped {counted(len(rows), 'row')} {place} the data, from line {line}: {text[:60]!r}.")
+
+    def _drop_other_rows(self, is_key: Callable[[str], bool]) -> None:
+        """Footers, comments and repeated headers go. A row that may be faulty data stays, to be reported."""
+        keys = self.cells(self.key)
+        keyed = are_dates(keys)
+        codes, others = pd.factorize(keys[~keyed])
+        keyed[~keyed] = np.array([is_key(key) for key in others], dtype=bool)[codes]
+        last, keep = np.flatnonzero(keyed)[-1], keyed.copy()
+        above = [self._grid.row(row) for row in range(self.rows[0])]
+        for position in np.flatnonzero(~keyed):
+            cells = self._grid.row(self.rows[position])
+            if cells[0].startswith("#") and not is_missing(cells[0]):
+                continue
+            if position > last:
+                keep[position] = keys[position][:1].isdigit() and sum(map(bool, cells)) > 1
+            else:
+                keep[position] = cells not in above and sum(map(bool, cells)) > 1
+        self._note_skipped(self.rows[:last][~keep[:last]], "amid")
+        self._note_skipped(self.rows[last:][~keep[last:]], "below")
+        self.rows = self.rows[keep]
+
+    def _check_widths(self) -> None:
+        widths, width = self._grid.widths[self.rows], len(self.names)
+        if self._grid.separator is None:  # a sheet's cells cannot slip into other columns
+            extra = [f"column {column + 1}" for column in range(width, widths.max())]
+            self.names, self._descriptions = self.names + extra, self._descriptions + extra
+            return
+        usual = np.bincount(widths).argmax()
+        for row in self.rows[widths > min(width, usual)]:
+            cells = self._grid.row(row)
+            if any(cells[width:]) or len(cells) > max(width, usual):
+                raise ValueError(
+                    f"Line {self._grid.lines[row]} has {len(cells)} fields, but the table has {width} columns. "
+                    f"Name every column, and quote any field that contains {self._grid.separator!r}."
+                )
+        if len(short := self.rows[widths < min(width, usual)]):
+            line = self._grid.lines[short[0]]
+            self.notes.append(f"Took the last fields of {counted(len(short), 'short row')} as empty, from line {line}.")
+
+    def cells(self, column: int) -> np.ndarray:
+        return self._grid.column(column, self.rows)
+
+    def sample(self, column: int) -> list[str]:
+        """Cells from all through a column, without the missing ones."""
+        cells = self.cells(column)
+        cells = cells[cells != ""]
+        spread = cells[:: len(cells) // 500 + 1]
+        return [c for c in spread if not is_missing(c)] or [c for c in pd.unique(cells) if not is_missing(c)][:500]
+
+    def columns_of(self, is_kind: Callable[[str], bool]) -> list[int]:
+        """The columns in which most cells are of a kind."""
+        samples = ((column, self.sample(column)) for column in range(len(self.names)))
+        return [column for column, cells in samples if cells and 2 * sum(map(is_kind, cells)) >= len(cells)]
+
+    def listing(self, columns: Sequence[int]) -> str:
+        return listing([self.names[column] for column in columns])
+
+    def line(self, position: int) -> int:
+        return int(self._grid.lines[self.rows[position]])
+
+    @contextmanager
+    def reading(self, column: int) -> Iterator[np.ndarray]:
+        """A column's cells. A CellError about them gains its line and value."""
+        cells = self.cells(column)
+        try:
+            yield cells
+        except CellError as error:
+            place = f"On line {self.line(error.position)}, {cells[error.position][:60]!r} under {self.names[column]!r}"
+            raise ValueError(f"{place} {error}") from None
+
+    def find(self, name: str, option: str) -> int:
+        """The column with this name, or else the only one whose header contains it."""
+        wanted, columns = _plain(name), range(len(self.names))
+        found = (
+            [i for i in columns if self.names[i] == name]
+            or [i for i in columns if wanted in (_plain(self.names[i]), f"column {i + 1}")]
+            or [i for i in columns if wanted in _plain(self.names[i])]
+            or [i for i in columns if wanted in _plain(self._descriptions[i])]
+        )
+        if len(found) == 1:
+            found += [i for i in columns if self.names[i] == f"{self.names[found[0]]} (column {i + 1})"]
+        if not found:
+            raise ValueError(f"{option} names {name!r}, but the columns are {self.listing(columns)}.")
+        if len(found) > 1:
+            raise ValueError(
+                f"{option} names {name!r}, which matches {self.listing(found)}. "
+                f"Give more of the name, or a place such as 'column {found[0] + 1}'."
+            )
+        return found[0]
+
+    def select(self, where: Mapping[str, Any] | None) -> None:
+        """Keep the rows that have these values. A date matches however the file spells it."""
+        if not isinstance(where, Mapping | None):
+            raise ValueError(f"where must map columns to values, like {{'Country': 'Germany'}}, but got {where!r:.80}.")
+        for name, value in (where or {}).items():
+            column = self.find(name, "where")
+            with self.reading(column) as cells:
+                codes, values = pd.factorize(cells)
+                wanted = _plain(value)
+                chosen = np.array([_plain(text) == wanted for text in values])[codes]
+                if not chosen.any() and re.match(r"\d{4}-\d\d-\d\d", wanted) and is_date(wanted) and is_date(cells[0]):
+                    wall = parse_dates(cells, self.date_order).wall
+                    moment = pd.Timestamp(str(value)).tz_localize(None).to_datetime64()
+                    chosen = (wall if ":" in wanted else wall.astype("datetime64[D]")) == moment
+            if not chosen.any():
+                raise ValueError(
+                    f"No row has {value!r} under {self.names[column]!r}, only {listing(list(values), 40)}."
+                )
+            self.rows = self.rows[chosen]
+            self.filtered.append(column)
+
+    def suggest_where(self, positions: np.ndarray, used: Collection[int]) -> str | None:
+        """A where option that tells these rows apart."""
+        for column in set(range(len(self.names))) - set(used):
+            values = list(pd.unique(self._grid.column(column, self.rows[positions])))
+            if len(values) > 1 and not any(map(is_number, values)):
+                return f"where={ {self.names[column]: values[0]}!r} (or {listing(values[1:], 5)})"
+        return None
+
+    def price_column(self, name: str | None, used: Collection[int]) -> int:
+        if name is not None:
+            if (column := self.find(name, "column")) in used:
+                raise ValueError(f"column={name!r} holds times. Name the column of prices.")
+            return column
+        columns = [column for column in self.columns_of(is_number) if column not in [*used, *self.filtered]]
+        priced = [column for column in range(len(self.names)) if _PRICE_WORDS.search(self._descriptions[column])]
+        priced = [column for column in priced if column not in [*used, *self.filtered]]
+        named = [column for column in priced if column in columns]
+        if len(named) == 1 or (len(columns) == 1 and not priced):
+            column = (named or columns)[0]
+            if others := [other for other in columns if other != column]:
+                self.notes.append(f"Took the prices from {self.names[column]!r}, and left {self.listing(others)}.")
+            return column
+        choices = named or sorted({*columns, *priced}) or [i for i in range(len(self.names)) if i not in used]
+        if len(choices) == 1:
+            return choices[0]
+        if not choices:
+            raise ValueError(f"The columns {self.listing(list(used))} hold times, and none is left for prices.")
+        raise ValueError(f"The prices may be under {self.listing(choices)}. Pass column with part of one name.")
+
+    def prices(self, column: int, decimal: str | None, missing: Sequence[str | float] | str) -> np.ndarray:
+        """A price for each row, with NaN where it is missing."""
+        check_choice("decimal", decimal, (None, ".", ","))
+        marks = {str(mark) for mark in ([missing] if isinstance(missing, str | int | float) else missing)}
+        with self.reading(column) as cells:
+            prices = parse_numbers(cells, decimal, self._usual_decimal(cells), marks)
+        prices[np.isin(prices, [float(mark) for mark in marks if re.fullmatch(r"-?\d+(\.\d*)?", mark)])] = np.nan
+        absent = np.flatnonzero(np.isnan(prices))
+        if len(absent) == len(prices):
+            raise ValueError(f"There is no price under {self.names[column]!r}. Pass another column.")
+        if len(absent):
+            self.notes.append(f"Dropped {counted(len(absent), 'row')} with no price, from line {self.line(absent[0])}.")
+        for position in np.flatnonzero(np.isin(prices, _STAND_INS))[:1]:
+            self.notes.append(
+                f"Kept {cells[position]} on line {self.line(position)} as a price. "
+                f"If it stands for none, pass missing=[{prices[position]:g}]."
+            )
+        return prices
+
+    def _usual_decimal(self, cells: np.ndarray) -> str | None:
+        """The mark that the file's other numbers show, or the point where commas separate the fields."""
+        rows = (self._grid.row(row) for row in self.rows[:HEAD_ROWS])
+        shown = {mark for row in rows for cell in row if len(marks := decimal_marks(cell)) == 1 for mark in marks}
+        if len(shown) == 1:
+            return shown.pop()
+        return "." if self._grid.separator == "," and not any("," in cell for cell in cells) else None

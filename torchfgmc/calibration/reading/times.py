@@ -1,0 +1,209 @@
+"""The time of each row, from whichever columns hold it."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchfgmc.calibration.reading.dates import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
+from torchfgmc.calibration.reading.shapes import CellError
+from torchfgmc.calibration.reading.table import NUMERIC_TIME, Table
+
+_END = re.compile(r"\b(end|ends|ending|ende|bis|to|until|fin|he)\b")
+_UTC = re.compile(r"\b(utc|gmt)\b(?! ?[-+/] ?\w)")
+_HOUR = re.compile(
+    r"\b(hours?|hr|he|hb|stunde|heures?|hora|ora|uur|period[eo]?|sp|time|zeit|uhrzeit)\b|^(h|column \d+)$"
+)
+_COUNT = re.compile(r"(?:h[eb]?|hour)? ?(\d{1,3})(?:\.0|[ab*x]|( ?[-\u2013] ?\d\d?))?", re.I)
+_DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
+
+
+class Times(NamedTuple):
+    stamps: Stamps
+    columns: list[int]
+
+
+def words(name: str) -> str:
+    """A header in lower case, with HourEnding and hour_ending as two words."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).lower()
+
+
+def names_end(name: str) -> bool:
+    return bool(_END.search(words(name)))
+
+
+def read_times(table: Table, time: str | list[str] | None, stamps: str | None, timezone: str | None) -> Times:
+    """The start of each row's period. ``time`` names the date's column, and perhaps the hour's."""
+    named = [table.find(name, "time") for name in ([time] if isinstance(time, str) else time or [])]
+    if len(named) > 2:
+        raise ValueError(f"time must name a column of dates and at most one of hours, but got {time!r}.")
+    dated = table.columns_of(is_date)
+    column = named[0] if named else _date_column(table, dated, timezone)
+    (wall, offsets, notes), used = _read_dates(table, column)
+    table.notes.extend(notes)
+
+    hours = named[1:]
+    if not named and (wall == wall.astype("datetime64[D]")).all():
+        hours = _hour_columns(table, used, has_repeats=len(np.unique(wall)) < len(wall))
+    if hours:
+        wall = _add_hours(table, hours[0], wall.astype("datetime64[D]").astype(wall.dtype), stamps, timezone)
+        offsets = None  # that of midnight, which may not last the day
+    elif stamps == "end" or (stamps is None and _marks_ends(table, column, wall)):
+        wall = wall - _period(table, column, wall if offsets is None else wall - offsets)
+    if offsets is None and any(_UTC.search(words(table.names[i])) for i in [column, *hours[:1]]):
+        offsets = np.zeros(len(wall), dtype=np.int64)
+    return Times(Stamps(wall, offsets), [*used, *dated, *hours])
+
+
+def _marks_ends(table: Table, column: int, wall: np.ndarray) -> bool:
+    if (wall == wall.astype("datetime64[D]")).all():
+        return False
+    return names_end(table.names[column]) or any(
+        re.search(r"[ T]24:00(:00)?$", cell) for cell in _midnights(table, column, wall)
+    )
+
+
+def _midnights(table: Table, column: int, wall: np.ndarray) -> list[str]:
+    """The cells at midnight that are not intervals."""
+    return [cell for cell in table.cells(column)[wall == wall.astype("datetime64[D]")] if len(cell) < 21]
+
+
+def _period(table: Table, column: int, times: np.ndarray) -> np.ndarray:
+    """The usual step between times that mark the ends of periods."""
+    steps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+    if not len(steps) or steps[counts.argmax()] != steps[0]:
+        raise ValueError(
+            f"{table.names[column]!r} marks the ends of periods whose length is unclear. "
+            "Pass stamps='start' to keep the times as written."
+        )
+    minutes = steps[0].astype(int) / 60
+    table.notes.append(
+        f"Took {table.names[column]!r} as the ends of periods of {minutes:g} minutes, and gave their starts."
+    )
+    return steps[0]
+
+
+def _date_column(table: Table, dated: list[int], timezone: str | None) -> int:
+    columns = [column for column in dated if column not in table.filtered] or dated or [table.key]
+    columns = [column for column in columns if not names_end(table.names[column])] or columns
+    in_utc = [column for column in columns if _UTC.search(words(table.names[column]))]
+    if len(columns) == 2 and len(in_utc) == 1:
+        # UTC is exact, but without a time zone only the local clock keeps the daily pattern in place.
+        columns = [column for column in columns if (column in in_utc) == (timezone is not None)]
+    if any((table.cells(column) != table.cells(columns[0])).any() for column in columns[1:]):
+        raise ValueError(f"The times may be under {table.listing(columns)}. Pass time with part of one name.")
+    if others := [column for column in dated if column not in [columns[0], *table.filtered]]:
+        table.notes.append(f"Took the times from {table.names[columns[0]]!r}, and left {table.listing(others)}.")
+    return columns[0]
+
+
+def _read_dates(table: Table, column: int) -> tuple[Stamps, list[int]]:
+    with table.reading(column) as cells:
+        if not (first := NUMERIC_TIME.fullmatch(cells[0])):
+            return parse_dates(cells, table.date_order), [column]
+        if first["year"]:
+            parts = [
+                [i for i, name in enumerate(table.names) if re.fullmatch(part, name, re.I)] for part in _DATE_PARTS
+            ]
+            if not all(parts[:2]):
+                raise CellError(0, "is a year, but no column is named month. Write whole dates, like 2027-01-31.")
+            year, month, *day = (table.cells(found[0]) for found in parts if found)
+            dates = year + "-" + month + "-" + (day[0] if day else "1")
+            return parse_dates(dates, None), [found[0] for found in parts if found]
+        for position, cell in enumerate(cells):
+            if not (match := NUMERIC_TIME.fullmatch(cell)) or match.lastgroup != first.lastgroup:
+                raise CellError(position, "is not a time like those above. Correct it.")
+    numbers = np.array([float(cell.replace(",", ".")) for cell in cells])
+    if first["unix"]:
+        wall = np.where(numbers > 1e11, numbers / 1000, numbers).astype(np.int64).astype("datetime64[s]")
+        return Stamps(wall, np.zeros(len(wall), dtype=np.int64), (f"Read {cells[0]} as Unix time.",)), [column]
+    wall = np.datetime64("1899-12-30", "s") + 60 * np.rint(1440 * numbers).astype(np.int64)
+    return Stamps(wall, None, (f"Read {cells[0]} as Excel's number for {wall[0]}.",)), [column]
+
+
+def _hour_columns(table: Table, used: list[int], has_repeats: bool) -> list[int]:
+    """The column that gives the time of day, and then any that give the period's end."""
+    columns = table.columns_of(is_time_of_day)
+    columns = [c for c in columns if _HOUR.search(words(table.names[c])) or any(":" in x for x in table.sample(c))]
+    columns = [c for c in columns if not table.names[c].startswith("column") or not _is_price(table.sample(c))]
+    if not columns and (has_repeats or table.filtered):
+        counts = table.columns_of(lambda cell: bool((match := _COUNT.fullmatch(cell)) and int(match[1]) <= 100))
+        columns = [column for column in counts if _HOUR.search(words(table.names[column]))]
+        # Of unnamed columns, the last must be left for the prices.
+        columns = [c for c in columns if table.names[c] != f"column {len(table.names)}"]
+    columns = sorted(set(columns) - set(used), key=lambda column: (names_end(table.names[column]), column))
+    if len(columns) > 1 and not names_end(table.names[columns[1]]):
+        raise ValueError(
+            f"The time of day may be under {table.listing(columns)}. "
+            f"Pass time={[table.names[used[0]], table.names[columns[0]]]!r} or the like."
+        )
+    return columns
+
+
+def _is_price(cells: list[str]) -> bool:
+    """Whether cells such as 12.35 are prices rather than times of day."""
+    return not all(re.search(r"[:hm]|\.(00|15|30|45)", cell, re.I) for cell in cells)
+
+
+def _add_hours(table: Table, column: int, days: np.ndarray, stamps: str | None, timezone: str | None) -> np.ndarray:
+    with table.reading(column) as cells:
+        if not _COUNT.fullmatch(cells[0]):
+            seconds = parse_times_of_day(cells)
+            is_interval = re.search(r"[-\u2013]|to|bis", cells[0])
+            says_end = not is_interval and (names_end(table.names[column]) or seconds.max() == 86400)
+            if stamps == "end" or (stamps is None and says_end):
+                if seconds.min() == 0:
+                    raise CellError(
+                        int(seconds.argmin()),
+                        "may end this day or the one before. Write it as 24:00, or pass stamps='start'.",
+                    )
+                return days + seconds - _period(table, column, days + seconds)
+            return days + seconds
+        codes, texts = pd.factorize(cells)
+        matches = [_COUNT.fullmatch(text) for text in texts]
+        counts = np.array([int(match[1]) if match else 999 for match in matches])[codes]
+        for position in np.flatnonzero(counts > 100)[:1]:
+            raise CellError(position, "is not the number of an hour or period. Correct it.")
+        is_interval = matches[0] and matches[0][2]
+        return _count_periods(table, column, days, counts, "start" if is_interval else stamps, timezone)
+
+
+def _count_periods(
+    table: Table, column: int, days: np.ndarray, counts: np.ndarray, stamps: str | None, timezone: str | None
+) -> np.ndarray:
+    """Times for hours, half hours or quarter hours that are numbered through the day."""
+    name, most = table.names[column], counts.max()
+    per_hour = 1 if most <= 25 else 2 if 46 <= most <= 50 else 4 if most >= 92 else 0
+    if not per_hour or (per_hour > 1 and re.search(r"\b(hours?|he|stunde)\b", words(name)) and len(set(counts)) < 40):
+        raise CellError(int(counts.argmax()), "does not end a day of hours, half hours or quarter hours. Correct it.")
+    if stamps is None:
+        if counts.min() > 0 and most < 24 and not names_end(name):
+            raise CellError(0, "may count hours from 0 or from 1. Pass stamps='start' or stamps='end'.")
+        stamps = "end" if counts.min() > 0 else "start"
+    passed = counts - (stamps == "end")
+    for position in np.flatnonzero(passed < 0)[:1]:
+        raise CellError(position, "cannot end a period. Pass stamps='start'.")
+    table.notes.append(f"Took {int(stamps == 'end')} under {name!r} as the {60 // per_hour} minutes from midnight.")
+    elapsed = passed * (3600 // per_hour)
+
+    # On the day of a clock change, numbers that run to 23 or 25 count the hours that pass, and not the clock's.
+    by_day = pd.Series(passed).groupby(days)
+    last, size = by_day.transform("max").to_numpy() + 1, by_day.transform("nunique").to_numpy()
+    is_long, is_short = last > 24 * per_hour, (last == 23 * per_hour) & (size == last)
+    if timezone is None:
+        dates = pd.DatetimeIndex(days)
+        is_short &= (dates.dayofweek == 6) & dates.month.isin([3, 4, 9, 10])
+        for position in np.flatnonzero(is_long | is_short)[:1]:
+            raise CellError(
+                position,
+                f"is on a day of {last[position] / per_hour:g} hours, so the clocks change. "
+                "Pass timezone, such as 'Europe/Berlin'.",
+            )
+        return days + elapsed
+    odd, wall = is_long | is_short, days + elapsed
+    midnights = pd.DatetimeIndex(days[odd]).tz_localize(timezone, ambiguous=True, nonexistent="shift_forward")
+    wall[odd] = (midnights + pd.to_timedelta(elapsed[odd], unit="s")).tz_localize(None).to_numpy()
+    for position in np.flatnonzero(wall.astype("datetime64[D]") != days)[:1]:
+        raise CellError(position, f"is past the end of that day in {timezone}. Correct it, or pass another timezone.")
+    return wall
