@@ -1,0 +1,1 @@
+"""From price files and option quotes to fitted models."""

@@ -1,0 +1,127 @@
+"""A price history, checked and laid out as transitions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from torch.distributions import constraints
+
+from torchfgmc._checks import as_finite, check_choice
+from torchfgmc.market.model import Form
+
+DAY = pd.Timedelta(days=1)
+YEAR = 365 * DAY
+_FEWEST_PRICES, _MOST_PRICES = 60, 200_000
+_MOST_STEPS = 24  # each length of step costs a table
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Transition i runs from price ``ends[i] - 1`` to price ``ends[i]``, and lasts ``steps[rows[i]]`` years."""
+
+    prices: pd.Series
+    form: Form
+    tick: float
+    years: np.ndarray  # since the first price
+    ends: np.ndarray
+    rows: np.ndarray
+    steps: np.ndarray  # the most common first
+    notes: list[str]
+
+    @property
+    def is_intraday(self) -> bool:
+        return bool(self.steps[0] < 0.9 / 365)
+
+    def values(self, side: int = 0) -> np.ndarray:
+        """Prices or their logs: as quoted, or at the lower (-1) or upper (1) end of what rounds to them."""
+        prices = self.prices.to_numpy()
+        if self.form == "additive":
+            return prices + side * self.tick / 2
+        return np.log(prices + side * np.minimum(self.tick, prices) / 2)
+
+
+def observe(prices: pd.Series, form: Form, average: str | None, tick: float | None) -> Observations:
+    check_choice("form", form, ("log", "additive"))
+    check_choice("average", average, (None, "day"))
+    notes: list[str] = []
+    prices = _cleaned(prices, notes)
+    tick = _tick_of(prices.to_numpy()) if tick is None else as_finite("tick", tick, constraints.positive).item()
+    days = prices.index.tz_localize(None).normalize()
+    _check_repeats(prices, days)
+    if average and len(counts := days.value_counts()) and (short := int((counts < 0.75 * counts.median()).sum())):
+        notes.append(f"{short} of the daily averages lack more than a quarter of their prices.")
+    if average or days.is_unique:
+        prices = prices.groupby(days).mean()
+    elif prices.index.has_duplicates:
+        prices = prices[~prices.index.duplicated()]
+        notes.append("Left out the second of each hour that a clock change doubles. Give a timezone to keep both.")
+    _check_prices(prices, form, averaged=bool(average) or days.is_unique)
+
+    years = ((prices.index - prices.index[0]) / YEAR).to_numpy()
+    lengths = pd.Series(prices.index[1:] - prices.index[:-1])
+    common = lengths.value_counts().index[:_MOST_STEPS]
+    rows = common.get_indexer(lengths)
+    if (rare := int((rows < 0).sum())) > 0.1 * len(rows):
+        raise ValueError(
+            f"The prices are {lengths.nunique():,} different lengths of time apart, and the limit is {_MOST_STEPS}. "
+            "Put them on a regular grid, for instance with average='day'."
+        )
+    if rare:
+        notes.append(f"Left out {rare} moves across gaps of unusual length.")
+    kept = np.flatnonzero(rows >= 0)
+    # Narrower intervals than this would lose digits when probabilities are subtracted.
+    tick = max(tick, 1e-5 * float(prices.diff().abs().mean()))
+    return Observations(prices, form, tick, years, kept + 1, rows[kept], (common / YEAR).to_numpy(), notes)
+
+
+def stamp(moment: pd.Timestamp) -> str:
+    is_date = moment.tz is None and moment == moment.normalize()
+    return (moment.date() if is_date else moment).isoformat()
+
+
+def _cleaned(prices: pd.Series, notes: list[str]) -> pd.Series:
+    if not isinstance(prices, pd.Series) or not isinstance(prices.index, pd.DatetimeIndex):
+        got = f"one with a {type(prices.index).__name__}" if isinstance(prices, pd.Series) else type(prices).__name__
+        raise ValueError(f"prices must be a pandas Series with a DatetimeIndex, as read_prices gives, but got {got}.")
+    if prices.dtype.kind not in "fiu" or prices.index.hasnans:
+        raise ValueError(f"prices must be numbers, each with a date, but are {prices.dtype} or lack a date.")
+    if missing := int(prices.isna().sum()):
+        notes.append(f"Left out {missing} missing prices.")
+    prices = prices.dropna().astype(float).sort_index(kind="stable")
+    for moment, price in prices[np.isinf(prices)].items():
+        raise ValueError(f"The price on {stamp(moment)} is {price}. Correct or drop it.")
+    return prices
+
+
+def _tick_of(prices: np.ndarray) -> float:
+    """The largest usual tick of which every price is a multiple, or 0."""
+    for tick in (1, 0.5, 0.25, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001, 0.0005, 1e-4, 1e-5):
+        ticks = np.round(prices / tick)
+        if ticks.any() and np.allclose(prices, ticks * tick, rtol=1e-7, atol=0):
+            return tick
+    return 0.0
+
+
+def _check_repeats(prices: pd.Series, days: pd.DatetimeIndex) -> None:
+    index = prices.index
+    repeated = index[index.duplicated()]
+    in_autumn_night = (repeated.month >= 9) & (repeated.month <= 11) & (repeated.hour >= 1) & (repeated.hour <= 3)
+    is_clock_change = index.tz is None and in_autumn_night.all() and not days.is_unique and repeated.is_unique
+    if len(repeated) and not (is_clock_change and repeated.normalize().nunique() == repeated.year.nunique()):
+        raise ValueError(
+            f"prices has {len(repeated)} repeated times, the first being {stamp(repeated[0])}. Keep one price for "
+            "each, for instance with prices.groupby(level=0).mean()."
+        )
+
+
+def _check_prices(prices: pd.Series, form: Form, averaged: bool) -> None:
+    if not _FEWEST_PRICES <= len(prices) <= _MOST_PRICES:
+        fix = "Give a longer history." if len(prices) < _FEWEST_PRICES else "Shorten it, or use average='day'."
+        raise ValueError(f"A fit takes {_FEWEST_PRICES} to {_MOST_PRICES:,} prices, but got {len(prices):,}. {fix}")
+    if form == "log" and len(bad := prices[prices <= 0]):
+        raise ValueError(
+            f"The log form needs positive prices, but the price on {stamp(bad.index[0])} is {bad.iloc[0]:g} "
+            f"({len(bad)} in all are 0 or less). Use form='additive'" + ("." if averaged else ", or try average='day'.")
+        )
+    if (moves := int((prices.diff().abs() > 0).sum())) < _FEWEST_PRICES // 2:
+        raise ValueError(f"The price changes only {moves} times, which is too few to fit. Give a longer history.")
