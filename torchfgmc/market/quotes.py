@@ -1,5 +1,6 @@
 """Contract labels, and the curve that reprices a set of quotes."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
@@ -30,7 +31,15 @@ _SPANS = (
 
 
 def delivery_period(label: str) -> Period:
-    """The first day of delivery and the day after the last, for labels such as Jan-27, Q1 2027, Cal-28 and NGF27."""
+    """The first day of delivery and the day after the last, for labels such as Jan-27, Q1 2027, Cal-28 and NGF27.
+
+    Any other period is written with its first and last day, as '2027-01-04 to 2027-01-10'.
+    """
+    if days := re.fullmatch(r"(\d{4}-\d\d-\d\d) to (\d{4}-\d\d-\d\d)", str(label).strip()):
+        with contextlib.suppress(ValueError):
+            first, last = map(datetime.date.fromisoformat, days.groups())
+            if first <= last:
+                return first, last + datetime.timedelta(days=1)
     text = re.sub(r"[\s\-_/'.]+", " ", str(label).strip().lower())
     for spelling in _SPELLINGS:
         parts = match.groupdict() if (match := re.fullmatch(spelling, text)) else None

@@ -1,6 +1,7 @@
 """The time of each row, from whichever columns hold it."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from torchfgmc.calibration.reading.dates import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
 from torchfgmc.calibration.reading.shapes import CellError
-from torchfgmc.calibration.reading.table import NUMERIC_TIME, Table
+from torchfgmc.calibration.reading.table import NUMERIC_TIME, Table, counted
 
 _END = re.compile(r"\b(end|ends|ending|ende|bis|to|until|fin|he)\b")
 _UTC = re.compile(r"\b(utc|gmt)\b(?! ?[-+/] ?\w)")
@@ -42,6 +43,8 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
     column = named[0] if named else _date_column(table, dated, timezone)
     (wall, offsets, notes), used = _read_dates(table, column)
     table.notes.extend(notes)
+    if offsets is not None:
+        _mend_offsets(table, wall, offsets)
 
     hours = named[1:]
     if not named and (wall == wall.astype("datetime64[D]")).all():
@@ -54,6 +57,22 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
     if offsets is None and any(_UTC.search(words(table.names[i])) for i in [column, *hours[:1]]):
         offsets = np.zeros(len(wall), dtype=np.int64)
     return Times(Stamps(wall, offsets), [*used, *dated, *hours])
+
+
+def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
+    """Overrule an offset that lasts a row or two while the clock ticks on evenly: no time zone does that."""
+    mended = []
+    for start, end in pairwise(np.flatnonzero(np.diff(offsets)) + 1):
+        if end - start <= 2 and offsets[start - 1] == offsets[end]:
+            steps = np.diff(wall[start - 1 : end + 1]).astype(np.int64)
+            if np.ptp(steps) == 0 and 0 < abs(steps[0]) <= 3600:
+                offsets[start:end] = offsets[end]
+                mended.extend(range(start, end))
+    if mended:
+        table.notes.append(
+            f"Gave {counted(len(mended), 'row')} with a stray offset from UTC that of the rows on both sides, "
+            f"from line {table.line(mended[0])}."
+        )
 
 
 def _marks_ends(table: Table, column: int, wall: np.ndarray) -> bool:
