@@ -1,0 +1,92 @@
+"""Swing and storage as one problem: a level that moves within limits, for cash that is linear in the spot."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+RELATIVE_SLACK = 1e-9  # volumes closer than this share of the largest are equal
+
+
+class Side(NamedTuple):
+    """Moves up or down: at most ``rate[time, knot]``, each unit for ``spot[time] * S + fixed[time]`` of cash."""
+
+    rate: Tensor
+    spot: Tensor
+    fixed: Tensor
+
+    @staticmethod
+    def of(*parts: np.ndarray) -> "Side":
+        return Side(*map(torch.from_numpy, parts))
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The level is a storage's inventory, or the volume that a swing has taken above its daily minimum.
+
+    Attributes:
+        times: ``[times]``, in years, on the CPU.
+        lower, upper: ``[times + 1]``, the levels that can be reached and still meet every later term; entry 0 is the
+            start, and entry t + 1 follows decision t.
+        knots: The levels between which the rates are linear.
+        base: ``[times]``, a volume that is always taken, at the price of a move up.
+        end_spot: The share of the last spot that is paid for each unit of the last level.
+        end_slope: The cash for each unit of the last level.
+        penalties: (level, side, cash for each unit that the last level is on that side of it).
+        triggers: The name of each kind of decision, and its direction.
+    """
+
+    times: Tensor
+    lower: Tensor
+    upper: Tensor
+    knots: Tensor
+    up: Side
+    down: Side
+    base: Tensor
+    triggers: dict[str, int]
+    end_spot: float = 0.0
+    end_slope: float = 0.0
+    penalties: tuple[tuple[float, int, float], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def slack(self) -> float:
+        return RELATIVE_SLACK * (self.upper.max().item() or 1.0)
+
+    def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "Terms":
+        lower, upper, knots, base = (x.to(device, dtype) for x in (self.lower, self.upper, self.knots, self.base))
+        up, down = (Side(*(x.to(device, dtype) for x in side)) for side in (self.up, self.down))
+        return dataclasses.replace(self, lower=lower, upper=upper, knots=knots, base=base, up=up, down=down)
+
+    def reach(self, t: int, level: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and highest level that decision ``t`` may lead to."""
+        down, up = self.down.rate[t], self.up.rate[t]
+        if len(self.knots) > 1:
+            left, right, share = locate(self.knots, level)
+            down, up = (torch.lerp(rate[left], rate[right], share) for rate in (down, up))
+        lower, upper = self.lower[t + 1], self.upper[t + 1]
+        return (level - down).clamp(lower, upper), (level + up).clamp(lower, upper)
+
+    def flows(self, t: int, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        """(exposure, fixed): the move pays exposure * S + fixed. The last one includes the final settlement."""
+        rise, fall = torch.relu(after - before) + self.base[t], torch.relu(before - after)
+        exposure = rise * self.up.spot[t] + fall * self.down.spot[t]
+        fixed = rise * self.up.fixed[t] + fall * self.down.fixed[t]
+        if t == len(self) - 1:
+            exposure, fixed = exposure + self.end_spot * after, fixed + self.end_slope * after
+            for limit, side, cash in self.penalties:
+                fixed = fixed + cash * torch.relu(side * (after - limit))
+        return exposure, fixed
+
+
+def locate(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For linear interpolation: each point's two neighbours, and the share of the second."""
+    left = (torch.searchsorted(nodes, points.detach().contiguous(), right=True) - 1).clamp(min=0)
+    right = (left + 1).clamp(max=len(nodes) - 1)
+    gap = torch.where(right > left, nodes[right] - nodes[left], torch.inf)
+    return left, right, ((points - nodes[left]) / gap).clamp(0, 1)

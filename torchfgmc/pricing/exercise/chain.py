@@ -1,0 +1,101 @@
+"""The spot on the product of its factors' lattices, and a contract solved on it."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torchfgmc.contracts.exercise.terms import locate
+from torchfgmc.pricing.exercise.boundary import Boundary, ray
+from torchfgmc.pricing.exercise.lattice import FactorLaw, Lattice
+from torchfgmc.pricing.exercise.problem import Expectations, Problem
+from torchfgmc.pricing.exercise.volumes import VolumeGrid, induct
+
+
+class Chain:
+    """One or two independent lattices. The spot is scaled so that its mean on them is the forward.
+
+    Attributes:
+        mismatch: ``[times]``, in prices: how far that scaling had to move the mean from the model's own.
+    """
+
+    def __init__(self, problem: Problem, laws: list[FactorLaw], size: int) -> None:
+        self._problem, self._lattices = problem, [Lattice(law, size) for law in laws]
+        self.shape = [len(lattice.nodes) for lattice in self._lattices]
+        self._state = functools.reduce(lambda x, y: (x[:, None] + y).flatten(), (x.nodes for x in self._lattices))
+        means = torch.stack([self._means(lattice) for lattice in self._lattices])
+        self._centre = means.log().sum(0) if problem.is_log else means.sum(0)
+        miss = (self._centre - sum(law.centre for law in laws)).detach()
+        self.mismatch = (problem.forward.detach() * miss.expm1() if problem.is_log else miss).abs()
+
+    def _means(self, lattice: Lattice) -> Tensor:
+        """Of the state, or of its exponential, at each time."""
+        mass = torch.zeros_like(lattice.nodes)
+        mass[lattice.origin] = 1
+        values, means = lattice.nodes.exp() if self._problem.is_log else lattice.nodes, []
+        for t in range(len(self._problem.terms)):
+            mass = mass @ lattice.into(t)
+            means.append(mass @ values)
+        return torch.stack(means)
+
+    def _spot(self, t: int, state: Tensor) -> Tensor:
+        forward, shock = self._problem.forward[t], state - self._centre[t]
+        return forward * shock.exp() if self._problem.is_log else forward + shock
+
+    def _apply(self, matrices: list[Tensor], rows: Tensor) -> Tensor:
+        """Each of ``rows [levels, states]`` times the Kronecker product of the matrices."""
+        product = rows.reshape(-1, self.shape[-1]) @ matrices[-1]
+        if len(matrices) == 2:
+            product = torch.bmm(matrices[0].T.expand(len(rows), -1, -1), product.reshape(-1, *self.shape))
+        return product.reshape(len(rows), -1)
+
+    @torch.no_grad()
+    def solve(self, grid: VolumeGrid, choices: list[Tensor] | None = None, boundary: Boundary | None = None) -> float:
+        """The value today. ``choices`` and ``boundary`` are filled in on the way."""
+        discount, last = self._problem.discount, len(grid.terms) - 1
+
+        def expect(t: int, values: Tensor) -> Tensor:
+            later = self._apply([lattice.into(t + 1).T for lattice in self._lattices], values)
+            if boundary is not None and t >= 0:
+                self._record(boundary, t, later)
+            return later
+
+        if boundary is not None:
+            self._record(boundary, last, self._state.new_zeros(()).expand(len(grid.nodes[-1]), len(self._state)))
+        values = induct(grid, lambda t: self._spot(t, self._state), discount, expect, choices)
+        return expect(-1, values[None])[0, self._origin].item()
+
+    @property
+    def _origin(self) -> int:
+        return sum(lattice.origin * math.prod(self.shape[i + 1 :]) for i, lattice in enumerate(self._lattices))
+
+    def _record(self, boundary: Boundary, t: int, later: Tensor) -> None:
+        laws = [lattice.law for lattice in self._lattices]
+        points = ray(torch.stack([law.mean[t] for law in laws]), torch.stack([law.variance[t] for law in laws]))
+        index, weight = points.new_zeros(len(points), 1, dtype=torch.long), points.new_ones(len(points), 1)
+        for lattice, x in zip(self._lattices, points.unbind(1), strict=True):
+            left, right, share = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
+            index = torch.cat([index * len(lattice.nodes) + node[:, None] for node in (left, right)], 1)
+            weight = torch.cat([weight * part[:, None] for part in (1 - share, share)], 1)
+        on_ray = (later[:, index] * weight).sum(-1) / self._problem.discount[t]
+        boundary.record(t, self._spot(t, points.sum(1)), on_ray)
+
+    def follow(self, grid: VolumeGrid, choices: list[Tensor]) -> Expectations:
+        """Carry the joint law of level and factors forward under the choices, differentiably."""
+        mass, rows = self._state.new_zeros(1, len(self._state)), []
+        mass[0, self._origin] = 1
+        for t, choice in enumerate(choices):
+            mass = self._apply([lattice.into(t) for lattice in self._lattices], mass)
+            moves, chosen, spot = grid.stage(t), choice.long(), self._spot(t, self._state)
+            exposure = (mass * moves.exposure.gather(1, chosen)).sum(0)
+            cash = exposure @ spot + mass.flatten() @ moves.fixed.gather(1, chosen).flatten()
+            slope = exposure @ spot / self._problem.forward[t] if self._problem.is_log else exposure.sum()
+            moved = mass.new_zeros(len(grid.nodes[t + 1]), len(spot))
+            if not grid.is_exact:
+                part = mass * moves.share.gather(1, chosen)
+                mass = mass - part
+                moved.scatter_add_(0, moves.right.gather(1, chosen), part)
+            mass = moved.scatter_add_(0, moves.left.gather(1, chosen), mass)
+            rows.append(torch.stack([cash, slope, mass.sum(1) @ grid.nodes[t + 1]]))
+        return Expectations(*torch.stack(rows, 1))
