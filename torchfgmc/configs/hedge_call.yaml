@@ -13,5 +13,5 @@ model:
     times: {class_path: Schedule, init_args: {end: 30/365, every: day}}
     policy: memoryless
     objective: variance
-data: {batch_size: 4000, steps_per_epoch: 100, val_steps: 5, test_steps: 250}
-trainer: {max_epochs: 6, default_root_dir: runs/hedge_call}
+data: {batch_size: 1000, steps_per_epoch: 100, val_steps: 10, test_steps: 1000}
+trainer: {max_epochs: 10, default_root_dir: runs/hedge_call}

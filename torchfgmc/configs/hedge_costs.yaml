@@ -20,5 +20,5 @@ model:
     policy: band
     objective: expected_shortfall
     level: 0.95
-data: {batch_size: 4000, steps_per_epoch: 100, val_steps: 5, test_steps: 250}
-trainer: {max_epochs: 5, default_root_dir: runs/hedge_costs}
+data: {batch_size: 1000, steps_per_epoch: 100, val_steps: 10, test_steps: 1000}
+trainer: {max_epochs: 10, default_root_dir: runs/hedge_costs}
