@@ -39,6 +39,8 @@ def run(argv: list[str]) -> None:
         raise ValueError("plot is for swing options and storage. 'torchfgmc simulate --plot' draws paths.")
     if config.risk is not None and not has_paths:
         raise ValueError("risk needs contracts with a payoff along a path, not a swing option or storage.")
+    if config.greeks and not has_paths:
+        raise ValueError("greeks is not for a swing option or storage, whose deltas are printed without it.")
     if isinstance(engine, MonteCarlo):
         engine.progress = True
 
@@ -46,7 +48,7 @@ def run(argv: list[str]) -> None:
         result: Any = engine.price(contract, model)
         figures = {"engine": type(engine).__name__}
         figures |= _prices(contract, model, result) if has_paths else result.summary()
-        if config.greeks and has_paths:
+        if config.greeks:
             figures["greeks"] = _greeks(contract, model, engine)
         if config.risk is not None:
             sampling = engine if isinstance(engine, MonteCarlo) else MonteCarlo()

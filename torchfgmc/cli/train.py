@@ -2,9 +2,11 @@
 
 import inspect
 import json
+import logging
 import sys
 import warnings
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +44,10 @@ class _LightningParser(Parser, LightningArgumentParser):
     pass
 
 
+def _module(make: Any, network: torch.nn.Module | None = None) -> TrainedModule:
+    return _call(make, {} if network is None else {"network": network})
+
+
 class _Command(LightningCLI):
     """LightningCLI builds the Trainer and any network. Our own blocks are built as in the other commands."""
 
@@ -52,12 +58,8 @@ class _Command(LightningCLI):
             raise ValueError(f"model must be {_KEYS['model']}, but is a {kind.__name__}. Use 'torchfgmc price' for it.")
         check_keys(kind.__name__, arguments, inspect.signature(kind).parameters)
         ours = {key: build(key, value) for key, value in arguments.items() if key != "network"}
-
-        def module(network: torch.nn.Module | None = None) -> TrainedModule:
-            return _call(kind, ours | ({} if network is None else {"network": network}))
-
-        config = config | {"model": {"network": arguments.get("network")}}
-        super().__init__(module, args=config, run=False, save_config_callback=None, auto_configure_optimizers=False)
+        config = config | {"model": {"make": partial(kind, **ours), "network": arguments.get("network")}}
+        super().__init__(_module, args=config, run=False, save_config_callback=None, auto_configure_optimizers=False)
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         return _LightningParser(**kwargs)
@@ -88,6 +90,7 @@ def run(argv: list[str]) -> None:
     if options.get("enable_progress_bar", True) and "ProgressBar" not in str(options["callbacks"]):
         options["callbacks"].append(_block(TQDMProgressBar, refresh_rate=10))
 
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)  # its banners
     # Only the results go to standard output.
     with redirect_stdout(sys.stderr):
         warnings.filterwarnings(

@@ -44,7 +44,9 @@ def evaluate(hedger: "Hedger", data: PathDataModule) -> Evaluation:
             parts.setdefault(name, []).append(problem.losses(scenario, held, hedger.cost).cpu().double())
     hedger.train(was_training)
 
-    engine = MonteCarlo(2**18, seed=0, distributed=False) if obstacle(problem.contract, problem.model) else None
+    engine = (
+        MonteCarlo(2**20, seed=0, sobol=True, distributed=False) if obstacle(problem.contract, problem.model) else None
+    )
     fair = price(problem.contract, problem.model, engine)
     losses = {name: torch.cat(batches) for name, batches in parts.items()}
     learnt_terms, rows = shortfall_terms(losses["learnt"], hedger.level), []
