@@ -120,19 +120,26 @@ def _assemble(cdf: CentredCDF, knots: _Knots) -> QuantileTable:
     counts = torch.bincount(knots.row)
     columns = torch.arange(int(counts.max()) + 1, device=counts.device)
     padded = (counts.cumsum(0) - counts)[:, None] + torch.minimum(columns, counts[:, None] - 1)
-    y, density = knots.y[padded], knots.density[padded]
-    u = knots.u[padded].clamp(0, 1).cummax(1).values
-    u[:, 0] = 0
-    u[columns >= counts[:, None] - 1] = 1
+    y, u = knots.y[padded], knots.u[padded].masked_fill(columns >= counts[:, None] - 1, 1.0)
+    table, start, end, secant = monotone_table(u, y, knots.density[padded], cdf.centre[:, None])
+    table.motion = _motion(cdf, y, start, end, secant)
+    return table
 
+
+def monotone_table(
+    u: Tensor, y: Tensor, density: Tensor, centre: Tensor | float = 0.0
+) -> tuple[QuantileTable, Tensor, Tensor, Tensor]:
+    """The table through ``[rows, knots]`` whose last two ``u`` are 1; and its pieces' end slopes and secants."""
+    u = u.clamp(0, 1).cummax(1).values
+    u[:, 0] = 0
     width, mass = y.diff(dim=1), u.diff(dim=1)
     empty = mass < 1e-100
     mass = mass.masked_fill(empty, 1.0)
     secant = (width / mass).masked_fill(empty, 0.0)
     start, end = _slope(density[:, :-1], secant), _slope(density[:, 1:], secant)
     square, cube = (3 * secant - 2 * start - end) / mass, (start + end - 2 * secant) / mass**2
-    cubics = torch.stack([y[:, :-1] + cdf.centre[:, None], start, square, cube], 2)
-    return QuantileTable(u[:, :-1].contiguous(), cubics, _motion(cdf, y, start, end, secant))
+    cubics = torch.stack([y[:, :-1] + centre, start, square, cube], 2)
+    return QuantileTable(u[:, :-1].contiguous(), cubics), start, end, secant
 
 
 def _motion(cdf: CentredCDF, y: Tensor, start: Tensor, end: Tensor, secant: Tensor) -> Tensor | None:

@@ -1,0 +1,104 @@
+"""The paper's tables from our code, beside its figures: python benchmarks/paper.py [--paths 1e7] [--plot FILE]."""
+
+import argparse
+import math
+import warnings
+
+import torch
+from cases import ONE_OF_EACH, PUBLISHED, PUBLISHED_SKEWED, process
+from timing import hardware, print_table, seconds
+
+import torchfgmc as fg
+from torchfgmc._plots import figure
+
+MONTHS = torch.arange(25, dtype=torch.float64) / 12
+
+
+def cumulants(ou, n):
+    x = ou.simulate([1.0], n, seed=0)[:, 0]
+    mean = x.mean()
+    square = x.sub_(mean).square()
+    sampled = mean, square.mean(), square @ x / n, square @ square / n - 3 * square.mean() ** 2
+    return [f"{1e3 * value:.3f} ({1e3 * ou.cumulant(k, 1.0):.3f})" for k, value in enumerate(sampled, 1)]
+
+
+def european_errors(ou, n):
+    calls, model = fg.European(torch.linspace(-0.2, 0.2, 30, dtype=torch.float64).exp(), 1.0), fg.SpotModel(ou)
+    exact, sampled = fg.price(calls, model).value, fg.price(calls, model, fg.MonteCarlo(n, seed=0))
+    error = (sampled.value - exact).abs()
+    figures = (
+        1e4 * error.max(),
+        1e4 * error.square().mean().sqrt(),
+        100 * (error / exact).mean(),
+        1e4 * sampled.stderr.mean(),
+    )
+    return [f"{figure:.2f}" for figure in figures]
+
+
+def asians(ou, n):
+    """Under the stated model; and at the money with time 0 in the mean and the one-step correction at every date."""
+    strikes = [math.exp(sign * 0.2 * math.sqrt(2)) for sign in (1, 0, -1)]
+    result = fg.price(fg.Asian(strikes, MONTHS[1:]), fg.SpotModel(ou), fg.MonteCarlo(n, seed=0))
+    drift = (ou.log_cf(-1j, MONTHS) - ou.log_cf(-1j, MONTHS.clamp(max=1 / 12))).real
+    other = fg.price(fg.Asian(1.0, MONTHS), fg.SpotModel(ou, (MONTHS, drift.exp())), fg.MonteCarlo(n // 10, seed=0))
+    return [
+        *(f"{100 * value:.2f}" for value in result.value),
+        f"{1e4 * result.stderr[1]:.2f}",
+        f"{100 * other.value:.2f}",
+    ]
+
+
+def plot_errors(path):
+    """Against a banded table a hundred times tighter than the default, which the tests hold to the references."""
+    steps, u = (
+        [1, 1 / 12, 1 / 52, 1 / 365, 1 / 8760, 1 / 105120],
+        torch.linspace(1e-3, 1 - 1e-3, 999, dtype=torch.float64),
+    )
+    with figure(path) as axis, warnings.catch_warnings(action="ignore"):
+        for i, case in enumerate(ONE_OF_EACH):
+            ou = process(*case)
+            points = [ou.innovation(dt, 1e-10).icdf(u) for dt in steps]
+            single, ours = [], []
+            for dt, x in zip(steps, points, strict=True):
+                truth, z = ou.innovation(dt, 1e-10), ou.innovation(dt)
+                resolved = (x - z.atom_location).abs() > 1e-9 * z.stddev
+                ours.append(((truth.cdf(z.icdf(u)) - u).abs() * resolved).max())
+                try:
+                    single.append((ou.innovation(dt, method=fg.SingleFFT()).cdf(x) - u).abs()[resolved].max())
+                except fg.InversionError:
+                    single.append(math.nan)
+            axis.loglog(steps, single, "o--", color=f"C{i}", label=f"{case[0]}, alpha {case[1]}")
+            axis.loglog(steps, ours, "s-", color=f"C{i}")
+        axis.set_xticks(steps, ["year", "month", "week", "day", "hour", "5 min"])
+        axis.set(ylabel="largest error in probability", title="Single FFT (dashed) and banded tables (solid)")
+        axis.legend(fontsize="small")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--paths", type=float, default=1e7)
+    parser.add_argument("--plot")
+    options = parser.parse_args()
+    n, orders = int(options.paths), ["c1", "c2", "c3", "c4"]
+    print(f"{n:,} paths on {hardware()}.\n\n### Cumulants at t = 1, times 1000: sampled (true)\n")
+    rows = [[*case, *cumulants(process(*case), n), str(known[0])] for case, known in PUBLISHED.items()]
+    print_table(["Process", "alpha", *orders, "c2, published"], rows)
+    print("### The same with theta = 0.1\n")
+    rows = [[*case, *cumulants(process(*case, 0.1), n), str(known)] for case, known in PUBLISHED_SKEWED.items()]
+    print_table(["Process", "alpha", *orders, "c4, published"], rows)
+    print("### Monte Carlo errors of 30 one-year calls\n")
+    rows = [[*case, *european_errors(process(*case), n), known[1]] for case, known in PUBLISHED.items()]
+    print_table(["Process", "alpha", "max, bp", "RMSE, bp", "MAPE, %", "mean stderr, bp", "RMSE, published"], rows)
+    print("### Two-year Asian calls, in % of the forward\n")
+    rows = [[*case, *asians(process(*case), n), str(known[2])] for case, known in PUBLISHED.items()]
+    print_table(
+        ["Process", "alpha", "OTM", "ATM", "ITM", "ATM stderr, bp", "ATM, other reading", "ATM, published"], rows
+    )
+    print("### Seconds for the draws at t = 1, table included\n")
+    rows = [
+        [*case, seconds(lambda case=case: process(*case).simulate([1.0], n, 0)), known[3]]
+        for case, known in PUBLISHED.items()
+    ]
+    print_table(["Process", "alpha", "ours", "published, on other hardware"], rows)
+    if options.plot:
+        plot_errors(options.plot)
