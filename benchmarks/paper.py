@@ -1,8 +1,10 @@
 """The paper's tables from our code, beside its figures: python benchmarks/paper.py [--paths 1e7] [--plot FILE]."""
 
 import argparse
+import json
 import math
 import warnings
+from pathlib import Path
 
 import torch
 from cases import ONE_OF_EACH, PUBLISHED, PUBLISHED_SKEWED, process
@@ -11,6 +13,7 @@ from timing import hardware, print_table, seconds
 import torchfgmc as fg
 from torchfgmc._plots import figure
 
+REFERENCE = Path(__file__).parent.parent / "tests" / "reference" / "innovations.jsonl"
 MONTHS = torch.arange(25, dtype=torch.float64) / 12
 
 
@@ -49,29 +52,20 @@ def asians(ou, n):
 
 
 def plot_errors(path):
-    """Against a banded table a hundred times tighter than the default, which the tests hold to the references."""
-    steps, u = (
-        [1, 1 / 12, 1 / 52, 1 / 365, 1 / 8760, 1 / 105120],
-        torch.linspace(1e-3, 1 - 1e-3, 999, dtype=torch.float64),
-    )
+    """Both inversions against the reference CDFs that the tests use."""
+    lines = [json.loads(line) for line in REFERENCE.read_text().splitlines()]
     with figure(path) as axis, warnings.catch_warnings(action="ignore"):
         for i, case in enumerate(ONE_OF_EACH):
             ou = process(*case)
-            points = [ou.innovation(dt, 1e-10).icdf(u) for dt in steps]
-            single, ours = [], []
-            for dt, x in zip(steps, points, strict=True):
-                truth, z = ou.innovation(dt, 1e-10), ou.innovation(dt)
-                resolved = (x - z.atom_location).abs() > 1e-9 * z.stddev
-                ours.append(((truth.cdf(z.icdf(u)) - u).abs() * resolved).max())
-                try:
-                    single.append((ou.innovation(dt, method=fg.SingleFFT()).cdf(x) - u).abs()[resolved].max())
-                except fg.InversionError:
-                    single.append(math.nan)
-            axis.loglog(steps, single, "o--", color=f"C{i}", label=f"{case[0]}, alpha {case[1]}")
-            axis.loglog(steps, ours, "s-", color=f"C{i}")
-        axis.set_xticks(steps, ["year", "month", "week", "day", "hour", "5 min"])
-        axis.set(ylabel="largest error in probability", title="Single FFT (dashed) and banded tables (solid)")
-        axis.legend(fontsize="small")
+            parameters = {name: value.item() for name, value in ou.named_parameters().items()}
+            own = [line for line in lines if line["process"] == case[0] and line["params"] == parameters]
+            for method, style, label in (fg.SingleFFT(), "o--", None), (None, "s-", f"{case[0]}, alpha {case[1]}"):
+                found = [ou.innovation(line["dt"], method=method).cdf(line["x"]).numpy() for line in own]
+                errors = [abs(cdf - line["cdf"]).max() for cdf, line in zip(found, own, strict=True)]
+                axis.loglog([line["dt"] for line in own], errors, style, color=f"C{i}", label=label)
+        axis.set_xticks([1, 1 / 12, 1 / 365, 1 / 8760, 1 / 105120], ["year", "month", "day", "hour", "5 minutes"])
+        axis.set(ylabel="largest CDF error", title="Single FFT (dashed) and banded FFT (solid)")
+        axis.legend(fontsize="small", loc="center left")
 
 
 if __name__ == "__main__":

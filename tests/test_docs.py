@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import torchfgmc as fg
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,6 +36,11 @@ def test_examples_run(example, tmp_path):
     result = subprocess.run([sys.executable, example], cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout
+
+
+def test_the_reference_lists_every_public_name():
+    listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in fg.__all__ if not (getattr(fg, name).__doc__ and re.search(rf"`{name}\b", listed))] == []
 
 
 def test_importing_loads_nothing_heavy():

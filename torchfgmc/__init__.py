@@ -17,6 +17,7 @@ from torchfgmc.contracts import (
     SparkSpread,
     Spread,
 )
+from torchfgmc.contracts.exercise import Storage, Swing
 from torchfgmc.inversion.interface import InversionError
 from torchfgmc.laws import Gaussian, Law, NormalTemperedStable, TailRates, TemperedStable
 from torchfgmc.market import (
@@ -33,6 +34,7 @@ from torchfgmc.market import (
     Underlying,
     year_fractions,
 )
+from torchfgmc.market.model_file import load_model, save_model
 from torchfgmc.pricing import (
     BookResult,
     Engine,
@@ -47,20 +49,24 @@ from torchfgmc.pricing import (
     price,
     risk,
 )
+from torchfgmc.pricing.exercise import DynamicProgramming, ExerciseResult, LeastSquaresMonteCarlo
 from torchfgmc.processes import NTSOU, OUNTS, OUTS, TSOU, Accuracy, GaussianOU, Innovation, LevyOU, OULevy, OUProcess
+
+if TYPE_CHECKING:
+    from torchfgmc.calibration.history import HistoryFit, calibrate, compare_families, sample_prices
+    from torchfgmc.calibration.options import OptionFit, calibrate_to_options
+    from torchfgmc.calibration.reading import read_forward_curve, read_prices
+    from torchfgmc.inversion.single_fft import SingleFFT
+    from torchfgmc.learn.data import PathDataModule
+    from torchfgmc.learn.exercise import ExercisePolicy
+    from torchfgmc.learn.hedging import Hedger
+    from torchfgmc.learn.surrogate import Surrogate, SurrogateDataModule
 
 __version__ = "0.1.0"
 
 # These load lightning, pandas or scipy, so they are imported on first use.
 _LAZY = {
     "SingleFFT": "inversion.single_fft",
-    "load_model": "market.model_file",
-    "save_model": "market.model_file",
-    "Swing": "contracts.exercise",
-    "Storage": "contracts.exercise",
-    "DynamicProgramming": "pricing.exercise",
-    "LeastSquaresMonteCarlo": "pricing.exercise",
-    "ExerciseResult": "pricing.exercise",
     "read_prices": "calibration.reading",
     "read_forward_curve": "calibration.reading",
     "calibrate": "calibration.history",
@@ -76,6 +82,82 @@ _LAZY = {
     "ExercisePolicy": "learn.exercise",
 }
 
+__all__ = [
+    "NTSOU",
+    "OUNTS",
+    "OUTS",
+    "TSOU",
+    "Accuracy",
+    "Asian",
+    "Barrier",
+    "Book",
+    "BookResult",
+    "CalendarSpread",
+    "Contract",
+    "CustomPayoff",
+    "Digital",
+    "DynamicProgramming",
+    "Engine",
+    "European",
+    "ExercisePolicy",
+    "ExerciseResult",
+    "Forward",
+    "ForwardCurve",
+    "Fourier",
+    "Future",
+    "Gaussian",
+    "GaussianOU",
+    "Greeks",
+    "Hedger",
+    "HistoryFit",
+    "Innovation",
+    "InversionError",
+    "Law",
+    "LeastSquaresMonteCarlo",
+    "LevyOU",
+    "MarketModel",
+    "MarketPaths",
+    "MonteCarlo",
+    "MultiCommodityModel",
+    "NormalTemperedStable",
+    "OULevy",
+    "OUProcess",
+    "OptionFit",
+    "OptionStrip",
+    "PathContract",
+    "PathDataModule",
+    "PriceResult",
+    "QuotedCurve",
+    "Risk",
+    "Schedule",
+    "SingleFFT",
+    "SparkSpread",
+    "Spot",
+    "SpotModel",
+    "Spread",
+    "Storage",
+    "Surrogate",
+    "SurrogateDataModule",
+    "Swing",
+    "TailRates",
+    "TemperedStable",
+    "Underlying",
+    "black76",
+    "calibrate",
+    "calibrate_to_options",
+    "compare_families",
+    "greeks",
+    "implied_volatility",
+    "load_model",
+    "price",
+    "read_forward_curve",
+    "read_prices",
+    "risk",
+    "sample_prices",
+    "save_model",
+    "year_fractions",
+]
+
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
@@ -84,4 +166,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY})
+    return list(__all__)

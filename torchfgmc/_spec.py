@@ -67,6 +67,8 @@ def from_spec(spec: Any) -> Any:
 
 
 def class_of(path: Any) -> type:
+    if path is None:
+        raise ValueError("A block has no class_path. Name its class, as in 'class_path: SpotModel'.")
     module, _, name = str(path).rpartition(".")
     package = importlib.import_module(_PACKAGE)
     is_ours = module in ("", _PACKAGE)
