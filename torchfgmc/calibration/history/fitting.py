@@ -1,6 +1,5 @@
 """Fitting one OU factor and a season to a price history."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -73,8 +72,7 @@ def calibrate(
         gaussian = _fit(data, season, GaussianOU, 0.0, future, rate)
         if kind is GaussianOU:
             return gaussian
-        fit = _fit(data, season, kind, least if form == "log" else 0.0, future, rate)
-    return dataclasses.replace(fit, _gaussian=gaussian)
+        return _fit(data, season, kind, least if form == "log" else 0.0, future, rate, gaussian)
 
 
 def compare_families(
@@ -99,7 +97,13 @@ def compare_families(
 
 
 def _fit(
-    data: Observations, season: Seasonality, family: Any, min_tail_rate: float, future: pd.DatetimeIndex, rate: float
+    data: Observations,
+    season: Seasonality,
+    family: Any,
+    min_tail_rate: float,
+    future: pd.DatetimeIndex,
+    rate: float,
+    gaussian: HistoryFit | None = None,
 ) -> HistoryFit:
     regressors = season.regressors(data.prices.index)
     moments, coefficients = least_squares_start(data, regressors.to_numpy())
@@ -115,6 +119,10 @@ def _fit(
     process = family(**estimates["estimate"].to_dict())
     seasonal = pd.DataFrame({"estimate": best.point, "stderr": np.sqrt(np.diag(best.covariance))})[len(own) :]
     seasonal.index = regressors.columns
+    if gaussian is not None:
+        # A heavy-tailed likelihood makes its season follow the typical move. Where skew changes with the season, that
+        # is far from the mean price, which a forward curve must be and which least squares finds under any law.
+        seasonal = gaussian.seasonality
     level = regressors @ seasonal["estimate"]
     curve = forward_curve(data, process, season.regressors(future) @ seasonal["estimate"], level.iloc[-1])
     scores = pd.Series(likelihood.normal_scores(best.point), data.prices.index[data.ends])
@@ -136,6 +144,7 @@ def _fit(
         on_bound=tuple(c.name for c in bound),
         converged=best.converged,
         notes=notes,
+        _gaussian=gaussian,
     )
 
 

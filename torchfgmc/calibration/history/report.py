@@ -37,7 +37,7 @@ def draw(fit: "HistoryFit", gaussian: "HistoryFit | None") -> Figure:
 
     history = figure.add_subplot(top)
     _plot_prices(history, fit.prices, _REAL, "History", "history")
-    history.plot(_clock(fit.prices), fit.seasonal_curve, color=_OTHER, lw=0.8, label="seasonal curve")
+    history.plot(_clock(fit.prices), fit.seasonal_curve, color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
     history.legend(loc="upper left", ncols=2)
 
     quantiles, correlations = middle.subgridspec(1, 2).subplots()
@@ -92,7 +92,8 @@ def _plot_correlations(axes: Axes, scores: pd.Series) -> None:
     axes.bar(lags, autocorrelation(scores, len(lags)), color=_MODEL, label="residuals")
     axes.plot(lags, autocorrelation(scores.abs(), len(lags)), ".-", color=_OTHER, lw=0.8, label="their sizes")
     axes.set(title="Autocorrelation", xlabel="lag, in observations")
-    axes.legend(ncols=3)
+    axes.margins(y=0.25)
+    axes.legend(loc="upper right", ncols=3)
 
 
 def _paths(fit: "HistoryFit") -> tuple[pd.Series, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +27,7 @@ class HistoryFit:
     Attributes:
         model: Starts from the last price, on its date. Its forward curve is the price that the fit expects.
         parameters: The process's parameters, with the columns ``estimate`` and ``stderr``.
-        seasonality: The seasonal coefficients alike, in the units of the log price or of the price.
+        seasonality: The mean season's coefficients alike, by least squares, in units of the price or its log.
         prices: The history as fitted, after any averaging.
         seasonal_curve: The price at which the process would be at its mean, on the same dates.
         normal_scores: The ``residuals`` as standard normal quantiles.
@@ -49,7 +49,7 @@ class HistoryFit:
     on_bound: tuple[str, ...]
     converged: bool
     notes: list[str]
-    _gaussian: "HistoryFit | None" = field(default=None)
+    _gaussian: "HistoryFit | None" = None
 
     @property
     def process(self) -> OUProcess:
