@@ -130,7 +130,7 @@ class Storage(ExerciseContract):
                 if least > high + slack or most < low - slack:
                     raise ValueError(
                         f"{name}={least if least > high else most:.10g} cannot be met at {dates[t]}: the inventory "
-                        f"then can only be from {max(low, 0):.10g} to {high:.10g}. Change it, the rates or the capacity."
+                        f"then can only be from {max(low, 0):.10g} to {high:.10g}. Change it, or the other limits."
                     )
                 low, high = np.clip([low, high], least, most)
             lower[t + 1], upper[t + 1] = low, high

@@ -58,9 +58,9 @@ class Terms:
     def slack(self) -> float:
         return RELATIVE_SLACK * (self.upper.max().item() or 1.0)
 
-    def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "Terms":
-        lower, upper, knots, base = (x.to(device, dtype) for x in (self.lower, self.upper, self.knots, self.base))
-        up, down = (Side(*(x.to(device, dtype) for x in side)) for side in (self.up, self.down))
+    def to(self, device: torch.device) -> "Terms":
+        lower, upper, knots, base = (x.to(device) for x in (self.lower, self.upper, self.knots, self.base))
+        up, down = (Side(*(x.to(device) for x in side)) for side in (self.up, self.down))
         return dataclasses.replace(self, lower=lower, upper=upper, knots=knots, base=base, up=up, down=down)
 
     def reach(self, t: int, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,16 +72,19 @@ class Terms:
         lower, upper = self.lower[t + 1], self.upper[t + 1]
         return (level - down).clamp(lower, upper), (level + up).clamp(lower, upper)
 
-    def flows(self, t: int, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-        """(exposure, fixed): the move pays exposure * S + fixed. The last one includes the final settlement."""
+    def flows(self, t: int | slice, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        """(exposure, fixed): a move pays exposure * S + fixed. The last ``t``, unless in a slice, also settles."""
         rise, fall = torch.relu(after - before) + self.base[t], torch.relu(before - after)
         exposure = rise * self.up.spot[t] + fall * self.down.spot[t]
         fixed = rise * self.up.fixed[t] + fall * self.down.fixed[t]
         if t == len(self) - 1:
-            exposure, fixed = exposure + self.end_spot * after, fixed + self.end_slope * after
-            for limit, side, cash in self.penalties:
-                fixed = fixed + cash * torch.relu(side * (after - limit))
+            return exposure + self.end_spot * after, fixed + self.end_cash(after)
         return exposure, fixed
+
+    def end_cash(self, level: Tensor) -> Tensor:
+        """The part of the final settlement that does not depend on the spot."""
+        penalties = (cash * torch.relu(side * (level - limit)) for limit, side, cash in self.penalties)
+        return sum(penalties, self.end_slope * level)
 
 
 def locate(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:

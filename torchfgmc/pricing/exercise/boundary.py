@@ -38,13 +38,14 @@ class Boundary:
         targets = torch.stack([levels, *moved])
         left, right, share = locate(self._grid.nodes[t + 1], targets)
         exposure, fixed = terms.flows(t, levels, targets)
-        worth = torch.lerp(later[left], later[right], share[..., None]) + exposure[..., None] * spot + fixed[..., None]
+        worth = later.index_select(0, left.flatten()).lerp_(later.index_select(0, right.flatten()), share.view(-1, 1))
+        worth = worth.view(*targets.shape, -1).addcmul_(exposure[..., None], spot).add_(fixed[..., None])
         gain = worth[1:] - worth[0]
-        crosses = (gain[..., 1:] > 0) != (gain[..., :-1] > 0)
+        crosses = (gain > 0).diff()
         centrality = len(spot) - (torch.arange(len(spot) - 1, device=spot.device) - len(spot) // 2).abs()
-        at = (crosses * centrality).argmax(-1, keepdim=True)
+        found, at = (crosses * centrality.to(torch.uint8)).max(-1, keepdim=True)
         before, after = gain.gather(-1, at), gain.gather(-1, at + 1)
         price = torch.lerp(spot[at], spot[at + 1], before / (before - after))[..., 0]
-        is_real = crosses.any(-1) & can_stay & ((targets[1:] - levels).abs() > slack)
+        is_real = (found[..., 0] > 0) & can_stay & ((targets[1:] - levels).abs() > slack)
         for prices, row in zip(self.prices.values(), torch.where(is_real, price, torch.nan), strict=True):
             prices[t] = row

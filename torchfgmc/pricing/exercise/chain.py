@@ -78,7 +78,9 @@ class Chain:
             left, right, share = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
             index = torch.cat([index * len(lattice.nodes) + node[:, None] for node in (left, right)], 1)
             weight = torch.cat([weight * part[:, None] for part in (1 - share, share)], 1)
-        on_ray = (later[:, index] * weight).sum(-1) / self._problem.discount[t]
+        weight /= self._problem.discount[t]
+        corners = [later.gather(1, i.expand(len(later), -1)) * w for i, w in zip(index.T, weight.T, strict=True)]
+        on_ray = sum(corners[1:], corners[0])
         boundary.record(t, self._spot(t, points.sum(1)), on_ray)
 
     def follow(self, grid: VolumeGrid, choices: list[Tensor]) -> Expectations:

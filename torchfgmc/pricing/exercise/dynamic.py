@@ -20,7 +20,7 @@ from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.volumes import VolumeGrid
 from torchfgmc.processes import OUProcess
 
-_NODES = {1: (64, 128, 256, 512, 1024), 2: (32, 46, 64, 90, 128, 180, 256)}  # a factor, by the number of factors
+_NODES = {1: (48, 96, 192, 384, 768, 1536), 2: (32, 46, 64, 90, 128, 180, 256)}  # a factor, by the number of factors
 _LEVELS = (25, 50, 100, 200, 400, 800, 1600)
 _FIRST_ESTIMATE = 3  # grids that are always solved: two alone may agree by chance
 _MOST_BYTES = 1.2e9  # of decisions and transition matrices; no finer grid is tried beyond it

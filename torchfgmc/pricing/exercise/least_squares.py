@@ -19,17 +19,16 @@ from torchfgmc.market.model import Form
 from torchfgmc.market.simulation import Observation, Simulation
 from torchfgmc.pricing.engine import Engine
 from torchfgmc.pricing.exercise.problem import Expectations, FirstOrder, Problem, terms_of
-from torchfgmc.pricing.exercise.regression import RegressionPolicy
+from torchfgmc.pricing.exercise.regression import RegressionPolicy, Sample
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.volumes import VolumeGrid
 from torchfgmc.processes.grid import chunks, path_range
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
 
 _LEAST_PATHS = 100
-_PILOT_PATHS = 4096
 _FITTING_STREAM = 4
 
-States = Callable[[range], Tensor]  # some paths' [times, inputs, paths], whose first input is the spot
+Source = Callable[[range], Sample]
 
 
 class LeastSquaresMonteCarlo(Engine):
@@ -83,12 +82,19 @@ class LeastSquaresMonteCarlo(Engine):
         with torch.no_grad():
             simulation = Simulation(model, times)
             spot = Observation(model, Spot(getattr(contract, "commodity", None)), times)
+            level, exposures = model._affine(torch.cat([times.new_zeros(1), times[:-1]]), times, problem.commodity)
 
-        def states(stream: int) -> States:
-            def draw(paths: range) -> Tensor:
+        def source(stream: int) -> Source:
+            def draw(paths: range) -> Sample:
                 factors = simulation.factors(Uniforms(seed, stream), paths)
                 inputs = [spot(factors, times), *(factors if len(factors) > 1 else [])]
-                return torch.stack([x.T for x in inputs], 1)
+                states = torch.stack([x.T for x in inputs], 1)
+                shift = torch.zeros_like(states[:, 0])
+                for x, start, exposure in zip(factors, model._starts(), exposures, strict=True):
+                    shift[0] += start * exposure[0]
+                    shift[1:].addcmul_(x.T[:-1], exposure[1:, None])
+                foreseen = shift.exp_().mul_(level[:, None]) if problem.is_log else shift.add_(level[:, None])
+                return Sample(states, foreseen.neg_().add_(states[:, 0]))
 
             return draw
 
@@ -99,7 +105,7 @@ class LeastSquaresMonteCarlo(Engine):
         ]
         n_inputs = 1 if len(model.factors) == 1 else 1 + len(model.factors)
         return self._solve(
-            problem, states(_FITTING_STREAM), self.n_fit_paths, states(0), self.n_paths, n_inputs, others
+            problem, source(_FITTING_STREAM), self.n_fit_paths, source(0), self.n_paths, n_inputs, others
         )
 
     def price_paths(
@@ -139,10 +145,10 @@ class LeastSquaresMonteCarlo(Engine):
         generator = torch.Generator("cpu").manual_seed(resolve_seed(self.seed))
         order = torch.randperm(len(spot), generator=generator, device="cpu")
 
-        def states(rows: Tensor) -> States:
-            def take(paths: range) -> Tensor:
+        def source(rows: Tensor) -> Source:
+            def take(paths: range) -> Sample:
                 inputs = [x[rows[paths.start : paths.stop]].to(device).double() for x in (spot[..., None], factors)]
-                return torch.cat(inputs, -1).permute(1, 2, 0).contiguous()
+                return Sample(torch.cat(inputs, -1).permute(1, 2, 0).contiguous())
 
             return take
 
@@ -150,43 +156,39 @@ class LeastSquaresMonteCarlo(Engine):
             min(self.n_fit_paths, len(spot) // 2),
             Problem(terms.to(device), forward, discount, form == "log"),
         )
-        fitting, valuing = states(order[:n_fit]), states(order[n_fit:])
+        fitting, valuing = source(order[:n_fit]), source(order[n_fit:])
         return self._solve(problem, fitting, n_fit, valuing, len(spot) - n_fit, 1 + factors.shape[-1], [spot, factors])
 
     def _solve(
         self,
         problem: Problem,
-        fitting: States,
+        fitting: Source,
         n_fit: int,
-        valuing: States,
+        valuing: Source,
         n: int,
         n_inputs: int,
         others: list[Tensor],
     ) -> ExerciseResult:
         grid, forward, discount = VolumeGrid(problem.terms, self.levels), problem.forward, problem.discount
-        per_path = 2 * len(forward) * n_inputs + 4 * len(grid.levels) + 2 * (n_inputs + 6) ** 2
+        per_path = 2 * len(forward) * (n_inputs + 1) + 4 * len(grid.levels) + 2 * (n_inputs + 6) ** 2
         check_memory(f"n_fit_paths={n_fit:,}", 8.0 * n_fit * per_path, forward.device, "Lower it, or use fewer times.")
         per_path += 12 * grid.size[1]
         size, parts = chunks(range(n), self.chunk_size, per_path // 3)
         check_memory(f"chunk_size={size:,}", 8.0 * size * per_path, forward.device, "Lower it.")
         with torch.no_grad():
-            fitted_on = fitting(range(n_fit))
-            policy = RegressionPolicy(problem, grid, fitted_on)
-            # Forwards sold against the deltas gain nothing on average, and take out much of the noise.
-            pilot = fitted_on[..., : min(_PILOT_PATHS, size)].clone()
-            del fitted_on
-            hedge = policy.follow(pilot).sums[1] / pilot.shape[-1] * (problem.model is not None)
-            sums, total, squares, centre = forward.new_zeros(3, len(forward)), 0.0, 0.0, None
+            policy = RegressionPolicy(problem, grid, fitting(range(n_fit)))
+            sums, hedge, total, squares, centre = forward.new_zeros(3, len(forward)), 0.0, 0.0, 0.0, None
             for part in parts:
-                states = valuing(part)
-                outcome, surprise = policy.follow(states), states[:, 0] - forward[:, None]
-                cash = outcome.cash - (hedge * discount) @ surprise
-                sums += outcome.sums
-                sums[0] -= hedge * surprise.sum(1)
+                outcome = policy.follow(valuing(part))
+                cash, sums, hedge = (
+                    outcome.cash - outcome.hedge,
+                    sums + outcome.sums,
+                    hedge + outcome.hedge.sum().item(),
+                )
                 centre = cash.mean() if centre is None else centre
                 total, squares = total + (cash - centre).sum().item(), squares + (cash - centre).square().sum().item()
         expected = Expectations(*(sums / n))
-        value = (expected.cash + expected.slope * (forward - forward.detach())) @ discount
+        value = (expected.cash + expected.slope * (forward - forward.detach())) @ discount - hedge / n
         stderr = math.sqrt(max(squares - total**2 / n, 0.0) / (n - 1) / n)
         value, intrinsic = FirstOrder.apply(value, *others), problem.intrinsic(grid)
         return make_result(problem, expected, policy.boundary, value, intrinsic, stderr=stderr, n_paths=n)

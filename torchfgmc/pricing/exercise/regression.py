@@ -15,7 +15,7 @@ _PATHS_FOR_KNOTS = 4096
 
 
 class Basis:
-    """Linear splines in the spot and in each factor, and the products of pairs of them. States are ``[inputs, paths]``."""
+    """Linear splines in the spot and in each factor, and their products in pairs. States are ``[inputs, paths]``."""
 
     def __init__(self, state: Tensor) -> None:
         self.mean, deviation = state.mean(1, keepdim=True), state.std(1, keepdim=True)
@@ -33,28 +33,59 @@ class Basis:
         return torch.cat([torch.ones_like(z[:1]), z, *hinges, *(z[i] * z[:i] for i in range(1, len(z)))])
 
 
+class Sample(NamedTuple):
+    """Some paths.
+
+    Attributes:
+        states: ``[times, inputs, paths]``, whose first input is the spot.
+        surprises: ``[times, paths]``, the spot less its forward at the date before; None without a model.
+    """
+
+    states: Tensor
+    surprises: Tensor | None = None
+
+
 class Outcome(NamedTuple):
-    """Paths under a policy: ``cash [paths]``, discounted, and ``sums [3, times]`` of the fields of ``Expectations``."""
+    """Paths under a policy.
+
+    Attributes:
+        cash: ``[paths]``, discounted.
+        hedge: ``[paths]``, the gain on forwards held from date to date. It has mean 0, and most of the cash's noise.
+        sums: ``[3, times]``, over the paths, of the fields of ``Expectations``.
+    """
 
     cash: Tensor
+    hedge: Tensor
     sums: Tensor
 
 
 class RegressionPolicy:
-    """Fitted backwards on ``states [times, inputs, paths]``, whose first input is the spot."""
+    """Fitted backwards, for every volume level at once."""
 
-    def __init__(self, problem: Problem, grid: VolumeGrid, states: Tensor) -> None:
+    def __init__(self, problem: Problem, grid: VolumeGrid, sample: Sample) -> None:
+        states, surprises = sample
+        self._hedges: list[Tensor] = []  # by date, the forwards to hold into it from each level
         self._problem, self._grid, self.boundary = problem, grid, Boundary(grid)
         self._fits: list[tuple[Basis, Tensor]] = []
         values = states.new_zeros(len(grid.nodes[-1]), states.shape[-1])
         for t in reversed(range(len(states))):
             basis = Basis(states[t])
             functions = basis(states[t])
-            weights = values @ functions.T @ torch.linalg.pinv(functions @ functions.T, rtol=1e-11, hermitian=True)
+            # The next surprise is no part of the policy, but as a regressor it takes the noise out of the others.
+            noise = functions[:0] if surprises is None else surprises[t + 1 : t + 2]
+            scale = noise.square().mean(1).sqrt().clamp(min=1e-150)
+            regressors = torch.cat([functions, noise / scale[:, None]])
+            fit = values @ regressors.T @ torch.linalg.pinv(regressors @ regressors.T, rtol=1e-11, hermitian=True)
+            weights = fit[:, : len(functions)]
             self._fits.insert(0, (basis, weights))
+            if len(noise):
+                self._hedges.insert(0, fit[:, -1] / scale)
             values, _ = best_moves(grid.stage(t), states[t, 0], problem.discount[t], weights @ functions, False)
             ray = self._ray(states[t, :, :_PATHS_FOR_KNOTS])
             self.boundary.record(t, ray[0], weights @ basis(ray) / problem.discount[t])
+        if surprises is not None:
+            slope = (values - values.mean()) @ surprises[0] / surprises[0].square().sum().clamp(min=1e-300)
+            self._hedges.insert(0, slope * (problem.terms.times[0].item() > 0))
 
     @staticmethod
     def _ray(state: Tensor) -> Tensor:
@@ -63,11 +94,14 @@ class RegressionPolicy:
         order = state[0].argsort()[: state.shape[1] // groups * groups]
         return state[:, order].reshape(len(state), groups, -1).mean(-1)
 
-    def follow(self, states: Tensor) -> Outcome:
-        problem, grid = self._problem, self._grid
+    def follow(self, sample: Sample) -> Outcome:
+        problem, grid, (states, surprises) = self._problem, self._grid, sample
         level = grid.nodes[0].expand(states.shape[-1])
         node, total, sums = torch.zeros_like(level, dtype=torch.long), torch.zeros_like(level), []
+        hedge = torch.zeros_like(level)
         for t, (basis, weights) in enumerate(self._fits):
+            if surprises is not None:
+                hedge.addcmul_(self._hedges[t].index_select(0, node), surprises[t])
             spot, later = states[t, 0], basis(states[t]).T @ (weights.T / problem.discount[t])
             if grid.is_exact:  # the level is always on a node, whose moves are known
                 stage = grid.stage(t)
@@ -83,4 +117,4 @@ class RegressionPolicy:
             total += problem.discount[t] * cash
             slope = exposure @ spot / problem.forward[t] if problem.is_log else exposure.sum()
             sums.append(torch.stack([cash.sum(), slope, level.sum()]))
-        return Outcome(total, torch.stack(sums, 1))
+        return Outcome(total, hedge, torch.stack(sums, 1))
