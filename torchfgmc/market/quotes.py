@@ -4,7 +4,6 @@ import contextlib
 import datetime
 import re
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -63,9 +62,10 @@ def bootstrap(labels: Sequence[str], today: datetime.date) -> tuple[list[datetim
             raise ValueError(f"The quote {label!r} ended before the valuation date {today}. Leave it out.")
         periods.append((max(start, today), end))
     edges = sorted({day for period in periods for day in period})
-    days = np.array(
-        [[(end - start).days * (low <= start < high) for start, end in pairwise(edges)] for low, high in periods]
-    )
+    ordinals = np.array([day.toordinal() for day in edges])
+    spans = np.searchsorted(ordinals, [[day.toordinal() for day in period] for period in periods])
+    buckets = np.arange(len(edges) - 1)
+    days = np.diff(ordinals) * ((spans[:, :1] <= buckets) & (buckets < spans[:, 1:]))
     for gap in np.flatnonzero(~days.any(0))[:1]:
         raise ValueError(
             f"No quote covers {edges[gap]} to {edges[gap + 1]}. Add one, or drop the quotes after the gap."
@@ -73,8 +73,12 @@ def bootstrap(labels: Sequence[str], today: datetime.date) -> tuple[list[datetim
 
     means = days / days.sum(1, keepdims=True)
     binding: list[int] = []
+    # Shorter quotes determine one exactly when a chain of them already joins its start to its end.
+    chains = np.arange(len(edges))
     for quote in np.argsort(days.sum(1), kind="stable").tolist():
-        if np.linalg.matrix_rank(days[[*binding, quote]] > 0) > len(binding):
+        low, high = chains[spans[quote]]
+        if low != high:
+            chains[chains == high] = low
             binding.append(quote)
     # The prices of least variance are a constant plus a step for each binding quote, with multipliers that sum to 0.
     shapes = np.column_stack([(means[binding] / days.max(0)).T, np.ones(days.shape[1])])

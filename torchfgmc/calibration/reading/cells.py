@@ -147,6 +147,8 @@ def _sheet_rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
 
 
 def _as_text(value: Any) -> str:
+    if value == datetime.datetime(1900, 1, 1):  # how Excel stores the time 24:00
+        return "24:00:00"
     if isinstance(value, datetime.datetime):  # filling a column down leaves times such as 02:59:59.997
         return (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
     if isinstance(value, datetime.time):

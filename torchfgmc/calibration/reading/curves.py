@@ -21,7 +21,7 @@ from torchfgmc.market.quotes import Period, delivery_period
 
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 _EXPIRY = re.compile(r"expir|last trad|first trad|notice|verfall")
-_MOST_QUOTES = 500  # the bootstrap takes seconds beyond this
+_MOST_QUOTES = 2000  # the bootstrap takes seconds beyond this
 _DAY = datetime.timedelta(days=1)
 
 
@@ -50,10 +50,13 @@ def read_forward_curve(
         delivery: The column of labels or dates, or the columns of first and last dates.
         tolerance: How far a quote may be from the shorter ones that cover it.
 
-    >>> path = getfixture("tmp_path") / "quotes.csv"
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "quotes.csv")
     >>> _ = path.write_text("Contract,Settlement\\nJan-27,90\\nFeb-27,84.5\\n")
-    >>> read_forward_curve(path, valuation_date="2026-12-15")(["2027-02-10"]).tolist()
-    [84.5]
+    >>> round(read_forward_curve(path, valuation_date="2026-12-15")("2027-02-10").item(), 10)
+    84.5
+    >>> folder.cleanup()
     """
     with naming(path):
         table = Table(path, _is_delivery, sheet, encoding, date_order)

@@ -44,6 +44,12 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool]) -> tup
 
     def is_title(row: int, key: int) -> bool:
         """A row such as 'Exported,2024-05-01,Rows,365' has the header below it."""
+        if (
+            row
+            and sum(map(bool, head[row - 1])) >= sum(map(bool, head[row]))
+            and _TIME_WORDS.search("".join(head[row - 1][key : key + 1]))
+        ):
+            return False
         rest = (cells for cells in head[row + 1 : row + 10] if not any(map(is_key, cells)))
         return not is_keyed(row + 1, key) and any(sum(map(bool, c)) > 1 and not any(map(is_number, c)) for c in rest)
 
@@ -71,7 +77,7 @@ def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> Lay
     rows = [row for row in range(start) if any(head[row][1:]) and (names_time(row) or not has_values(row))]
     widest = max(map(filled, rows), default=0)
     rows = [row for row in rows if 2 * filled(row) >= widest]
-    header = max(rows, key=lambda row: (names_time(row), filled(row), row), default=None)
+    header = max(rows, key=lambda row: (names_time(row), len(set(head[row]) - {""}), row), default=None)
     if header is not None:
         start = next((row for row in range(header + 1, start) if has_values(row)), start)
     else:

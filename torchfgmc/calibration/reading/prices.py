@@ -52,11 +52,14 @@ def read_prices(
         sheet: The name of a workbook's sheet.
         encoding: That of a text file, such as 'cp1250'.
 
-    >>> path = getfixture("tmp_path") / "prices.csv"
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "prices.csv")
     >>> _ = path.write_text("Datum;Preis\\n15.01.2027;1.022,5\\n14.01.2027;-\\n13.01.2027;98,25\\n")
     >>> prices = read_prices(path)
     >>> prices.tolist(), prices.attrs["notes"]
     ([98.25, 1022.5], ['Dropped 1 row with no price, from line 3.'])
+    >>> folder.cleanup()
     """
     check_choice("stamps", stamps, (None, "start", "end"))
     check_choice("repeated", repeated, (None, "first", "last", "mean"))

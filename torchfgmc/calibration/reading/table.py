@@ -23,6 +23,7 @@ FilePath = str | os.PathLike[str]
 # A year, an Excel serial day, or Unix time in seconds or milliseconds.
 NUMERIC_TIME = re.compile(r"(?P<year>(?:19|20)\d\d)|(?P<serial>[2-6]\d{4}(?:[.,]\d+)?)|(?P<unix>1\d{9}(?:000)?)")
 _PRICE_WORDS = re.compile(r"price|preis|prix|pre[cç]i?o|prezzo|prijs|pris|settlement$|\blmp\b|/ ?(mwh|mmbtu|bbl)", re.I)
+_NOT_PRICE_WORDS = re.compile(r"\bchange|\bchg|%|\bprev|\bprior|area$|zone$|code$|type$", re.I)
 _STAND_INS = (-999.0, -9999.0, -99999.0, 99999.0, 999999.0)
 
 
@@ -78,6 +79,7 @@ class Table:
         self._note_skipped(np.setdiff1d(np.arange(start), [self._header or 0][: self._header is not None]), "above")
         self._drop_other_rows(is_key if any(map(is_key, self.sample(self.key))) else is_numeric_time)
         self._check_widths()
+        self._first_rows = self.rows[:HEAD_ROWS]
 
     def _note_skipped(self, rows: np.ndarray, place: str) -> None:
         if len(rows):
@@ -100,7 +102,7 @@ class Table:
             if position > last:
                 keep[position] = keys[position][:1].isdigit() and sum(map(bool, cells)) > 1
             else:
-                keep[position] = cells not in above and sum(map(bool, cells)) > 1
+                keep[position] = cells not in above and (sum(map(bool, cells)) > 1 or any(map(is_number, cells)))
         self._note_skipped(self.rows[:last][~keep[:last]], "amid")
         self._note_skipped(self.rows[last:][~keep[last:]], "below")
         self.rows = self.rows[keep]
@@ -192,6 +194,8 @@ class Table:
                 raise ValueError(
                     f"No row has {value!r} under {self.names[column]!r}, only {listing(list(values), 40)}."
                 )
+            if near := [text for text in pd.unique(cells[~chosen]) if wanted in _plain(text)]:
+                self.notes.append(f"Left out the rows with {listing(near, 5)}, which is not quite {value!r}.")
             self.rows = self.rows[chosen]
             self.filtered.append(column)
 
@@ -203,14 +207,17 @@ class Table:
                 return f"where={ {self.names[column]: values[0]}!r} (or {listing(values[1:], 5)})"
         return None
 
+    def names_price(self, column: int) -> bool:
+        header = self._descriptions[column]
+        return bool(_PRICE_WORDS.search(header)) and not _NOT_PRICE_WORDS.search(header)
+
     def price_column(self, name: str | None, used: Collection[int]) -> int:
         if name is not None:
             if (column := self.find(name, "column")) in used:
                 raise ValueError(f"column={name!r} holds times. Name the column of prices.")
             return column
         columns = [column for column in self.columns_of(is_number) if column not in [*used, *self.filtered]]
-        priced = [column for column in range(len(self.names)) if _PRICE_WORDS.search(self._descriptions[column])]
-        priced = [column for column in priced if column not in [*used, *self.filtered]]
+        priced = [i for i in range(len(self.names)) if self.names_price(i) and i not in [*used, *self.filtered]]
         named = [column for column in priced if column in columns]
         if len(named) == 1 or (len(columns) == 1 and not priced):
             column = (named or columns)[0]
@@ -245,7 +252,7 @@ class Table:
 
     def _usual_decimal(self, cells: np.ndarray) -> str | None:
         """The mark that the file's other numbers show, or the point where commas separate the fields."""
-        rows = (self._grid.row(row) for row in self.rows[:HEAD_ROWS])
+        rows = (self._grid.row(row) for row in self._first_rows)
         shown = {mark for row in rows for cell in row if len(marks := decimal_marks(cell)) == 1 for mark in marks}
         if len(shown) == 1:
             return shown.pop()

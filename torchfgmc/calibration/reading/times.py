@@ -145,12 +145,16 @@ def _hour_columns(table: Table, used: list[int], has_repeats: bool) -> list[int]
     """The column that gives the time of day, and then any that give the period's end."""
     columns = table.columns_of(is_time_of_day)
     columns = [c for c in columns if _HOUR.search(words(table.names[c])) or any(":" in x for x in table.sample(c))]
-    columns = [c for c in columns if not table.names[c].startswith("column") or not _is_price(table.sample(c))]
-    if not columns and (has_repeats or table.filtered):
+    columns = [c for c in columns if not table.names_price(c) and not _is_price(table.sample(c))]
+    if not columns:
         counts = table.columns_of(lambda cell: bool((match := _COUNT.fullmatch(cell)) and int(match[1]) <= 100))
-        columns = [column for column in counts if _HOUR.search(words(table.names[column]))]
-        # Of unnamed columns, the last must be left for the prices.
-        columns = [c for c in columns if table.names[c] != f"column {len(table.names)}"]
+        columns = [
+            column for column in counts if _HOUR.search(words(table.names[column])) and not table.names_price(column)
+        ]
+        if not has_repeats:  # then an unnamed number, or the same one every day, is something else
+            columns = [c for c in columns if not table.names[c].startswith("column")]
+            columns = [c for c in columns if len(set(table.cells(c))) > 1 or len(table.rows) == 1]
+        columns = [c for c in columns if table.names[c] != f"column {len(table.names)}"]  # left for the prices
     columns = sorted(set(columns) - set(used), key=lambda column: (names_end(table.names[column]), column))
     if len(columns) > 1 and not names_end(table.names[columns[1]]):
         raise ValueError(
@@ -212,7 +216,7 @@ def _count_periods(
     is_long, is_short = last > 24 * per_hour, (last == 23 * per_hour) & (size == last)
     if timezone is None:
         dates = pd.DatetimeIndex(days)
-        is_short &= (dates.dayofweek == 6) & dates.month.isin([3, 4, 9, 10])
+        is_short &= (dates.day_of_week == 6) & dates.month.isin([3, 4, 9, 10])
         for position in np.flatnonzero(is_long | is_short)[:1]:
             raise CellError(
                 position,
@@ -220,6 +224,10 @@ def _count_periods(
                 "Pass timezone, such as 'Europe/Berlin'.",
             )
         return days + elapsed
+    for position in np.flatnonzero(is_long)[:1]:
+        table.notes.append(
+            f"Took the numbers on {days[position].astype('datetime64[D]')} to run in order through a day of 25 hours."
+        )
     odd, wall = is_long | is_short, days + elapsed
     midnights = pd.DatetimeIndex(days[odd]).tz_localize(timezone, ambiguous=True, nonexistent="shift_forward")
     wall[odd] = (midnights + pd.to_timedelta(elapsed[odd], unit="s")).tz_localize(None).to_numpy()
