@@ -19,5 +19,5 @@ hedger = fg.Hedger(fit.model, call, [fg.Forward(expiry)], times=fg.Schedule(end=
 data = hedger.datamodule(batch_size=2000, steps_per_epoch=100)
 quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False, "enable_progress_bar": False}
 lightning.Trainer(max_epochs=3, **quiet).fit(hedger, data)
-for name, figure in hedger.evaluate(data).figures.items():
-    print(name, *(figure if isinstance(figure, list) else [figure]), sep="\n  ")
+for row in hedger.evaluate(data).figures["strategies"]:
+    print(f"{row['strategy']:<16} P&L deviation {row['pnl_std']:.2f}, expected shortfall {row['shortfall']:.2f}")

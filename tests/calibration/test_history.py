@@ -68,19 +68,17 @@ def test_gaussian_fit_is_the_least_squares_autoregression():
 def test_forward_curve_is_the_mean_of_the_fitted_dynamics(fit):
     assert fit.model.valuation_date == "2025-12-31"
     assert fit.model.forward_curve([0.0]).item() == fit.prices.iloc[-1]
-    season = fit.seasonal_curve
-    x = fit.process.simulate([2 / 365, 4.0], 200_000, seed=0, x0=np.log(fit.prices.iloc[-1] / season.iloc[-1]))
-    growth = torch.exp(x - fit.process.cumulant(1, [2 / 365, 4.0]))[:, 1]
-    # Four years on, the weekday and the date are those of the history's, and the trend has stopped.
-    level = season["2023-12-29"] * np.exp(fit.seasonality.loc["trend", "estimate"] * 733 / 365)
-    curve = fg.calibrate(fit.prices, horizon=4).model.forward_curve
-    assert curve("2028-12-29").item() == pytest.approx(level * growth.mean(), abs=4 * level * growth.std() / 447)
+    growth = torch.exp(fit.process.simulate([3.0], 200_000, seed=0) - fit.process.cumulant(1, 3.0)).numpy()
+    # Both dates are Fridays. The trend ran for 733 days after the first, and the last price is long forgotten.
+    level = fit.seasonal_curve["2023-12-29"] * np.exp(fit.seasonality.loc["trend", "estimate"] * 733 / 365)
+    forward = fit.model.forward_curve("2028-12-29").item()
+    assert forward / level == pytest.approx(growth.mean(), abs=4 * stats.sem(growth[:, 0]))
 
 
 def test_hourly_shape_follows_the_local_clock():
     index = pd.date_range("2024-09-20", periods=24 * 60, freq="h", tz="Europe/Berlin")
     prices = (
-        20.0 * (index.hour == 18) - 8.0 * (index.dayofweek == 6) + deviations(fg.GaussianOU(900, 90), index)
+        20.0 * (index.hour == 18) - 8.0 * (index.day_of_week == 6) + deviations(fg.GaussianOU(900, 90), index)
     ).round(2)
     fit = fg.calibrate(prices, fg.GaussianOU, form="additive", horizon=0.1)
     evening, before, sunday = fit.model.forward_curve(["2024-12-02T18:00", "2024-12-02T17:00", "2024-12-01T17:00"])

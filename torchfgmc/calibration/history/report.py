@@ -51,7 +51,7 @@ def draw(fit: "HistoryFit", gaussian: "HistoryFit | None") -> Figure:
 
     real, *simulated = bottom.subgridspec(1, 1 + _PATHS).subplots(sharex=True, sharey=True)
     recent, paths = _paths(fit)
-    _plot_prices(real, recent, _REAL, "Real")
+    _plot_prices(real, recent, _REAL, "Recent history")
     for axes, path in zip(simulated, paths, strict=True):
         _plot_prices(axes, pd.Series(path, recent.index), _MODEL, "Simulated from the same start")
     if fit.model.form == "log":

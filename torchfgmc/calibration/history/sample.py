@@ -29,5 +29,5 @@ def simulate_sample() -> pd.Series:
     dates = pd.bdate_range("2022-01-03", "2025-12-31", name="Date")
     years = ((dates - dates[0]) / YEAR).tolist()
     deviation = (SAMPLE_PROCESS.simulate(years, n_paths=1, seed=0)[0] - SAMPLE_PROCESS.cumulant(1, years)).numpy()
-    season = 0.2 * np.cos(2 * np.pi * (dates.dayofyear.to_numpy() - 15) / 365.25)
+    season = 0.2 * np.cos(2 * np.pi * (dates.day_of_year.to_numpy() - 15) / 365.25)
     return pd.Series(30 * np.exp(season + deviation), dates, name="Simulated price").round(2)

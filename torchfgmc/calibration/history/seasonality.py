@@ -35,7 +35,7 @@ class Seasonality:
             daily = data.is_intraday and span >= 6 / 365
         self._slot = "15min" if data.steps[0] < 0.9 / 8760 else "h"
         clock = index.tz_localize(None)
-        self._days = _frequent(clock.dayofweek) if weekly else np.array([], int)
+        self._days = _frequent(clock.day_of_week) if weekly else np.array([], int)
         self._minutes = _frequent(self._minute(clock)) if daily else np.array([], int)
 
     def _minute(self, clock: pd.DatetimeIndex) -> pd.Index:
@@ -51,7 +51,7 @@ class Seasonality:
         angle = 2 * np.pi * ((clock - pd.Timestamp("2000-01-01")) / DAY).to_numpy() / 365.2425
         for k in range(1, self._harmonics + 1):
             columns |= {f"cos{k}": np.cos(k * angle), f"sin{k}": np.sin(k * angle)}
-        for day, column in _contrasts(clock.dayofweek, self._days).items():
+        for day, column in _contrasts(clock.day_of_week, self._days).items():
             columns[str(_WEEKDAYS[day])] = column
         for minute, column in _contrasts(self._minute(clock), self._minutes).items():
             columns[f"{minute // 60:02}:{minute % 60:02}"] = column
