@@ -125,7 +125,8 @@ def start_up():
     probe = (
         "import torchfgmc as fg, re; from torchfgmc.sampling.fused import _fill;"
         "fg.price(fg.Asian(1, fg.Schedule(2, 24)), fg.SpotModel(fg.OUNTS(.2, .4, .25, .2)), fg.MonteCarlo({}, 0));"
-        "print(int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) // 1000, len(_fill.stats.cache_misses))"
+        "print(int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) // 1000,"
+        "len(_fill.stats.cache_misses))"
     )
     if sys.platform == "linux":
         (small, _), (large, compiled) = (python("-c", probe.format(n)).split() for n in (N, 10 * N))

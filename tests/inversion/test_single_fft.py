@@ -4,6 +4,7 @@ from scipy import stats
 
 import torchfgmc as fg
 from benchmarks import peers
+
 from references import SPIKES, assert_within_errors, lines, process_of, tensor
 
 PAPER = {"b": 0.1, "beta_p": 2.5, "beta_n": 3.5, "c_p": 0.5, "c_n": 1.0, "gamma_c": 0.2}

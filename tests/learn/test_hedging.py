@@ -5,9 +5,10 @@ import torch
 from scipy import stats
 
 import torchfgmc as fg
+from torchfgmc.learn.hedging.objectives import risk_measure
+
 from learn.trainings import MARKET, hedger, trainer
 from references import tensor
-from torchfgmc.learn.hedging.objectives import risk_measure
 
 DAYS = fg.Schedule(end=30 / 365, every="day")
 

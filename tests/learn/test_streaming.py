@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchfgmc as fg
+
 from references import GAS, assert_mean
 
 MODEL = fg.SpotModel(GAS, 20.0)

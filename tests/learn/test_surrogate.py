@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchfgmc as fg
+
 from learn.trainings import trainer
 
 BOX = {"b": [1, 4], "alpha": 0.5, "kappa": 0.1, "sigma": [0.2, 0.4], "log_moneyness": [-0.1, 0.1], "fixings": [3, 6]}

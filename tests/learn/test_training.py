@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torchfgmc as fg
+
 from learn import trainings
 from learn.trainings import hedger, small_data, trainer
 

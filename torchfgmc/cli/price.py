@@ -46,7 +46,7 @@ def run(argv: list[str]) -> None:
 
     with _ranks() as rank:
         result: Any = engine.price(contract, model)
-        figures = {"engine": type(engine).__name__}
+        figures: dict[str, Any] = {"engine": type(engine).__name__}
         figures |= _prices(contract, model, result) if has_paths else result.summary()
         if config.greeks:
             figures["greeks"] = _greeks(contract, model, engine)
@@ -83,7 +83,8 @@ def _strikes(contract: Any) -> list[float | None]:
 
 
 def _prices(contract: Any, model: MarketModel, result: PriceResult) -> dict[str, Any]:
-    flat, rows = PriceResult(result.value.reshape(-1), result.stderr.reshape(-1)), []
+    flat = PriceResult(result.value.reshape(-1), result.stderr.reshape(-1))
+    rows: list[dict[str, Any]] = []
     for i, part in enumerate(contract.contracts if isinstance(contract, Book) else [contract]):
         for strike in _strikes(part):
             row = {"contract": type(part).__name__, "kind": getattr(part, "kind", None), "strike": strike}

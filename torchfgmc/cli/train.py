@@ -32,6 +32,14 @@ _KEYS = {
     "ckpt_path": "go on from this checkpoint",
     "json": "print JSON",
 }
+_TRAINER: dict[str, Any] = {
+    "accelerator": "cpu",
+    "max_epochs": 10,
+    "default_root_dir": "runs",
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+}
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -77,8 +85,7 @@ def run(argv: list[str]) -> None:
     check_keys("The config", config, _KEYS)
     if not isinstance(config.get("model"), dict):
         raise ValueError(f"The config needs the key 'model': {_KEYS['model']}.")
-    options = {"max_epochs": 10, "default_root_dir": "runs", "enable_model_summary": False, "num_sanity_val_steps": 0}
-    options |= {"log_every_n_steps": 10, "accelerator": "cpu", **(config.get("trainer") or {})}
+    options = _TRAINER | (config.get("trainer") or {})
     root = Path(str(options["default_root_dir"]))
     checkpoint = config.get("ckpt_path") or (_last_checkpoint(root) if config.get("resume") else None)
     if "logger" not in options:

@@ -84,7 +84,8 @@ class _Numbers(DistributedSampler):
 
     def __init__(self, steps: int, first: Callable[[int], int]) -> None:
         alone = not (torch.distributed.is_available() and torch.distributed.is_initialized())
-        super().__init__(range(steps), *((1, 0) if alone else (None, None)), shuffle=False)  # type: ignore[arg-type]
+        size, rank = (1, 0) if alone else (None, None)
+        super().__init__(range(steps), size, rank, shuffle=False)  # type: ignore[arg-type]
         self.num_samples, self._first = steps, first
 
     def __iter__(self) -> Iterator[int]:

@@ -26,12 +26,12 @@ class Baselines:
         self._problem, self._strike, self._is_put = problem, option.strike.item(), option.kind == "put"
         self._is_log = problem.model.form == "log" and not isinstance(option, Spread)
 
-        moves, index_moves = pilot.prices.diff(dim=1).transpose(0, 1), pilot.index.diff(dim=1).T[..., None]
+        moves, index_moves = pilot.prices.diff(dim=1).transpose(0, 1), pilot.expected.diff(dim=1).T[..., None]
         slopes = torch.linalg.pinv(moves.mT @ moves, rtol=1e-4, hermitian=True) @ (moves.mT @ index_moves)
         self._slopes = slopes[..., 0] * (problem.discount[-1] / problem.discount[1:, None])
 
         # What remains of the index's move, from each date; in the log form it is weighted by the index.
-        remaining = self._distance(pilot, pilot.index[:, -1:]).T
+        remaining = self._distance(pilot, pilot.expected[:, -1:]).T
         self._sd = remaining.std(1).clamp(min=1e-12)
         ordered = remaining.sort(1).values.contiguous()
         weights = torch.exp(ordered) if self._is_log else torch.ones_like(ordered)
@@ -41,7 +41,7 @@ class Baselines:
 
     def _distance(self, scenario: Scenario, target: Tensor | float) -> Tensor:
         """From the expected index to ``target``: as a log ratio of the parts not yet fixed, or as a difference."""
-        index, fixed = scenario.index[:, :-1], self._problem.fixed_part(scenario)[:, :-1]
+        index, fixed = scenario.expected[:, :-1], self._problem.fixed_part(scenario)[:, :-1]
         if not self._is_log:
             return target - index
         return torch.log((target - fixed).clamp(min=1e-30) / (index - fixed).clamp(min=1e-15))
@@ -51,7 +51,7 @@ class Baselines:
 
     def moneyness(self, scenario: Scenario) -> Tensor:
         """Black's d1, or Bachelier's d, at the model's remaining variance."""
-        sd = self._sd.to(scenario.index)
+        sd = self._sd.to(scenario.expected)
         return -self._distance(scenario, self._strike) / sd + self._is_log * sd / 2
 
     def black(self, scenario: Scenario) -> Tensor:
@@ -64,9 +64,9 @@ class Baselines:
 
     def band(self, scenario: Scenario, cost: Tensor, risk_aversion: float) -> Tensor:
         """Whalley and Wilmott's band about Black's delta, of half-width (1.5 cost price gamma^2 / aversion)^(1/3)."""
-        gamma = torch.exp(-0.5 * self.moneyness(scenario) ** 2) / (math.sqrt(math.tau) * self._sd.to(scenario.index))
+        gamma = torch.exp(-0.5 * self.moneyness(scenario) ** 2) / (math.sqrt(math.tau) * self._sd.to(scenario.expected))
         if self._is_log:
-            gamma = gamma / (scenario.index - self._problem.fixed_part(scenario))[:, :-1].clamp(min=1e-15)
+            gamma = gamma / (scenario.expected - self._problem.fixed_part(scenario))[:, :-1].clamp(min=1e-15)
         gamma = gamma[..., None] * self._slopes.to(gamma) ** 2
         width = (1.5 * cost.to(gamma) * scenario.prices[:, :-1].abs() * gamma**2 / risk_aversion) ** (1 / 3)
         delta = self.black(scenario)

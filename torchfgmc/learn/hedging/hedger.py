@@ -112,12 +112,12 @@ class Hedger(TrainedModule):
         return self._problem.dates[:-1]
 
     def datamodule(self, **options: Any) -> PathDataModule:
-        options = {"batch_size": 2048, "dtype": torch.float32} | options
+        options = {"batch_size": 1000, "dtype": torch.float32, **options}
         return PathDataModule(self._problem.model, self._problem.grid, factors=True, **options)
 
     def _raw_features(self, scenario: Scenario) -> Tensor:
-        left = (1 - self.times / self._problem.dates[-1]).to(scenario.index).expand(len(scenario.index), -1)
-        columns = [left, left.sqrt(), scenario.index[:, :-1]]
+        left = (1 - self.times / self._problem.dates[-1]).to(scenario.expected).expand(len(scenario.expected), -1)
+        columns = [left, left.sqrt(), scenario.expected[:, :-1]]
         if self._baselines:
             moneyness = self._baselines.moneyness(scenario).clamp(-5, 5)
             columns += [moneyness, torch.special.ndtr(moneyness)]

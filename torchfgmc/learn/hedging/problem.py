@@ -19,7 +19,7 @@ class Scenario(NamedTuple):
 
     factors: Tensor  # [paths, dates + 1, factors]
     prices: Tensor  # [paths, dates + 1, instruments]
-    index: Tensor  # [paths, dates + 1]: the expected mean of what the contract is written on
+    expected: Tensor  # [paths, dates + 1]: the expected mean of what the contract is written on
     history: Tensor  # [paths, dates + 1, 3 underlyings]: the sum, least and most of the fixings so far
     payoff: Tensor  # [paths], discounted
 
@@ -110,7 +110,7 @@ class Problem:
     def fixed_part(self, scenario: Scenario) -> Tensor:
         """How much of the index is already fixed, at each date."""
         if not isinstance(self.contract, Asian):
-            return torch.zeros_like(scenario.index)
+            return torch.zeros_like(scenario.expected)
         past = self.contract.past_fixings
         return (scenario.history[..., 0] + past.sum().item()) / (len(self._fixings) + len(past))
 

@@ -103,7 +103,7 @@ class Surrogate(TrainedModule):
         for *where, column in (~self._is_inside(points)).nonzero()[:1].tolist():
             low, high = self.box.bounds[:, column].tolist()
             raise ValueError(
-                f"{self.names[column]} is {points[(*where, column)]:g}, outside the surrogate's box [{low:g}, {high:g}]. "
+                f"{self.names[column]} is {points[(*where, column)]:g}, outside the box [{low:g}, {high:g}]. "
                 "Use torchfgmc.price, or train on a wider box."
             )
         if (points[..., -1] % 1).any():
