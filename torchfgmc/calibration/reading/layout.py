@@ -50,6 +50,8 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool]) -> tup
             and _TIME_WORDS.search("".join(head[row - 1][key : key + 1]))
         ):
             return False
+        if is_keyed(row - 1, key):
+            return False
         rest = (cells for cells in head[row + 1 : row + 10] if not any(map(is_key, cells)))
         return not is_keyed(row + 1, key) and any(sum(map(bool, c)) > 1 and not any(map(is_number, c)) for c in rest)
 

@@ -16,7 +16,7 @@ _UTC = re.compile(r"\b(utc|gmt)\b(?! ?[-+/] ?\w)")
 _HOUR = re.compile(
     r"\b(hours?|hr|he|hb|stunde|heures?|hora|ora|uur|period[eo]?|sp|time|zeit|uhrzeit)\b|^(h|column \d+)$"
 )
-_COUNT = re.compile(r"(?:h[eb]?|hour)? ?(\d{1,3})(?:\.0|[ab*x]|( ?[-\u2013] ?\d\d?))?", re.I)
+_COUNT = re.compile(r"(?:h[eb]?|hour)?\s?(\d{1,3})(?:\.0|[ab*x]|(\s?[-\u2013]\s?\d\d?))?", re.I)
 _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
 
 
