@@ -113,7 +113,7 @@ class Table:
             extra = [f"column {column + 1}" for column in range(width, widths.max())]
             self.names, self._descriptions = self.names + extra, self._descriptions + extra
             return
-        usual = np.bincount(widths).argmax()
+        usual = int(np.bincount(widths).argmax())
         for row in self.rows[widths > min(width, usual)]:
             cells = self._grid.row(row)
             if any(cells[width:]) or len(cells) > max(width, usual):

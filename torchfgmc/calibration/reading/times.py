@@ -61,7 +61,7 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
 
 def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
     """Overrule an offset that lasts a row or two while the clock ticks on evenly: no time zone does that."""
-    mended = []
+    mended: list[int] = []
     for start, end in pairwise(np.flatnonzero(np.diff(offsets)) + 1):
         if end - start <= 2 and offsets[start - 1] == offsets[end]:
             steps = np.diff(wall[start - 1 : end + 1]).astype(np.int64)
@@ -188,7 +188,7 @@ def _add_hours(table: Table, column: int, days: np.ndarray, stamps: str | None, 
         counts = np.array([int(match[1]) if match else 999 for match in matches])[codes]
         for position in np.flatnonzero(counts > 100)[:1]:
             raise CellError(position, "is not the number of an hour or period. Correct it.")
-        is_interval = matches[0] and matches[0][2]
+        is_interval = matches[0] is not None and bool(matches[0][2])
         return _count_periods(table, column, days, counts, "start" if is_interval else stamps, timezone)
 
 
