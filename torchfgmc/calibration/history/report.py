@@ -31,7 +31,8 @@ def check_format(path: str | os.PathLike[str]) -> None:
 
 def draw(fit: "HistoryFit", gaussian: "HistoryFit | None") -> Figure:
     figure = Figure(figsize=(12, 9), dpi=90, layout="constrained")
-    top, middle, bottom = figure.add_gridspec(3, 1)
+    rows = figure.add_gridspec(3, 1)
+    top, middle, bottom = rows[0], rows[1], rows[2]
     name = "" if fit.prices.name is None else f"{fit.prices.name!s:.80}: "
     figure.suptitle(f"{name}{fit.family}, {fit.model.form} form", parse_math=False, usetex=False)
 
