@@ -37,7 +37,7 @@ def evaluate(policy: "ExercisePolicy", data: PathDataModule) -> Evaluation:
         spread, profile = figure.subplots(1, 2)
         low, high = cash[: 10**6].quantile(cash.new_tensor([0.001, 0.999])).tolist()
         spread.hist(cash, 80, range=(low, high), density=True)
-        spread.set(title=f"Discounted cash: mean {value:.6g}, standard error {stderr:.2g}")
+        spread.set(title=f"Discounted cash, mean {value:.6g} ± {stderr:.2g}")
         for name, levels in profiles.items():
             profile.plot(365 * terms.times, levels, label=name)
         profile.set(

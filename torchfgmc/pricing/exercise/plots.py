@@ -49,4 +49,4 @@ def _draw_boundary(axes: Any, result: "ExerciseResult", days: np.ndarray, level_
             marker = "." if len(days) < 30 else None
             axes.plot(days, prices[:, column].cpu(), f"C{colour}", linestyle=_STYLES[name], marker=marker, label=label)
     axes.set(title="Exercise boundary", xlabel="days", ylabel="spot")
-    axes.legend(fontsize="x-small", ncols=2)
+    axes.legend(fontsize="x-small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.2))
