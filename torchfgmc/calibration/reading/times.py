@@ -188,8 +188,8 @@ def _add_hours(table: Table, column: int, days: np.ndarray, stamps: str | None, 
         counts = np.array([int(match[1]) if match else 999 for match in matches])[codes]
         for position in np.flatnonzero(counts > 100)[:1]:
             raise CellError(position, "is not the number of an hour or period. Correct it.")
-        is_interval = matches[0] is not None and bool(matches[0][2])
-        return _count_periods(table, column, days, counts, "start" if is_interval else stamps, timezone)
+        is_range = matches[0] and matches[0][2]
+        return _count_periods(table, column, days, counts, "start" if is_range else stamps, timezone)
 
 
 def _count_periods(
