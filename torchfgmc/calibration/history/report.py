@@ -41,7 +41,7 @@ def draw(fit: "HistoryFit", gaussian: "HistoryFit | None") -> Figure:
     history.plot(_clock(fit.prices), fit.seasonal_curve, color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
     history.legend(loc="upper left", ncols=2)
 
-    quantiles, correlations = middle.subgridspec(1, 2).subplots()
+    quantiles, correlations = middle.subgridspec(1, 2).subplots(squeeze=False)[0]
     for each, colour in (gaussian, _OTHER), (fit, _MODEL):
         if each is not None:
             _plot_quantiles(quantiles, each, colour)
@@ -50,7 +50,7 @@ def draw(fit: "HistoryFit", gaussian: "HistoryFit | None") -> Figure:
     quantiles.legend()
     _plot_correlations(correlations, fit.normal_scores)
 
-    real, *simulated = bottom.subgridspec(1, 1 + _PATHS).subplots(sharex=True, sharey=True)
+    real, *simulated = bottom.subgridspec(1, 1 + _PATHS).subplots(sharex=True, sharey=True, squeeze=False)[0]
     recent, paths = _paths(fit)
     _plot_prices(real, recent, _REAL, "Recent history")
     for axes, path in zip(simulated, paths, strict=True):
