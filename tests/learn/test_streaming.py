@@ -32,6 +32,11 @@ def test_batches_are_fresh_or_fixed_and_the_same_for_any_workers():
     assert_mean(everything, 20.0)
 
 
+def test_resuming_with_smaller_batches_is_refused():
+    with pytest.raises(ValueError, match="paths would repeat"):
+        data(batch_size=32).load_state_dict(data().state_dict())
+
+
 def test_batches_carry_factors_and_forwards():
     batch = next(iter(data(instruments=[fg.Forward(0.1)], factors=True, dtype="float32").train_dataloader()))
     assert batch.factors.shape == batch.forwards.shape == (64, 2, 1)

@@ -68,10 +68,11 @@ class TrainedModule(LightningModule, ABC):
         self._stop_unless(torch.stack(sums).isfinite().all(), "gradient")
 
     def _stop_unless(self, is_finite: Tensor, what: str) -> None:
-        if not is_finite:
+        # Every rank stops, or the others would wait for this one for ever.
+        if not self.trainer.strategy.reduce_boolean_decision(bool(is_finite)):
             raise NonFiniteLoss(
-                f"The {what} is not finite at step {self.global_step}, so training stopped; the last checkpoint is "
-                f"still good. {self._likely_cause}"
+                f"The {what} is not finite at step {self.global_step}, so training stopped, and no checkpoint was "
+                f"changed. {self._likely_cause}"
             )
 
     def configure_optimizers(self) -> Any:

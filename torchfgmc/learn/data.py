@@ -22,6 +22,8 @@ STREAMS = {"train": 1, "val": 2, "test": 3}
 class SimulatedDataModule(LightningDataModule, ABC):
     """Training batches are numbered on from epoch to epoch and across ranks; the other splits always start at 0."""
 
+    batch_size: int
+
     def __init__(self, steps_per_epoch: float, val_steps: float, test_steps: float, seed: int | None, num_workers: int):
         super().__init__()
         self.steps_per_epoch = as_count("steps_per_epoch", steps_per_epoch)
@@ -61,9 +63,14 @@ class SimulatedDataModule(LightningDataModule, ABC):
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        return {"trained": self._trained, "seed": self.seed}
+        return {"trained": self._trained, "seed": self.seed, "batch_size": self.batch_size}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict.get("batch_size", self.batch_size) > self.batch_size:
+            raise ValueError(
+                f"batch_size is {self.batch_size}, but the checkpoint's was {state_dict['batch_size']}, so paths would "
+                "repeat. Resume with the same size."
+            )
         self._trained, self.seed = state_dict["trained"], state_dict["seed"]
 
     def __getstate__(self) -> dict[str, Any]:
