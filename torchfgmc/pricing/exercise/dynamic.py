@@ -21,10 +21,11 @@ from torchfgmc.pricing.exercise.volumes import VolumeGrid
 from torchfgmc.processes import OUProcess
 
 _NODES = {1: (48, 96, 192, 384, 768, 1536), 2: (32, 46, 64, 90, 128, 180, 256)}  # a factor, by the number of factors
-_LEVELS = (25, 50, 100, 200, 400, 800, 1600)
+_LEVELS = (16, 32, 64, 128, 256, 512, 1024)
 _FIRST_ESTIMATE = 3  # grids that are always solved: two alone may agree by chance
 _MOST_BYTES = 1.2e9  # of decisions and transition matrices; no finer grid is tried beyond it
 _MOST_MOVES = 5e9  # likewise, of moves compared
+_STATES_A_MOVE = 200  # listing a move costs about as much as comparing it in this many states
 
 
 def obstacle(model: MarketModel, commodity: int) -> str | None:
@@ -149,4 +150,5 @@ def _bytes(grid: VolumeGrid, laws: list[FactorLaw], size: int) -> float:
 
 
 def _is_affordable(grid: VolumeGrid, laws: list[FactorLaw], size: int) -> bool:
-    return _bytes(grid, laws, size) < _MOST_BYTES and math.prod(grid.size) * size ** len(laws) < _MOST_MOVES
+    work = math.prod(grid.size) * (size ** len(laws) + _STATES_A_MOVE)
+    return _bytes(grid, laws, size) < _MOST_BYTES and work < _MOST_MOVES

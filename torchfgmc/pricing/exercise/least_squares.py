@@ -40,7 +40,7 @@ class LeastSquaresMonteCarlo(Engine):
         n_paths: For the valuation, which takes them in chunks.
         seed: From 0 to 2^64 - 1; None draws one from torch's generator at each use.
         n_fit_paths: For the regressions, which hold them all at once.
-        levels: About how many volume levels to use, if the terms have no exact grid.
+        levels: If the terms have no exact volume grid, it has from this many levels to twice as many.
         chunk_size: Valuation paths at a time; by default, about 100 MB of them.
 
     >>> import torchfgmc as fg
@@ -57,7 +57,7 @@ class LeastSquaresMonteCarlo(Engine):
         seed: int | None = None,
         *,
         n_fit_paths: float = 20_000,
-        levels: int = 100,
+        levels: int = 50,
         chunk_size: float | None = None,
     ) -> None:
         self.n_paths = len(path_range(as_count("n_paths", n_paths, 2)))

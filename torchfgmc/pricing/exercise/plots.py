@@ -29,7 +29,7 @@ def plot_result(result: "ExerciseResult", path: str | os.PathLike[str] | None) -
     inventory.set(title="Expected total taken" if is_swing else "Expected inventory", xlabel="days")
 
     positions, every = np.arange(len(result.buckets)), (len(result.buckets) - 1) // _MOST_LABELS + 1
-    delta.bar(positions, result.delta.cpu())
+    delta.bar(positions, result.delta.tolist())
     delta.set_xticks(positions[::every], result.buckets[::every], rotation=45, ha="right", parse_math=False)
     delta.set(title="Delta by forward-curve bucket", ylabel="volume")
     _draw_boundary(boundary, result, days, "taken" if is_swing else "inventory")

@@ -6,6 +6,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +32,7 @@ class Moves(NamedTuple):
 
 
 class VolumeGrid:
-    """Levels that hold every optimal move if the rates have a common step, and else about ``size`` even ones."""
+    """Levels that hold every optimal move if the rates have a common step, and else ``size`` to twice that."""
 
     def __init__(self, terms: Terms, size: int) -> None:
         self.terms, self._slack = terms, terms.slack
@@ -43,7 +44,8 @@ class VolumeGrid:
         if exact is None:
             step = span / size
             step = fastest / round(fastest / step) if fastest > step else step
-            exact = step, torch.cat([self._lattice(corners.new_tensor([self._low]), step), corners, terms.knots])
+            even = self._lattice(corners.new_tensor([self._low]), step)
+            exact = step, torch.cat([even, terms.knots, self._kinks(corners, size)])
         self.step, self.levels = exact[0], self._distinct(exact[1])
         self._stages: dict[int, Moves] = {}
 
@@ -54,6 +56,27 @@ class VolumeGrid:
     def _lattice(self, origins: Tensor, step: float) -> Tensor:
         count = math.ceil((self._high - self._low) / step) + 1
         return (origins[:, None] + step * torch.arange(count, dtype=origins.dtype, device=origins.device)).flatten()
+
+    def _kinks(self, corners: Tensor, most: int) -> Tensor:
+        """The levels that are a few full moves from a bound, which is where the value bends most."""
+        terms = self.terms
+        kinks = self._distinct(torch.cat([corners, corners.new_tensor([self._low, self._high]), terms.upper[-1:]]))
+        knots = (terms.knots if len(terms.knots) > 1 else corners.new_tensor([self._low, self._high])).cpu().numpy()
+        up, down = (side.rate.median(0).values.cpu().numpy() for side in (terms.up, terms.down))
+        maps = [(knots, knots + up), (knots + up, knots), (knots, knots - down), (knots - down, knots)]
+
+        def moved(levels: Tensor, ends: tuple[np.ndarray, np.ndarray]) -> Tensor:
+            return levels.new_tensor(np.interp(levels.cpu().numpy(), *ends))
+
+        runs = [kinks] * len(maps)
+        for is_mixed in False, True:  # runs in one direction bend it more than mixtures do
+            for _ in range(min(len(terms), most)):
+                runs = [moved(kinks if is_mixed else run, ends) for run, ends in zip(runs, maps, strict=True)]
+                more = self._distinct(torch.cat([kinks, *runs]))
+                if len(more) > most:
+                    return kinks
+                kinks = more
+        return kinks
 
     def _exact(self, corners: Tensor, fastest: float) -> tuple[float, Tensor] | None:
         """With constant rates, an optimal level is always a whole number of common steps from some bound."""
