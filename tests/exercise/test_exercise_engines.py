@@ -19,8 +19,8 @@ def days(n, every=1):
     return [every * day / 365 for day in range(1, n + 1)]
 
 
-def value(contract, model):
-    return fg.price(contract, model).value.item()
+def value(contract, model, engine=None):
+    return fg.price(contract, model, engine).value.item()
 
 
 def sampled(contract, model, **options):
@@ -117,9 +117,10 @@ def test_gradients_and_deltas_match_differences():
         torch.autograd.grad(result.value, leaves["rate"], create_graph=True)
     result.value.backward()
     assert torch.allclose(leaves["forward_curve.prices"].grad, result.delta)
+    fine = fg.DynamicProgramming(1e-5)  # a difference magnifies the grid's error
     for name in "sigma", "b", "kappa", "rate", "x0", "forward_curve.prices":
         x = leaves[name].detach()
-        up, down = (value(swing, model.with_parameters({name: x * factor})) for factor in (1.02, 0.98))
+        up, down = (value(swing, model.with_parameters({name: x * factor}), fine) for factor in (1.02, 0.98))
         assert (leaves[name].grad * x).sum().item() == pytest.approx((up - down) / 0.04, rel=0.02), name
     with pytest.raises(RuntimeError, match="forward curve, rate and x0"):
         sampled(swing, model.with_parameters(leaves)).value.backward()

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 from lightning.pytorch import Trainer, seed_everything
@@ -36,11 +38,20 @@ def test_any_weights_keep_the_terms():
 def test_training_nears_the_optimum_and_a_checkpoint_restores_it(contract, tmp_path):
     seed_everything(0)
     policy = fg.ExercisePolicy(MARKET, contract, learning_rate=0.03)
-    data = policy.datamodule(batch_size=1024, steps_per_epoch=150, val_steps=1, test_steps=200)
-    trainer = Trainer(max_epochs=1, accelerator="cpu", logger=False, enable_checkpointing=False)
+    data = policy.datamodule(batch_size=512, steps_per_epoch=400, val_steps=1, test_steps=300)
+    trainer = Trainer(
+        max_epochs=1, accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False
+    )
     trainer.fit(policy, data)
     figures = policy.evaluate(data).figures
     assert -4 * figures["stderr"] < figures["shortfall"] < 0.01 * figures["optimum"] + 3 * figures["stderr"]
     trainer.save_checkpoint(tmp_path / "policy.ckpt")
     restored, batch = fg.ExercisePolicy.load_from_checkpoint(tmp_path / "policy.ckpt"), data.batch("test", 0)
     assert torch.equal(restored(batch), policy(batch))
+
+
+def test_a_version_1_checkpoint_still_holds_a_trained_policy():
+    policy = fg.ExercisePolicy.load_from_checkpoint(Path(__file__).parents[1] / "data" / "exercise_policy_v1.ckpt")
+    with torch.no_grad():
+        cash = policy.cash(policy.datamodule(batch_size=20_000).batch("test", 0))
+    assert abs(cash.mean() - 42.133) < 4 * cash.std() / len(cash) ** 0.5
