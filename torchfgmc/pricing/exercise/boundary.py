@@ -11,7 +11,7 @@ _MOST_LEVELS = 101
 
 def ray(mean: Tensor, variance: Tensor) -> Tensor:
     """``[points, factors]``: from 5 standard deviations below to 5 above, shared between factors as their variances."""
-    deviations = torch.sinh(torch.linspace(-2.3, 2.3, 65, dtype=mean.dtype, device=mean.device))
+    deviations = torch.sinh(torch.linspace(-2.3, 2.3, 33, dtype=mean.dtype, device=mean.device))
     return mean + deviations[:, None] * variance / variance.sum().sqrt().clamp(min=1e-150)
 
 
