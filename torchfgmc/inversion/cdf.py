@@ -104,6 +104,8 @@ class BandedCDF:
 
     def _fill_core(self) -> tuple[Tensor, Tensor]:
         """Spread each core's mass evenly on each side, in the proportion of the mass just outside it."""
+        if self._levels.resolved.all():
+            return self.core[:, None].expand(-1, 2), self.core
         y = self.core[:, None, None] * self._signs[:, None] * self._signs.new_tensor([1.0, 2.0])
         value, _ = self._interpolate(y.flatten(), self._rows.repeat_interleave(4))
         near, far = value.reshape(-1, 2, 2).unbind(2)
@@ -133,11 +135,11 @@ class BandedCDF:
         """Find where each tail falls to the smallest that we trust, and its rate over the last two decades."""
         sign = self._signs[:, None, None]
         thresholds = self.smallest_tail[:, None, None, None] * self._signs.new_tensor([[1.0], [100.0]])
-        fractions = torch.linspace(0, 1, 17, dtype=sign.dtype, device=sign.device)
+        fractions = torch.linspace(0, 1, 129, dtype=sign.dtype, device=sign.device)
         with torch.no_grad():
             marks = self.landmarks(2)
             outward = torch.stack([marks.flip(1), marks], 1)[:, :, None]  # [rows, side, threshold, points]
-            for _ in range(3):
+            for _ in range(2):
                 below = self._tail(outward, sign) < thresholds
                 below[..., -1] = True
                 crossing = below.to(torch.uint8).argmax(3, keepdim=True).clamp(min=1)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -17,8 +16,8 @@ from torchfgmc.laws.base import ClosedFormLaw, TailRates
 _COMPENSATED_ABOVE = 0.9
 
 
-class _Side(NamedTuple):
-    sign: int
+class _Sides(NamedTuple):
+    sign: Tensor
     alpha: Tensor
     beta: Tensor
     c: Tensor
@@ -27,8 +26,16 @@ class _Side(NamedTuple):
         """The integral of |x|^k against the Lévy density, for k above alpha."""
         return self.c * torch.exp(torch.lgamma(k - self.alpha) + (self.alpha - k) * torch.log(self.beta))
 
+    def argument(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The real and imaginary parts of z = -+ i u / beta."""
+        step, off = self.sign / self.beta, self.c == 0
+        real = u.imag * step
+        if off.any():  # such a side does not limit the strip, and 0 times its pole must not give NaN
+            real = torch.where(off & (real < -0.999), 0.0, real)
+        return real, u.real * -step
+
     def form(self) -> tuple[Tensor, Tensor, Tensor]:
-        """(compensated, power, scale), where the exponent in z = -+ i u / beta is
+        """(compensated, power, scale), where each side's exponent is
         scale ((1 + compensated z) box_cox(power, z) - compensated z), and compensated is 0 or 1."""
         keep = self.alpha > _COMPENSATED_ABOVE
         compensated = keep.to(self.alpha.dtype)
@@ -87,42 +94,36 @@ class TemperedStable(ClosedFormLaw):
     def _switched_off(self) -> list[str]:
         return [name for name in ("c_p", "c_n") if not getattr(self, name).all()]
 
-    def _sides(self) -> Iterator[_Side]:
-        for side in _Side(1, self.alpha_p, self.beta_p, self.c_p), _Side(-1, self.alpha_n, self.beta_n, self.c_n):
-            if side.c.any():
-                yield side
+    def _sides(self, *others: Tensor) -> _Sides:
+        """Those that are switched on, along a first dimension that stands before any of the parameters' or others'."""
+        up = torch.ones_like(self.c_p)
+        both = (up, self.alpha_p, self.beta_p, self.c_p), (-up, self.alpha_n, self.beta_n, self.c_n)
+        values = torch.stack(torch.broadcast_tensors(*(value for side in both if side[3].any() for value in side)))
+        padding = max((other.ndim for other in others), default=0) - values.ndim + 1
+        return _Sides(*values.reshape(-1, 4, *[1] * padding, *values.shape[1:]).unbind(1))
 
     def driftless_exponent(self, u: Tensor) -> Tensor:
-        terms = []
-        for side in self._sides():
-            compensated, power, scale = side.form()
-            step = side.sign / side.beta
-            real, imag = u.imag * step, u.real * -step
-            term = box_cox(power, _short_of_pole(real, side.c), imag)
-            if compensated.any():
-                term = term + torch.complex(compensated * real, compensated * imag) * (term - 1)
-            terms.append(scale * term)
-        return sum(terms[1:], terms[0])
+        sides = self._sides(u)
+        (compensated, power, scale), (real, imag) = sides.form(), sides.argument(u)
+        term = box_cox(power, real, imag)
+        if compensated.any():
+            term = term + torch.complex(compensated * real, compensated * imag) * (term - 1)
+        return (scale * term).sum(0)
 
     def _shrinkage(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
-        terms = []
-        for side in self._sides():
-            compensated, power, scale = side.form()
-            step = side.sign / side.beta
-            z = torch.complex(_short_of_pole(u.imag * step, side.c), u.real * -step)
-            start, change = kept * z, lost * z
-            term = power_difference(power, start, change)
-            if compensated.any():
-                term = term + compensated * (start * term + change * (box_cox(power, z.real, z.imag) - 1))
-            terms.append(scale * term)
-        return sum(terms[1:], terms[0])
+        sides = self._sides(u, kept)
+        (compensated, power, scale), (real, imag) = sides.form(), sides.argument(u)
+        z = torch.complex(real, imag)
+        start, change = kept * z, lost * z
+        term = power_difference(power, start, change)
+        if compensated.any():
+            term = term + compensated * (start * term + change * (box_cox(power, real, imag) - 1))
+        return (scale * term).sum(0)
 
     def drift(self) -> Tensor:
-        drift = self.gamma_c
-        for side in self._sides():
-            compensated, _, scale = side.form()
-            drift = drift + side.sign * (1 - compensated) * scale / side.beta
-        return drift
+        sides = self._sides()
+        compensated, _, scale = sides.form()
+        return self.gamma_c + (sides.sign * (1 - compensated) * scale / sides.beta).sum(0)
 
     def strip(self) -> TailRates:
         return TailRates(
@@ -132,16 +133,17 @@ class TemperedStable(ClosedFormLaw):
     def _cumulant(self, k: int) -> Tensor:
         if k == 1:
             return self.gamma_c
-        terms = [side.sign**k * side.moment(k) for side in self._sides()]
-        return sum(terms[1:], terms[0])
+        sides = self._sides()
+        return (sides.sign**k * sides.moment(k)).sum(0)
 
     def _largest_alpha(self) -> Tensor:
         positive = torch.where(self.c_p > 0, self.alpha_p, -math.inf)
         return torch.maximum(positive, torch.where(self.c_n > 0, self.alpha_n, -math.inf))
 
     def _jump_rate(self) -> Tensor:
-        rates = [side._replace(alpha=torch.where(side.alpha < 0, side.alpha, -1.0)).moment(0) for side in self._sides()]
-        return torch.where(self._largest_alpha() < 0, sum(rates[1:], rates[0]), math.inf)
+        sides = self._sides()
+        rates = sides._replace(alpha=torch.where(sides.alpha < 0, sides.alpha, -1.0)).moment(0)
+        return torch.where(self._largest_alpha() < 0, rates.sum(0), math.inf)
 
     def _stationary_jump_rate(self) -> Tensor:
         return torch.where(self._largest_alpha() == 0, self.c_p + self.c_n, math.inf)
@@ -150,14 +152,8 @@ class TemperedStable(ClosedFormLaw):
         return self._largest_alpha() < 1
 
     def _is_smooth(self) -> bool:
-        return all((side.alpha >= -2).all() for side in self._sides())
+        return bool((self._sides().alpha >= -2).all())
 
     def _check_self_decomposable(self) -> None:
         self._require_nonnegative("alpha_p", torch.where(self.c_p > 0, self.alpha_p, 0.0))
         self._require_nonnegative("alpha_n", torch.where(self.c_n > 0, self.alpha_n, 0.0))
-
-
-def _short_of_pole(real: Tensor, c: Tensor) -> Tensor:
-    """A side that is switched off does not limit the strip, and 0 times its pole must not give NaN."""
-    off = c == 0
-    return torch.where(off & (real < -0.999), 0.0, real) if off.any() else real

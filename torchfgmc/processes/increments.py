@@ -64,7 +64,8 @@ def characteristic_function(terms: Sequence[Term]) -> CharacteristicFunction:
     """Of the sum of the terms, less ``drift_of(terms)``."""
 
     def log_cf(u: Tensor, rows: Tensor) -> Tensor:
-        values = [term.select(rows).log_cf(u) for term in terms]
+        # A single row broadcasts over the columns as it is.
+        values = [(term if term.dt.shape[1] == 1 else term.select(rows)).log_cf(u) for term in terms]
         return sum(values[1:], values[0])
 
     variance, jumps, blur, p_minus, p_plus = [], [], [], [], []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from torchfgmc.processes.base import OUProcess
 
 _WIDEST_PANEL = 2.4  # in mean-reversion times; an exponent is analytic within pi / 2 of the real line in log u
 _MOST_SPLITS = 256
+_MOST_NODES = 16  # a panel
+_VALUES_AT_ONCE = 2**16  # small panels share one evaluation, and so its fixed cost
 
 
 class OULevy(OUProcess):
@@ -49,11 +51,12 @@ class OULevy(OUProcess):
 
     def _integrate(self, u: Tensor, span: Tensor, splits: int) -> Tensor:
         ndim = max(u.ndim, span.ndim)
-        terms = (
-            (self.law.driftless_exponent(u * shrink) * weights).sum(0)
-            for shrink, weights in self._panels(u.detach(), span, splits, ndim)
-        )
-        return sum(terms, next(terms))
+        panels = self._panels(u.detach(), span, splits, ndim)
+        at_once, total = max(_VALUES_AT_ONCE // (_MOST_NODES * max(u.numel(), 1)), 1), torch.zeros_like(u)
+        while group := list(islice(panels, at_once)):
+            shrink, weights = map(torch.cat, zip(*group, strict=True))
+            total = total + (self.law.driftless_exponent(u * shrink) * weights).sum(0)
+        return total
 
     def _panels(self, u: Tensor, span: Tensor, splits: int, ndim: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Values of exp(-s) and their weights, for an integral over s from 0 to ``span``."""
@@ -71,7 +74,7 @@ class OULevy(OUProcess):
             edges.append(edges[-1] + min(_WIDEST_PANEL, 2.5 * (edges[-1] + gap)))
         for low, high in pairwise(edges):
             room = 2 * min(low + gap, 1.5) / max(min(high, longest) - low, 1e-300)
-            n_nodes = min(math.ceil(17 / math.asinh(room)), 16)
+            n_nodes = min(math.ceil(17 / math.asinh(room)), _MOST_NODES)
             start, stop = span.clamp(max=low) if low else torch.zeros_like(span), span.clamp(max=high)
             for part in range(splits):
                 s, weights = gauss_legendre(n_nodes, *_part(start, stop, part, splits), ndim)
