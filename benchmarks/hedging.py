@@ -1,6 +1,7 @@
 """The share of a hedging step that is simulation, and time to a given error beside pfhedge on the same paths."""
 
 import time
+from functools import partial
 from itertools import count
 
 import torch
@@ -12,8 +13,8 @@ from timing import hardware, print_table
 import torchfgmc as fg
 
 GAS = fg.OUNTS(b=20, alpha=0.5, kappa=0.02, sigma=1.2, theta=0.5)
-EXPIRY, BATCH, CHECK_EVERY, LIMIT = 30 / 365, 1000, 25, 60
-TARGETS = (1.05, 1.03)  # times the least possible P&L standard deviation, 0.8112
+EXPIRY, BATCH, CHECK_EVERY, LIMIT = 30 / 365, 1000, 10, 20
+TARGETS = (0.97, 0.95, 0.944)  # times the error of Black's delta on the same paths; the optimum is near 0.938
 
 
 def make_ours():
@@ -37,7 +38,7 @@ def make_pfhedge():
     return hedger, pnl
 
 
-def seconds_to_targets(module, variance, batch, held_out, spent=0.0):
+def seconds_to_targets(module, variance, batch, held_out, black, spent=0.0):
     """Training time, simulation included, until the held-out error first meets each target."""
     optimizer, reached = torch.optim.Adam(module.parameters(), 5e-3), {}
     for step in count(1):
@@ -49,7 +50,7 @@ def seconds_to_targets(module, variance, batch, held_out, spent=0.0):
         if step % CHECK_EVERY == 0:
             with torch.no_grad():
                 error = variance(held_out).sqrt().item()
-            reached = {target: spent for target in TARGETS if error <= target * 0.8112} | reached
+            reached = {target: spent for target in TARGETS if error <= target * black} | reached
             if len(reached) == len(TARGETS) or spent > LIMIT:
                 return [reached.get(target, f"not in {LIMIT}") for target in TARGETS]
 
@@ -76,13 +77,11 @@ if __name__ == "__main__":
     print(f"On {hardware()}, simulation is {simulating / stepping:.1%} of a {10 * stepping:.1f} ms hedging step.\n")
 
     theirs, pnl = make_pfhedge()
-    rows = [
-        ["torchfgmc", *seconds_to_targets(ours, ours.loss, lambda i: data.batch("train", i), held_out, set_up)],
-        [
-            "pfhedge",
-            *seconds_to_targets(
-                theirs, lambda x: pnl(x).var(), lambda i: forwards(data.batch("train", i)), forwards(held_out)
-            ),
-        ],
-    ]
-    print_table(["Seconds to a P&L standard deviation of", *(f"{target * 0.8112:.3f}" for target in TARGETS)], rows)
+    black = ours.loss(held_out).sqrt().item()  # before training, our policy is Black's delta
+    train = partial(data.batch, "train")
+    our_times = seconds_to_targets(ours, ours.loss, train, held_out, black, set_up)
+    their_times = seconds_to_targets(
+        theirs, lambda x: pnl(x).var(), lambda i: forwards(train(i)), forwards(held_out), black
+    )
+    header = ["Seconds to this share of the error of Black's delta", *TARGETS]
+    print_table(header, [["torchfgmc", *our_times], ["pfhedge", *their_times]])
