@@ -1,5 +1,6 @@
 """Figures, drawn without pyplot's global state and saved atomically."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,5 +16,9 @@ def figure(path: str | Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
 
     canvas = Figure(figsize=(2 + 4.5 * columns, 0.6 + 3.4 * rows), layout="constrained")
     yield canvas.subplots(rows, columns)
+    save_figure(canvas, path)
+
+
+def save_figure(canvas: Any, path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as scratch:
         canvas.savefig(scratch, dpi=90, format=scratch.suffix[1:] or "png")

@@ -62,7 +62,7 @@ class Schedule:
         if self.steps or not (has_dates(self) or every == "weekday"):
             return start + step * torch.arange(int(skip), count + 1, dtype=torch.float64, device=CPU)
 
-        first = _as_moment(valuation_date if skip else self.start, f"the start of {name}")
+        first = as_moment(valuation_date if skip else self.start, f"the start of {name}")
         moments = (_advance(first, every, k) for k in range(skip, count + 2))
         kept: list[Time] = [moment for moment in moments if every != "weekday" or moment.weekday() < 5]
         years = year_fractions(kept, valuation_date, name)
@@ -104,12 +104,12 @@ def year_fractions(times: Times | Time, valuation_date: Time | None = None, name
 def _year_fraction(time: Any, valuation_date: Time | None, name: str) -> Any:
     if not has_dates(time):
         return _as_number(time) if isinstance(time, str) else time
-    moment = _as_moment(time, name)
+    moment = as_moment(time, name)
     if valuation_date is None:
         raise ValueError(
             f"{name} has the date {time}, but there is no valuation_date to count from. Give the model one."
         )
-    today = _as_moment(valuation_date, "valuation_date")
+    today = as_moment(valuation_date, "valuation_date")
     # A time without a zone is read in the other's. Converting to UTC counts the hours that really pass.
     zone = moment.tzinfo or today.tzinfo or datetime.UTC
     later, earlier = (m.replace(tzinfo=m.tzinfo or zone).astimezone(datetime.UTC) for m in (moment, today))
@@ -128,7 +128,7 @@ def _as_number(text: str) -> float | None:
         return None
 
 
-def _as_moment(time: Any, name: str) -> datetime.datetime:
+def as_moment(time: Any, name: str) -> datetime.datetime:
     try:
         if isinstance(time, np.datetime64):
             time = time.astype("datetime64[us]").item()
@@ -144,7 +144,7 @@ def _as_moment(time: Any, name: str) -> datetime.datetime:
 
 
 def as_day(time: Time, name: str) -> datetime.date:
-    return _as_moment(time, name).date()
+    return as_moment(time, name).date()
 
 
 def _advance(first: datetime.datetime, every: str, count: int) -> datetime.datetime:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from torchfgmc._files import atomic_path
+from torchfgmc._plots import save_figure
 from torchfgmc.calibration.history.observations import stamp
 from torchfgmc.market import SpotModel
 from torchfgmc.market.model_file import save_model
@@ -114,8 +114,7 @@ class HistoryFit:
             check_format(path)
         figure = draw(self, self._gaussian)
         if path is not None:
-            with atomic_path(path) as scratch:
-                figure.savefig(scratch)
+            save_figure(figure, path)
         return figure
 
     def __repr__(self) -> str:

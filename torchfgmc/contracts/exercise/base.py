@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from torchfgmc._checks import as_finite
 from torchfgmc.contracts.base import Contract
 from torchfgmc.contracts.exercise.terms import Terms
-from torchfgmc.market.dates import Time, Times, _as_moment, has_dates, year_fractions
+from torchfgmc.market.dates import Time, Times, as_moment, has_dates, year_fractions
 from torchfgmc.processes.grid import as_grid
 
 ByDate = float | list[float]
@@ -39,7 +39,7 @@ class ExerciseContract(Contract, ABC):
 def _date_names(times: Tensor, valuation_date: Time | None) -> list[str]:
     if valuation_date is None:
         return [f"times[{i}] = {time:.6g}" for i, time in enumerate(times.tolist())]
-    today = _as_moment(valuation_date, "valuation_date")
+    today = as_moment(valuation_date, "valuation_date")
     start = today.astimezone(datetime.UTC) if today.tzinfo else today
     moments = [start + datetime.timedelta(minutes=round(time * 525_600)) for time in times.tolist()]
     if today.tzinfo:

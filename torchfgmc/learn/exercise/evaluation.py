@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchfgmc._files import atomic_path
+from torchfgmc._plots import save_figure
 from torchfgmc.learn.base import Evaluation
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.pricing.exercise.dynamic import DynamicProgramming, obstacle
@@ -44,7 +44,6 @@ def evaluate(policy: "ExercisePolicy", data: PathDataModule) -> Evaluation:
             title="Expected total taken" if "exercise" in terms.triggers else "Expected inventory", xlabel="days"
         )
         profile.legend()
-        with atomic_path(path) as scratch:
-            figure.savefig(scratch, dpi=90)
+        save_figure(figure, path)
 
     return Evaluation(figures, plot)

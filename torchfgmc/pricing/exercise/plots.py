@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchfgmc._files import atomic_path
+from torchfgmc._plots import save_figure
 
 if TYPE_CHECKING:
     from torchfgmc.pricing.exercise.result import ExerciseResult
@@ -34,8 +34,7 @@ def plot_result(result: "ExerciseResult", path: str | os.PathLike[str] | None) -
     delta.set(title="Delta by forward-curve bucket", ylabel="volume")
     _draw_boundary(boundary, result, days, "taken" if is_swing else "inventory")
     if path is not None:
-        with atomic_path(path) as scratch:
-            figure.savefig(scratch, dpi=90, format=scratch.suffix[1:] or "png")
+        save_figure(figure, path)
     return figure
 
 
