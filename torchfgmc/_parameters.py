@@ -75,6 +75,10 @@ class Parameterized:
         new._set_parts([part._map(change, prefix + inner) for inner, part in self._parts().items()])
         return new
 
+    def _detached(self) -> Self:
+        """A snapshot, which neither gradients nor later in-place changes of a parameter reach."""
+        return self._map(lambda _, value: value.detach().clone())
+
     def _float64(self) -> Self:
         """A copy to compute with: every parameter in float64 on one device, still attached to the graph."""
         device = float64_device(self.device)

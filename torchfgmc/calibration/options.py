@@ -99,7 +99,7 @@ def calibrate_to_options(
         raise ValueError(f"model must be one market model, such as SpotModel(process, 30.0), but got {model!r:.80}.")
     most = as_count("max_evaluations", max_evaluations)
     with torch.inference_mode(False), torch.enable_grad():
-        model = model._map(lambda _, value: value.detach().clone())
+        model = model._detached()
         quotes = Quotes(model, strikes, maturities, prices, volatilities, kind, underlying)
         space = _Space(model, free, bounds or {})
         scale = quotes.per_quote("weights", as_finite("weights", weights, constraints.nonnegative))

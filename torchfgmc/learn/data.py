@@ -137,7 +137,7 @@ class PathDataModule(SimulatedDataModule):
         super().__init__(steps_per_epoch, val_steps, test_steps, seed, num_workers)
         if not isinstance(model, MarketModel) or model.batch_shape:
             raise ValueError(f"model must be one market model, such as SpotModel(process), but got {model!r}.")
-        self.model, self.times = model._map(lambda _, value: value.detach().clone()), model._grid(times)
+        self.model, self.times = model._detached(), model._grid(times)
         self.batch_size, self.instruments, self.factors = as_count("batch_size", batch_size), instruments or [], factors
         self.dtype = getattr(torch, dtype, dtype) if isinstance(dtype, str) else dtype
         copies = 2 * (len(model.factors) + len(self.instruments) + 1)

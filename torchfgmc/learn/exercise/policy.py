@@ -53,7 +53,7 @@ class ExercisePolicy(TrainedModule):
         market, contract = from_spec(market), from_spec(contract)
         if not isinstance(market, MarketModel):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
-        self.market, self.contract = market._map(lambda _, value: value.detach().cpu().clone()).to("cpu"), contract
+        self.market, self.contract = market._detached().to("cpu"), contract
         self._problem = problem = Problem.of(contract, self.market)
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
 

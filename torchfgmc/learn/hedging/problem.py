@@ -47,7 +47,7 @@ class Problem:
                 f"instruments must be one or more Forwards or Futures, but got {instruments!r}. The spot cannot be "
                 "held, and trading it would teach the network an arbitrage."
             )
-        self.model = model = model._prepared()._map(lambda _, value: value.detach().clone())
+        self.model = model = model._prepared()._detached()
         self.contract, self._fixings = contract, contract_times(contract, model)
         dates, expiry = self._fixings if times is None else model._grid(times), self._fixings[-1]
         if dates[-1] > expiry + SAME_TIME or expiry == 0:
