@@ -11,7 +11,7 @@ from cases import ONE_OF_EACH, PUBLISHED, PUBLISHED_SKEWED, process
 from timing import hardware, print_table, seconds
 
 import torchfgmc as fg
-from torchfgmc._plots import figure
+from torchfgmc._common.plots import figure
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference" / "innovations.jsonl"
 MONTHS = torch.arange(25, dtype=torch.float64) / 12

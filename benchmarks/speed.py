@@ -12,7 +12,7 @@ from cases import ONE_OF_EACH, process, tempered_stable
 from timing import hardware, print_table, seconds
 
 import torchfgmc as fg
-from torchfgmc._plots import figure
+from torchfgmc._common.plots import figure
 from torchfgmc.processes.stepper import Stepper
 
 N, STEPS = 10**6, 24

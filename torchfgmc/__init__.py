@@ -19,6 +19,7 @@ from torchfgmc.contracts import (
 )
 from torchfgmc.contracts.exercise import Storage, Swing
 from torchfgmc.inversion.interface import InversionError
+from torchfgmc.io.model_file import load_model, save_model
 from torchfgmc.laws import Gaussian, Law, NormalTemperedStable, TailRates, TemperedStable
 from torchfgmc.market import (
     Forward,
@@ -34,7 +35,6 @@ from torchfgmc.market import (
     Underlying,
     year_fractions,
 )
-from torchfgmc.market.model_file import load_model, save_model
 from torchfgmc.pricing import (
     BookResult,
     Engine,
@@ -55,8 +55,8 @@ from torchfgmc.processes import NTSOU, OUNTS, OUTS, TSOU, Accuracy, GaussianOU, 
 if TYPE_CHECKING:
     from torchfgmc.calibration.history import HistoryFit, calibrate, compare_families, sample_prices
     from torchfgmc.calibration.options import OptionFit, calibrate_to_options
-    from torchfgmc.calibration.reading import read_forward_curve, read_prices
     from torchfgmc.inversion.single_fft import SingleFFT
+    from torchfgmc.io.reading import read_forward_curve, read_prices
     from torchfgmc.learn.data import PathDataModule
     from torchfgmc.learn.exercise import ExercisePolicy
     from torchfgmc.learn.hedging import Hedger
@@ -67,8 +67,8 @@ __version__ = "0.1.0"
 # These load lightning, pandas or scipy, so they are imported on first use.
 _LAZY = {
     "SingleFFT": "inversion.single_fft",
-    "read_prices": "calibration.reading",
-    "read_forward_curve": "calibration.reading",
+    "read_prices": "io.reading",
+    "read_forward_curve": "io.reading",
     "calibrate": "calibration.history",
     "compare_families": "calibration.history",
     "sample_prices": "calibration.history",

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchfgmc as fg
-from torchfgmc._spec import from_spec, to_spec
+from torchfgmc.io.spec import from_spec, to_spec
 
 GAS = fg.OUNTS(b=20, alpha=0.5, kappa=0.02, sigma=1.2, theta=0.5)
 POWER = fg.OUTS(b=40, alpha_p=0.6, alpha_n=0.6, beta_p=4, beta_n=8, c_p=8, c_n=10)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchfgmc as fg
-from torchfgmc._spec import from_spec, to_spec
+from torchfgmc.io.spec import from_spec, to_spec
 
 from references import GAS, SPIKES, assert_mean, tensor
 

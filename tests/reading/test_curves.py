@@ -1,6 +1,6 @@
 import pytest
 
-from torchfgmc.calibration.reading import read_forward_curve
+from torchfgmc.io.reading import read_forward_curve
 
 TODAY = "2026-12-15"
 

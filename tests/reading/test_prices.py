@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfgmc.calibration.reading import read_prices
+from torchfgmc.io.reading import read_prices
 
 DAYS = {"2024-01-12": 1031.5, "2024-01-15": -2.25}
 HOURS = {"2024-01-13 23:00": 1.5, "2024-01-14 00:00": 2.5}

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from torchfgmc.calibration.reading import read_forward_curve, read_prices
+from torchfgmc.io.reading import read_forward_curve, read_prices
 
 FOLDER = Path(__file__).parents[3] / "shared" / "prices"
 if not FOLDER.is_dir():

@@ -10,14 +10,14 @@ from scipy import optimize
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite
-from torchfgmc._parameters import Value
+from torchfgmc._common.checks import as_count, as_finite
+from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calibration.jacobian import tall_jacobian
-from torchfgmc.calibration.quotes import Quotes
+from torchfgmc.calibration.option_quotes import Quotes
 from torchfgmc.contracts.base import Kind
 from torchfgmc.laws import NormalTemperedStable, TemperedStable
 from torchfgmc.market import MarketModel, Underlying
-from torchfgmc.market.dates import Time, Times
 from torchfgmc.processes import LevyOU
 
 _LOG_REACH = 12.0  # a positive parameter stays within this many e-folds of its start
@@ -99,7 +99,7 @@ def calibrate_to_options(
         raise ValueError(f"model must be one market model, such as SpotModel(process, 30.0), but got {model!r:.80}.")
     most = as_count("max_evaluations", max_evaluations)
     with torch.inference_mode(False), torch.enable_grad():
-        model = model._detached()
+        model = model.detached()
         quotes = Quotes(model, strikes, maturities, prices, volatilities, kind, underlying)
         space = _Space(model, free, bounds or {})
         scale = quotes.per_quote("weights", as_finite("weights", weights, constraints.nonnegative))
@@ -159,7 +159,7 @@ class _Space:
     def __init__(self, model: MarketModel, free: Sequence[str] | None, bounds: Mapping[str, Sequence[float]]) -> None:
         values, limits = model.named_parameters(), _factor_limits(model)
         if free is None:
-            off = model._switched_off()
+            off = model.switched_off()
             idle = {name[:-3] + part + name[-2:] for name in off for part in ("alpha", "beta", "c")}
             free = [name for name in limits if name not in idle and not name.endswith("gamma_c")]
         if isinstance(free, str) or not free or not set(free) <= limits.keys():
@@ -191,7 +191,7 @@ class _Space:
 
 def _factor_limits(model: MarketModel) -> dict[str, tuple[float, float]]:
     limits = {}
-    for prefix, factor in zip(model._parts(), model.factors, strict=False):
+    for prefix, factor in zip(model.named_parts(), model.factors, strict=False):
         for name, constraint in (factor.arg_constraints | factor.law.arg_constraints).items():
             lower, upper = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
             if isinstance(factor.law, TemperedStable | NormalTemperedStable) and name.startswith("alpha"):

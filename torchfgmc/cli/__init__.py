@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from torchfgmc import __version__
-from torchfgmc._checks import suggestion
+from torchfgmc._common.checks import suggestion
 
 _COMMANDS = {
     "price": "price a contract or a book, with Greeks and risk",

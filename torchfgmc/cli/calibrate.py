@@ -13,8 +13,8 @@ from torchfgmc.calibration.history import HistoryFit, calibrate, compare_familie
 from torchfgmc.calibration.history.families import FAMILIES
 from torchfgmc.calibration.history.report import check_format
 from torchfgmc.calibration.history.sample import SAMPLE_FILE
-from torchfgmc.calibration.reading import read_prices
 from torchfgmc.cli.tables import show, table
+from torchfgmc.io.reading import read_prices
 
 _SWITCH = {"action": argparse.BooleanOptionalAction}
 _OPTIONS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {

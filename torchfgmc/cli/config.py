@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from torchfgmc._checks import check_choice
+from torchfgmc._common.checks import check_choice
 
 
 def run(argv: list[str]) -> None:

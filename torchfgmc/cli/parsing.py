@@ -6,10 +6,10 @@ from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchfgmc._checks import check_keys
-from torchfgmc._spec import from_spec
-from torchfgmc._yaml import parse_yaml, read_yaml
-from torchfgmc.market.model_file import load_model
+from torchfgmc._common.checks import check_keys
+from torchfgmc.io.model_file import load_model
+from torchfgmc.io.spec import from_spec
+from torchfgmc.io.yaml_text import parse_yaml, read_yaml
 
 OVERRIDES = "Any key can be overridden after CONFIG, nested ones by dots, as in --engine.n_paths 1e7."
 _MODEL_KEYS = ("model", "market")

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchfgmc._checks import as_count, check_choice, check_memory
-from torchfgmc._files import atomic_path
-from torchfgmc._parameters import CPU
-from torchfgmc._plots import figure
+from torchfgmc._common.checks import as_count, check_choice, check_memory
+from torchfgmc._common.files import atomic_path
+from torchfgmc._common.parameters import CPU
+from torchfgmc._common.plots import figure
+from torchfgmc.calendars.grids import as_grid
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.tables import show
 from torchfgmc.market import MarketModel, year_fractions
 from torchfgmc.processes import OUProcess
-from torchfgmc.processes.grid import as_grid
 from torchfgmc.sampling.uniforms import resolve_seed
 
 _FORMAT = {"format": "torchfgmc-paths", "version": 1}

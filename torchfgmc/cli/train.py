@@ -16,11 +16,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchfgmc._checks import check_keys
-from torchfgmc._files import atomic_path
-from torchfgmc._spec import class_of
+from torchfgmc._common.checks import check_keys
+from torchfgmc._common.files import atomic_path
 from torchfgmc.cli.parsing import OVERRIDES, Parser, build, read_config, wants_help
 from torchfgmc.cli.tables import show
+from torchfgmc.io.spec import class_of
 from torchfgmc.learn.base import TrainedModule
 
 _KEYS = {

@@ -7,10 +7,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import as_finite, check_choice
-from torchfgmc.market.dates import Time, Times, has_dates, year_fractions
+from torchfgmc._common.checks import as_finite, check_choice
+from torchfgmc.calendars.dates import Time, Times, has_dates, year_fractions
+from torchfgmc.calendars.grids import as_grid
 from torchfgmc.market.underlyings import Spot, Underlying
-from torchfgmc.processes.grid import as_grid
 
 Kind = Literal["call", "put"]
 Step = Callable[[Tensor], Tensor]

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchfgmc._checks import as_finite
+from torchfgmc._common.checks import as_finite
 from torchfgmc.contracts.base import Contract, PathContract
 
 

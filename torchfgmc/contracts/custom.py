@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from torchfgmc.calendars.dates import Times
 from torchfgmc.contracts.base import PathContract, Step, unit_step
-from torchfgmc.market.dates import Times
 from torchfgmc.market.underlyings import Underlying
 
 

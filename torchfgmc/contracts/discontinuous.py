@@ -6,10 +6,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import as_finite, check_choice
-from torchfgmc._parameters import Value
+from torchfgmc._common.checks import as_finite, check_choice
+from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts.base import Kind, Option, Step, check_one_time, unit_step
-from torchfgmc.market.dates import Time, Times
 from torchfgmc.market.underlyings import Underlying
 
 

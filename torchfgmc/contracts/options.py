@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite, check_choice
-from torchfgmc._parameters import Value
+from torchfgmc._common.checks import as_finite, check_choice
+from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts.base import Kind, Option, check_one_time
-from torchfgmc.market.dates import Time, Times
 from torchfgmc.market.underlyings import Underlying
 
 

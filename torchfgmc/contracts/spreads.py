@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite
-from torchfgmc._parameters import Value
+from torchfgmc._common.checks import as_finite
+from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts.base import Kind, Option
-from torchfgmc.market.dates import Time, Times
 from torchfgmc.market.underlyings import Spot, Underlying
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import check_memory
-from torchfgmc._powers import expm1
+from torchfgmc._common.checks import check_memory
+from torchfgmc._common.powers import expm1
 from torchfgmc.inversion.interface import CharacteristicFunction, InversionError
 from torchfgmc.inversion.plan import Plan
 from torchfgmc.inversion.windows import PANELS, RATIO, REACH, STENCIL, TAPS, Windows, windows

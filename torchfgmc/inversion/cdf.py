@@ -10,7 +10,7 @@ from torchfgmc.inversion.interface import CharacteristicFunction, InversionError
 from torchfgmc.inversion.plan import make_plan
 from torchfgmc.inversion.quantiles import build_table
 from torchfgmc.inversion.windows import RATIO, REACH, STENCIL
-from torchfgmc.sampling.table import QuantileTable
+from torchfgmc.sampling.quantile_table import QuantileTable
 
 _SMALLEST_TAIL = 1e-13  # further out, rounding shows, and the tails are continued as exponentials
 _ROUNDING = 1e-12  # an allowance for the exponent's own error, which no check on the bands can see

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchfgmc.sampling.table import QuantileTable
+from torchfgmc.sampling.quantile_table import QuantileTable
 
 DEFAULT_TOLERANCE = 1e-8
 

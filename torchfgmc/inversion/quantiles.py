@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc.inversion.interface import InversionError
-from torchfgmc.sampling.table import QuantileTable
+from torchfgmc.sampling.quantile_table import QuantileTable
 
 _MOST_ROUNDS = 16
 _MOST_PIECES = 16  # that one interval is cut into in a round

@@ -9,10 +9,10 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite
+from torchfgmc._common.checks import as_count, as_finite
 from torchfgmc.inversion.interface import CharacteristicFunction, InversionError, Probabilities
 from torchfgmc.inversion.quantiles import monotone_table
-from torchfgmc.sampling.table import QuantileTable
+from torchfgmc.sampling.quantile_table import QuantileTable
 
 _POOR = 1e-4  # the paper's own limit on the probability that is left outside its grid
 _SMALLEST_STEP = 0.01

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfgmc._quadrature import gauss_legendre
+from torchfgmc._common.quadrature import gauss_legendre
 
 RATIO = 4
 NODES = 192

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import as_count, as_real
-from torchfgmc._parameters import Parameterized, float64_device
+from torchfgmc._common.checks import as_count, as_real
+from torchfgmc._common.parameters import Parameterized, float64_device
 
 # Frequencies at which any exponent has reached its asymptote. Powers of two, so that dividing by them is exact.
 _FAR = (2.0**60, 2.0**80, 2.0**100)
@@ -59,7 +59,7 @@ class Law(Parameterized, ABC):
 
     def cumulant(self, k: int) -> Tensor:
         """The cumulant of order ``k``, of shape ``[*batch]``."""
-        return self._float64()._cumulant(as_count("k", k))
+        return self.in_float64()._cumulant(as_count("k", k))
 
     def _cumulant(self, k: int) -> Tensor:
         radius, n = self._radius(), 64 + 2 * k
@@ -146,7 +146,7 @@ class ClosedFormLaw(Law):
     """One of our own laws, whose drift is known and whose definition needs no checking."""
 
     def exponent(self, u: Tensor) -> Tensor:
-        law = self._float64()
+        law = self.in_float64()
         u = torch.as_tensor(u, dtype=torch.complex128, device=float64_device(self.device))
         return law.driftless_exponent(u) + 1j * u * law.drift()
 

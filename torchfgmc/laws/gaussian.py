@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._parameters import Value
+from torchfgmc._common.parameters import Value
 from torchfgmc.laws.base import ClosedFormLaw, TailRates
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._parameters import Value
-from torchfgmc._powers import box_cox, power_difference
+from torchfgmc._common.parameters import Value
+from torchfgmc._common.powers import box_cox, power_difference
 from torchfgmc.laws.base import ClosedFormLaw, TailRates
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._parameters import Value
-from torchfgmc._powers import box_cox, power_difference
+from torchfgmc._common.parameters import Value
+from torchfgmc._common.powers import box_cox, power_difference
 from torchfgmc.laws.base import ClosedFormLaw, TailRates
 
 # Up to this alpha a side's compensator is moved into the drift. Beyond, it stays in, since it diverges at alpha = 1.
@@ -78,11 +78,11 @@ class TemperedStable(ClosedFormLaw):
             alpha_p=alpha_p, alpha_n=alpha_n, beta_p=beta_p, beta_n=beta_n, c_p=c_p, c_n=c_n, gamma_c=gamma_c
         )
 
-    def _validate(self) -> None:
-        super()._validate()
+    def validate(self) -> None:
+        super().validate()
         if ((self.c_p == 0) & (self.c_n == 0)).any():
             raise ValueError("c_p and c_n are both 0, so nothing is random. Make one of them positive.")
-        for name in self._switched_off():
+        for name in self.switched_off():
             if getattr(self, name).requires_grad and torch.is_grad_enabled():
                 warnings.warn(
                     f"{name} is 0, which switches its side off, so its own gradient is not the one-sided derivative. "
@@ -91,7 +91,7 @@ class TemperedStable(ClosedFormLaw):
                     stacklevel=2,
                 )
 
-    def _switched_off(self) -> list[str]:
+    def switched_off(self) -> list[str]:
         return [name for name in ("c_p", "c_n") if not getattr(self, name).all()]
 
     def _sides(self, *others: Tensor) -> _Sides:

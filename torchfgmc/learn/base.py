@@ -11,8 +11,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite
-from torchfgmc._spec import to_spec
+from torchfgmc._common.checks import as_finite
+from torchfgmc.io.spec import to_spec
 from torchfgmc.learn.data import SimulatedDataModule
 
 CHECKPOINT_VERSION = 1

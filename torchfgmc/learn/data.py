@@ -8,9 +8,9 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchfgmc._checks import as_count
+from torchfgmc._common.checks import as_count
+from torchfgmc.calendars.dates import Times
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
-from torchfgmc.market.dates import Times
 from torchfgmc.market.paths import PathMaker
 from torchfgmc.processes.grid import check_paths_fit
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
@@ -137,7 +137,7 @@ class PathDataModule(SimulatedDataModule):
         super().__init__(steps_per_epoch, val_steps, test_steps, seed, num_workers)
         if not isinstance(model, MarketModel) or model.batch_shape:
             raise ValueError(f"model must be one market model, such as SpotModel(process), but got {model!r}.")
-        self.model, self.times = model._detached(), model._grid(times)
+        self.model, self.times = model.detached(), model._grid(times)
         self.batch_size, self.instruments, self.factors = as_count("batch_size", batch_size), instruments or [], factors
         self.dtype = getattr(torch, dtype, dtype) if isinstance(dtype, str) else dtype
         copies = 2 * (len(model.factors) + len(self.instruments) + 1)

@@ -1,7 +1,7 @@
 """Market models: prices built from factors and a forward curve."""
 
+from torchfgmc.calendars.dates import Schedule, year_fractions
 from torchfgmc.market.curve import ForwardCurve, QuotedCurve
-from torchfgmc.market.dates import Schedule, year_fractions
 from torchfgmc.market.model import MarketModel, MarketPaths
 from torchfgmc.market.multi_commodity import MultiCommodityModel
 from torchfgmc.market.spot_model import SpotModel

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite, as_real, check_choice
-from torchfgmc._parameters import Parameterized, Value
-from torchfgmc.market.dates import Time, Times, as_day, has_dates, year_fractions
-from torchfgmc.market.quotes import bootstrap
-from torchfgmc.processes.grid import as_grid
+from torchfgmc._common.checks import as_finite, as_real, check_choice
+from torchfgmc._common.parameters import Parameterized, Value
+from torchfgmc.calendars.dates import Time, Times, as_day, has_dates, year_fractions
+from torchfgmc.calendars.grids import as_grid
+from torchfgmc.market.bootstrap import bootstrap
 
 _ROUNDING = 1e-10  # years, or 3 ms: a time this close to a bucket's edge is on it
 
@@ -65,15 +65,15 @@ class ForwardCurve(Parameterized):
         """See ``QuotedCurve``."""
         return QuotedCurve(dict(quotes), valuation_date, tolerance)
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         if self.prices.shape[-1:] != self._nodes.shape:
             raise ValueError(
                 f"prices must end in one price for each of {len(self._nodes)} times, but has shape "
                 f"{list(self.prices.shape)}."
             )
-        super()._validate()
+        super().validate()
 
-    def _batch_shapes(self) -> dict[str, torch.Size]:
+    def batch_shapes(self) -> dict[str, torch.Size]:
         return {"prices": self.prices.shape[:-1]}
 
     @property

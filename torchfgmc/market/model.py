@@ -8,17 +8,17 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import as_finite, as_real, broadcast_shapes, check_choice
-from torchfgmc._parameters import Device, Parameterized, Value, float64_device
+from torchfgmc._common.checks import as_finite, as_real, broadcast_shapes, check_choice
+from torchfgmc._common.parameters import Device, Parameterized, Value, float64_device
+from torchfgmc.calendars.dates import Time, Times, year_fractions
+from torchfgmc.calendars.grids import SAME_TIME, as_grid
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.correlation import CorrelatedGaussians
 from torchfgmc.market.curve import ForwardCurve
-from torchfgmc.market.dates import Time, Times, year_fractions
 from torchfgmc.market.paths import MarketPaths, PathMaker
-from torchfgmc.market.simulation import SAME_TIME
 from torchfgmc.market.underlyings import Underlying
 from torchfgmc.processes import OUProcess
-from torchfgmc.processes.grid import as_grid, check_paths_fit, chunks, path_range, starting_values
+from torchfgmc.processes.grid import check_paths_fit, chunks, path_range, starting_values
 from torchfgmc.sampling.recursion import Backend
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
 
@@ -75,22 +75,22 @@ class MarketModel(Parameterized, ABC):
     def _correlated(self) -> CorrelatedGaussians | None:
         return None
 
-    def _parts(self) -> dict[str, Parameterized]:
+    def named_parts(self) -> dict[str, Parameterized]:
         prefixes = [""] if len(self.factors) == 1 else [f"factor{i}." for i in range(len(self.factors))]
         return dict(zip([*prefixes, *self._curve_names()], [*self.factors, *self._curves], strict=True))
 
-    def _set_parts(self, parts: list[Any]) -> None:
+    def set_parts(self, parts: list[Any]) -> None:
         self.factors, self._curves = tuple(parts[: len(self.factors)]), tuple(parts[len(self.factors) :])
 
-    def _batch_shapes(self) -> dict[str, torch.Size]:
-        return super()._batch_shapes() | {"x0": self._starts()[0].shape}
+    def batch_shapes(self) -> dict[str, torch.Size]:
+        return super().batch_shapes() | {"x0": self._starts()[0].shape}
 
     def _starts(self) -> list[Tensor]:
         start = as_real("x0", self.x0)
         return [start] if len(self.factors) == 1 else list(start.unbind(-1))
 
-    def _validate(self) -> None:
-        super()._validate()
+    def validate(self) -> None:
+        super().validate()
         if self.form == "additive":
             return
         for commodity, curve in enumerate(self._curves):
@@ -99,7 +99,7 @@ class MarketModel(Parameterized, ABC):
                     f"forward_curve must be positive in the log form, but has {curve.prices.min().item():g}. "
                     "Use form='additive' for prices that may be negative."
                 )
-            for prefix, rate in zip(self._parts(), self._tail_rates(commodity), strict=False):
+            for prefix, rate in zip(self.named_parts(), self._tail_rates(commodity), strict=False):
                 if rate <= 1:
                     raise ValueError(
                         f"The forward is infinite: {prefix}p_plus, the rate of the upper tail, is {rate:g} and must be "
@@ -116,8 +116,8 @@ class MarketModel(Parameterized, ABC):
 
     def _prepared(self) -> Self:
         """A float64 copy, checked again in case a parameter was changed in place."""
-        model = self._float64()
-        model._validate()
+        model = self.in_float64()
+        model.validate()
         return model
 
     def _commodity(self, name: str | None) -> int:

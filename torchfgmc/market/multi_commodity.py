@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_real
-from torchfgmc._parameters import Value
+from torchfgmc._common.checks import as_real
+from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.dates import Time
 from torchfgmc.market.correlation import CorrelatedGaussians, check_correlation
 from torchfgmc.market.curve import ForwardCurve
-from torchfgmc.market.dates import Time
 from torchfgmc.market.model import Form, MarketModel
 from torchfgmc.processes import GaussianOU, OUProcess
 
@@ -63,18 +63,18 @@ class MultiCommodityModel(MarketModel):
     def forward_curves(self) -> dict[str, ForwardCurve]:
         return dict(zip(self.commodities, self._curves, strict=True))
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         shape = len(self.commodities), len(self.factors)
         if self.loadings.shape[-2:] != shape:
             raise ValueError(
                 f"loadings must be [commodities, factors] = {list(shape)}, but has shape {list(self.loadings.shape)}."
             )
-        super()._validate()
+        super().validate()
         if self.correlation is not None:
             check_correlation(self.correlation, len(self._gaussian_positions()))
 
-    def _batch_shapes(self) -> dict[str, torch.Size]:
-        shapes = super()._batch_shapes() | {"loadings": self.loadings.shape[:-2]}
+    def batch_shapes(self) -> dict[str, torch.Size]:
+        shapes = super().batch_shapes() | {"loadings": self.loadings.shape[:-2]}
         if self.correlation is not None and self.correlation.ndim >= 2:
             shapes["correlation"] = self.correlation.shape[:-2]
         return shapes

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
-from torchfgmc.market.simulation import Observation, Simulation, merge_grids, positions_in, take_columns
+from torchfgmc.market.simulation import Observation, Simulation
 from torchfgmc.market.underlyings import Spot, Underlying
 from torchfgmc.sampling.recursion import Backend
 from torchfgmc.sampling.uniforms import Uniforms

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import check_memory
+from torchfgmc._common.checks import check_memory
+from torchfgmc.calendars.grids import positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.underlyings import Underlying
 from torchfgmc.processes.stepper import Stepper
@@ -15,24 +16,6 @@ from torchfgmc.sampling.uniforms import Uniforms
 
 if TYPE_CHECKING:
     from torchfgmc.market.model import MarketModel
-
-SAME_TIME = 1e-12  # years; closer times differ only by rounding
-
-
-def merge_grids(grids: Sequence[Tensor]) -> Tensor:
-    times = torch.cat([grid.flatten() for grid in grids]).unique()
-    return times[torch.cat([times.new_ones(1, dtype=torch.bool), times.diff() > SAME_TIME])]
-
-
-def positions_in(grid: Tensor, times: Tensor) -> Tensor:
-    return torch.searchsorted(grid, times + SAME_TIME, right=True) - 1
-
-
-def take_columns(values: Tensor, columns: Tensor) -> Tensor:
-    """``values[..., columns]``, as a view where the columns are neighbours."""
-    if (columns.diff() == 1).all():
-        return values.narrow(-1, int(columns[0]), len(columns))
-    return values.index_select(-1, columns.to(values.device))
 
 
 class Simulation:

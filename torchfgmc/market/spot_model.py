@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._parameters import Value
+from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.dates import Time
 from torchfgmc.market.curve import ForwardCurve
-from torchfgmc.market.dates import Time
 from torchfgmc.market.model import Form, MarketModel
 from torchfgmc.processes import OUProcess
 

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import as_count
-from torchfgmc.market.dates import Time, year_fractions
-from torchfgmc.market.quotes import delivery_period
+from torchfgmc._common.checks import as_count
+from torchfgmc.calendars.dates import Time, year_fractions
+from torchfgmc.calendars.labels import delivery_period
 
 _MOST_DELIVERIES = 100_000
 

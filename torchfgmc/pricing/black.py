@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite, broadcast_shapes, check_choice
-from torchfgmc._parameters import CPU, Value
+from torchfgmc._common.checks import as_finite, broadcast_shapes, check_choice
+from torchfgmc._common.parameters import CPU, Value
 from torchfgmc.contracts.base import Kind
 
 

@@ -8,23 +8,23 @@ from torchfgmc.market import MarketModel
 
 def own_shape(model: MarketModel, name: str) -> torch.Size:
     """The dimensions of a parameter that are not the batch's."""
-    return model.named_parameters()[name].shape[len(model._batch_shapes()[name]) :]
+    return model.named_parameters()[name].shape[len(model.batch_shapes()[name]) :]
 
 
 def differentiable(model: MarketModel) -> dict[str, Tensor]:
-    return {name: value for name, value in model.named_parameters().items() if name not in model._switched_off()}
+    return {name: value for name, value in model.named_parameters().items() if name not in model.switched_off()}
 
 
 def as_leaves(model: MarketModel) -> MarketModel:
     """Each model of a batch gets parameters of its own, so one backward pass gives every model's derivatives."""
     batch, names = model.batch_shape, differentiable(model)
-    return model._map(
+    return model.map_parameters(
         lambda name, value: value.expand((*batch, *own_shape(model, name))).clone().requires_grad_(name in names)
     )
 
 
 def bumped(model: MarketModel, name: str, change: Tensor) -> MarketModel:
-    return model._map(lambda other, value: value + change if other == name else value)
+    return model.map_parameters(lambda other, value: value + change if other == name else value)
 
 
 def shifted_curve(model: MarketModel, commodity: int, shift: Tensor) -> MarketModel:

@@ -7,7 +7,7 @@ comes from the banded inversion, so maturities of minutes are as accurate as tho
 import torch
 from torch import Tensor
 
-from torchfgmc._quadrature import gauss_legendre
+from torchfgmc._common.quadrature import gauss_legendre
 from torchfgmc.contracts import Asian, Book, Contract, Digital, European, OptionStrip, Spread
 from torchfgmc.contracts.base import Option
 from torchfgmc.inversion.cdf import BandedCDF
@@ -144,14 +144,14 @@ class _Exponentials:
     def __init__(self, scale: Tensor, power: Tensor) -> None:
         self._scale, self._power = scale, power
 
-    def _parts(self, y: Tensor) -> Tensor:
+    def named_parts(self, y: Tensor) -> Tensor:
         return self._scale * torch.exp((self._power * y[..., None, :]).clamp(max=600))
 
     def __call__(self, y: Tensor) -> Tensor:
-        return self._parts(y).sum(-2)
+        return self.named_parts(y).sum(-2)
 
     def slope(self, y: Tensor) -> Tensor:
-        return (self._parts(y) * self._power).sum(-2)
+        return (self.named_parts(y) * self._power).sum(-2)
 
     def solve(self, strikes: Tensor) -> Tensor:
         """Newton's method on the log, which is convex, and straight for a single exponential."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite, check_choice
+from torchfgmc._common.checks import as_count, as_finite, check_choice
 from torchfgmc.contracts import Book, Contract, PathContract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import MarketModel

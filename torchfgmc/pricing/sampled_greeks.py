@@ -116,7 +116,7 @@ class SampledGreeks:
     def _difference(self, name: str, direction: Tensor, share: float) -> Tensor:
         """The bump moves the prices by ``share`` of their spread, and is one-sided at the edge of a range."""
         model = self._model
-        value = (model.named_parameters()[name] * direction).reshape(*model._batch_shapes()[name], -1).sum(-1).abs()
+        value = (model.named_parameters()[name] * direction).reshape(*model.batch_shapes()[name], -1).sum(-1).abs()
         scale = torch.where(value > 0, value, 1.0).expand(model.batch_shape)
 
         def variant(step: Tensor) -> Estimator:

@@ -51,7 +51,7 @@ def greeks(contract: Contract | Sequence[PathContract], model: MarketModel, engi
     if not isinstance(engine, Fourier | MonteCarlo):
         raise ValueError(f"engine must be Fourier or MonteCarlo for greeks, but got {engine!r}.")
     with torch.inference_mode(False), torch.no_grad():
-        prepared = model._prepared()._detached()
+        prepared = model._prepared().detached()
         if isinstance(engine, Fourier):
             value, method = _headline(engine.price(contract, prepared)), "fourier"
             first, second = _exact(contract, prepared, engine)

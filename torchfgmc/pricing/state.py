@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.grids import merge_grids, positions_in
 from torchfgmc.contracts import Asian, Spread
 from torchfgmc.contracts.base import Option
 from torchfgmc.market import MarketModel
-from torchfgmc.market.simulation import Observation, merge_grids, positions_in
+from torchfgmc.market.simulation import Observation
 from torchfgmc.processes import GaussianOU
 from torchfgmc.processes.increments import Term, flatten
 
@@ -105,6 +106,6 @@ def _terms(model: MarketModel, dt: Tensor, weights: list[Tensor], tilts: list[Te
 
     terms = []
     for i, factor in enumerate(factors):
-        flat = flatten(factor._map(lambda _, value: value[..., None]), dt.shape[1:])
+        flat = flatten(factor.map_parameters(lambda _, value: value[..., None]), dt.shape[1:])
         terms.append(Term(flat, steps[i].flatten(1), weights[i].flatten(1), tilts[i].flatten(1) if tilts else None))
     return terms

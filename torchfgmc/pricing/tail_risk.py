@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import as_count, check_memory
+from torchfgmc._common.checks import as_count, check_memory
 from torchfgmc.contracts import Contract, PathContract
 from torchfgmc.market import MarketModel
 from torchfgmc.market.simulation import Simulation

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.contracts import Asian, Barrier, Digital, European, OptionStrip, PathContract, Spread
 from torchfgmc.contracts.base import Option, Step, unit_step
 from torchfgmc.market import MarketModel
-from torchfgmc.market.simulation import Observation, merge_grids, positions_in, take_columns
+from torchfgmc.market.simulation import Observation
 from torchfgmc.pricing.gradients import WithoutGradient
 
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite, broadcast_shapes
-from torchfgmc._parameters import Device, Parameterized, Value, float64_device
+from torchfgmc._common.checks import as_count, as_finite, broadcast_shapes
+from torchfgmc._common.parameters import Device, Parameterized, Value, float64_device
+from torchfgmc.calendars.grids import as_grid
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.laws import Law, TailRates
-from torchfgmc.processes.grid import as_grid, check_paths_fit, chunks, path_range, starting_values
+from torchfgmc.processes.grid import check_paths_fit, chunks, path_range, starting_values
 from torchfgmc.processes.innovation import Innovation
 from torchfgmc.processes.stepper import Stepper
 from torchfgmc.sampling.recursion import Backend
@@ -42,7 +43,7 @@ class OUProcess(Parameterized, ABC):
             raise ValueError("The law has a parameter named b, which is the speed of mean reversion. Rename it.")
         self.law = law
         super().__init__(b=b)
-        law._float64()._check_definition()
+        law.in_float64()._check_definition()
 
     def __getattr__(self, name: str) -> Any:
         law = self.__dict__.get("law")
@@ -57,10 +58,10 @@ class OUProcess(Parameterized, ABC):
         else:
             super().__setattr__(name, value)
 
-    def _parts(self) -> dict[str, Parameterized]:
+    def named_parts(self) -> dict[str, Parameterized]:
         return {"": self.law}
 
-    def _set_parts(self, parts: list[Any]) -> None:
+    def set_parts(self, parts: list[Any]) -> None:
         (self.law,) = parts
 
     @abstractmethod
@@ -105,32 +106,32 @@ class OUProcess(Parameterized, ABC):
                 f"{u.expand(outside.shape)[outside][0].item():g} with p_plus = {p_plus.min():g} and "
                 f"p_minus = {p_minus.min():g}."
             )
-        return self._float64()._log_cf(u.expand(shape), t)
+        return self.in_float64()._log_cf(u.expand(shape), t)
 
     def cumulant(self, k: int, t: Value) -> Tensor:
         """The cumulant of order ``k`` of the innovation over ``t`` years; ``t`` and the parameters broadcast."""
         t = self._as_time("t", t)
-        value = self._float64()._cumulant(as_count("k", k), t)
+        value = self.in_float64()._cumulant(as_count("k", k), t)
         return value.expand(broadcast_shapes({"t": t.shape, "the parameters": self.batch_shape}))
 
     @property
     def strip(self) -> TailRates:
         """The tail rates ``(p_minus, p_plus)`` of every innovation."""
-        return self.law._float64()._strip()
+        return self.law.in_float64()._strip()
 
     @property
     def activity(self) -> str:
         """'finite' or 'infinite' jumps in a finite time, or 'mixed' for a batch with both. A Gaussian is 'infinite'."""
-        return _classify(self._float64()._jump_rate().isfinite())
+        return _classify(self.in_float64()._jump_rate().isfinite())
 
     @property
     def variation(self) -> str:
         """'finite' or 'infinite' variation of the paths, or 'mixed' for a batch with both."""
-        return _classify(self.law._float64()._has_finite_variation())
+        return _classify(self.law.in_float64()._has_finite_variation())
 
     def innovation(self, dt: Value, tolerance: float = DEFAULT_TOLERANCE, method: Method | None = None) -> Innovation:
         """The law of Z over ``dt`` years, which broadcasts with the parameters, with a CDF good to ``tolerance``."""
-        self._validate()
+        self.validate()
         return Innovation(self, self._as_time("dt", dt, constraints.positive), tolerance, method)
 
     def simulate(

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchfgmc._parameters import Value
+from torchfgmc._common.parameters import Value
 from torchfgmc.laws import Gaussian, NormalTemperedStable, TemperedStable
 from torchfgmc.processes.base import OUProcess
 from torchfgmc.processes.levy_ou import LevyOU

@@ -7,32 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite, check_choice, check_memory
-from torchfgmc._parameters import CPU
+from torchfgmc._common.checks import as_count, as_finite, check_choice, check_memory
 from torchfgmc.sampling.uniforms import MOST_PATHS
 
 _CHUNK_VALUES = 2**22
-
-
-def as_grid(times: Any, name: str = "times") -> Tensor:
-    """Checked years as float64 on the CPU: one dimension, strictly increasing from 0 or above."""
-    if isinstance(times, Tensor):
-        if times.requires_grad:
-            raise ValueError(f"{name} requires a gradient, but there is none in time. Pass {name}.detach().")
-        times = times.to(CPU)
-    grid = torch.atleast_1d(
-        as_finite(name, list(times) if isinstance(times, range) else times, constraints.nonnegative)
-    )
-    if grid.ndim != 1 or not len(grid):
-        raise ValueError(f"{name} must be a list of at least one time, but has shape {list(grid.shape)}.")
-    for i in (grid.diff() <= 0).nonzero()[:1, 0].tolist():
-        raise ValueError(
-            f"{name} must be strictly increasing, but {name}[{i + 1}] = {grid[i + 1]:g} follows {grid[i]:g}. "
-            "Sort them and drop repeats."
-        )
-    return grid
 
 
 def distinct_steps(grid: Tensor) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,7 @@ class Term(NamedTuple):
     tilt: Tensor | None = None
 
     def select(self, rows: Tensor | slice) -> "Term":
-        process = self.process._map(lambda _, value: value[rows] if value.ndim else value)
+        process = self.process.map_parameters(lambda _, value: value[rows] if value.ndim else value)
         return Term(process, self.dt[:, rows], self.weight[:, rows], None if self.tilt is None else self.tilt[:, rows])
 
     def log_cf(self, u: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class Term(NamedTuple):
 
 def flatten(process: "OUProcess", shape: Sequence[int]) -> "OUProcess":
     """A float64 copy with each parameter either a single number, or broadcast to ``shape`` and flattened."""
-    return process._float64()._map(
+    return process.in_float64().map_parameters(
         lambda _, value: value.reshape(()) if value.numel() == 1 else value.expand(*shape).flatten()
     )
 

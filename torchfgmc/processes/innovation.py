@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchfgmc._checks import as_real, broadcast_shapes, check_constraint, check_memory
-from torchfgmc._parameters import Value
+from torchfgmc._common.checks import as_real, broadcast_shapes, check_constraint, check_memory
+from torchfgmc._common.parameters import Value
 from torchfgmc.inversion.cdf import BandedCDF
 from torchfgmc.inversion.interface import Method, Probabilities, check_tolerance
 from torchfgmc.processes.increments import characteristic_function, drift_of, single_step
 from torchfgmc.processes.stepper import warn_of_gaps
+from torchfgmc.sampling.quantile_table import QuantileTable
 from torchfgmc.sampling.recursion import Recursion, sample
-from torchfgmc.sampling.table import QuantileTable
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ class LevyOU(OUProcess):
     4.0
     """
 
-    def _validate(self) -> None:
-        super()._validate()
-        self.law._float64()._check_self_decomposable()
+    def validate(self) -> None:
+        super().validate()
+        self.law.in_float64()._check_self_decomposable()
 
     def _cumulant_weight(self, k: int, t: Tensor) -> Tensor:
         return -torch.expm1(-k * self.b * t)

@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 import torch
 from torch import Tensor
 
-from torchfgmc._quadrature import gauss_legendre
+from torchfgmc._common.quadrature import gauss_legendre
 from torchfgmc.inversion.interface import InversionError
 from torchfgmc.processes.base import OUProcess
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import check_memory
-from torchfgmc._parameters import CPU, float64_device
+from torchfgmc._common.checks import check_memory
+from torchfgmc._common.parameters import CPU, float64_device
 from torchfgmc.inversion.cdf import BandedCDF
 from torchfgmc.inversion.interface import Method, check_tolerance
 from torchfgmc.processes.grid import distinct_steps
 from torchfgmc.processes.increments import Term, characteristic_function, drift_of, single_step
+from torchfgmc.sampling.quantile_table import QuantileTable
 from torchfgmc.sampling.recursion import Backend, Recursion, sample
-from torchfgmc.sampling.table import QuantileTable
 from torchfgmc.sampling.uniforms import Uniforms
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Stepper:
         batch_shape: torch.Size | None = None,
     ) -> None:
         """``batch_shape`` is that of the paths, if it is wider than the process's own."""
-        process._validate()
+        process.validate()
         check_tolerance(tolerance)
         batch = process.batch_shape
         self._batch_shape = batch if batch_shape is None else batch_shape

@@ -10,10 +10,10 @@ import torch
 from numba import njit, uint64
 from torch import Tensor
 
-from torchfgmc._parameters import CPU
+from torchfgmc._common.parameters import CPU
+from torchfgmc.sampling.quantile_table import GUIDE_SIZE
 from torchfgmc.sampling.recursion import Recursion
 from torchfgmc.sampling.splitmix import GAMMA, MULTIPLIERS, SHIFTS
-from torchfgmc.sampling.table import GUIDE_SIZE
 from torchfgmc.sampling.uniforms import BITS, Uniforms
 
 T = TypeVar("T")

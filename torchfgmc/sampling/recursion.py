@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import check_choice
-from torchfgmc.sampling.table import QuantileTable
+from torchfgmc._common.checks import check_choice
+from torchfgmc.sampling.quantile_table import QuantileTable
 from torchfgmc.sampling.uniforms import Uniforms
 
 Backend = Literal["auto", "torch", "fused"]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from torchfgmc._checks import as_count
-from torchfgmc._parameters import CPU
+from torchfgmc._common.checks import as_count
+from torchfgmc._common.parameters import CPU
 from torchfgmc.sampling.splitmix import output, outputs, top_bits
 
 BITS = 53

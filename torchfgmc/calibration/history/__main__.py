@@ -1,6 +1,6 @@
 """Remake the simulated sample history."""
 
-from torchfgmc._files import atomic_path
+from torchfgmc._common.files import atomic_path
 from torchfgmc.calibration.history.sample import SAMPLE_FILE, simulate_sample
 
 if __name__ == "__main__":

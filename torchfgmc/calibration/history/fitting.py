@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite
+from torchfgmc._common.checks import as_finite
 from torchfgmc.calibration.history.diagnostics import doubts
 from torchfgmc.calibration.history.families import FAMILIES, Coordinate, coordinates, family_of, parameters
 from torchfgmc.calibration.history.forecast import curve_dates, forward_curve

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite
+from torchfgmc._common.checks import as_finite
 from torchfgmc.calibration.history.observations import DAY, YEAR, Observations, stamp
 from torchfgmc.market import ForwardCurve, Schedule
 from torchfgmc.processes import OUProcess

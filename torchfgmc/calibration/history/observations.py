@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite, check_choice
+from torchfgmc._common.checks import as_finite, check_choice
 from torchfgmc.market.model import Form
 
 DAY = pd.Timedelta(days=1)

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from torchfgmc._plots import save_figure
+from torchfgmc._common.plots import save_figure
 from torchfgmc.calibration.history.observations import stamp
+from torchfgmc.io.model_file import save_model
 from torchfgmc.market import SpotModel
-from torchfgmc.market.model_file import save_model
 from torchfgmc.processes import OUProcess
 
 if TYPE_CHECKING:

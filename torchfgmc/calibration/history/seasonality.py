@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchfgmc._checks import as_count, check_choice
+from torchfgmc._common.checks import as_count, check_choice
 from torchfgmc.calibration.history.observations import DAY, YEAR, Observations
 
 _MOST_HARMONICS = 26

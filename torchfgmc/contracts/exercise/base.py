@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite
+from torchfgmc._common.checks import as_finite
+from torchfgmc.calendars.dates import Time, Times, as_moment, has_dates, year_fractions
+from torchfgmc.calendars.grids import as_grid
 from torchfgmc.contracts.base import Contract
 from torchfgmc.contracts.exercise.terms import Terms
-from torchfgmc.market.dates import Time, Times, as_moment, has_dates, year_fractions
-from torchfgmc.processes.grid import as_grid
 
 ByDate = float | list[float]
 

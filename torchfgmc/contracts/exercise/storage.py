@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc.calendars.dates import Times
 from torchfgmc.contracts.exercise.base import ByDate, ExerciseContract, by_date, number
 from torchfgmc.contracts.exercise.terms import RELATIVE_SLACK, Side, Terms
-from torchfgmc.market.dates import Times
 
 Rate = ByDate | dict[float, ByDate]
 

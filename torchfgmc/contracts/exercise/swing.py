@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import check_choice
+from torchfgmc._common.checks import check_choice
+from torchfgmc.calendars.dates import Times
 from torchfgmc.contracts.base import Kind
 from torchfgmc.contracts.exercise.base import ByDate, ExerciseContract, by_date, number
 from torchfgmc.contracts.exercise.terms import RELATIVE_SLACK, Side, Terms
-from torchfgmc.market.dates import Times
 
 
 class Swing(ExerciseContract):

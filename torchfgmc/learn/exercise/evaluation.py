@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchfgmc._plots import save_figure
+from torchfgmc._common.plots import save_figure
 from torchfgmc.learn.base import Evaluation
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.pricing.exercise.dynamic import DynamicProgramming, obstacle

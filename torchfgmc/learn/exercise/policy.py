@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfgmc._checks import as_count
-from torchfgmc._parameters import float64_device
-from torchfgmc._spec import from_spec
+from torchfgmc._common.checks import as_count
+from torchfgmc._common.parameters import float64_device
 from torchfgmc.contracts.exercise import ExerciseContract
+from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.exercise.evaluation import evaluate
@@ -53,7 +53,7 @@ class ExercisePolicy(TrainedModule):
         market, contract = from_spec(market), from_spec(contract)
         if not isinstance(market, MarketModel):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
-        self.market, self.contract = market._detached().to("cpu"), contract
+        self.market, self.contract = market.detached().to("cpu"), contract
         self._problem = problem = Problem.of(contract, self.market)
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchfgmc._checks import check_memory
-from torchfgmc._parameters import CPU
-from torchfgmc._plots import figure
+from torchfgmc._common.checks import check_memory
+from torchfgmc._common.parameters import CPU
+from torchfgmc._common.plots import figure
 from torchfgmc.learn.base import Evaluation
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.hedging.objectives import shortfall_terms

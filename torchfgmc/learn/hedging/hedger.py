@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite
-from torchfgmc._spec import from_spec
+from torchfgmc._common.checks import as_count, as_finite
+from torchfgmc.calendars.dates import Times
 from torchfgmc.contracts import CustomPayoff, PathContract
+from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.hedging.baselines import Baselines
@@ -18,7 +19,6 @@ from torchfgmc.learn.hedging.objectives import Objective, risk_measure
 from torchfgmc.learn.hedging.policies import Policy, PolicyName
 from torchfgmc.learn.hedging.problem import Problem, Scenario
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
-from torchfgmc.market.dates import Times
 
 _PILOT_VALUES = 2**21
 _PILOT_STREAM = 4

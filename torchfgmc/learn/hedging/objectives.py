@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite, check_choice
+from torchfgmc._common.checks import as_finite, check_choice
 
 Objective = Literal["variance", "expected_shortfall", "entropic", "soft_entropic"]
 

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchfgmc._checks import check_choice
+from torchfgmc._common.checks import check_choice
 from torchfgmc.learn.base import perceptron
 
 PolicyName = Literal["memoryless", "feedforward", "recurrent", "band"]

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.dates import Time, Times
+from torchfgmc.calendars.grids import SAME_TIME, merge_grids, positions_in
 from torchfgmc.contracts import Asian, PathContract
 from torchfgmc.contracts.base import Option
 from torchfgmc.market import Forward, Future, MarketModel, MarketPaths, Underlying
-from torchfgmc.market.dates import Time, Times
-from torchfgmc.market.simulation import SAME_TIME, Observation, merge_grids, positions_in
+from torchfgmc.market.simulation import Observation
 from torchfgmc.pricing.valuation import Valuation, contract_times
 
 
@@ -47,7 +48,7 @@ class Problem:
                 f"instruments must be one or more Forwards or Futures, but got {instruments!r}. The spot cannot be "
                 "held, and trading it would teach the network an arbitrage."
             )
-        self.model = model = model._prepared()._detached()
+        self.model = model = model._prepared().detached()
         self.contract, self._fixings = contract, contract_times(contract, model)
         dates, expiry = self._fixings if times is None else model._grid(times), self._fixings[-1]
         if dates[-1] > expiry + SAME_TIME or expiry == 0:

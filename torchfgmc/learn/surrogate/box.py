@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite, check_choice, check_keys
-from torchfgmc._spec import from_spec
-from torchfgmc.market.dates import year_fractions
+from torchfgmc._common.checks import as_count, as_finite, check_choice, check_keys
+from torchfgmc.calendars.dates import year_fractions
+from torchfgmc.io.spec import from_spec
 from torchfgmc.processes import NTSOU, OUNTS, OUTS, TSOU, GaussianOU, OUProcess
 
 Style = Literal["asian", "european"]
@@ -50,7 +50,7 @@ class Box:
     def process(self, values: Tensor) -> OUProcess:
         """From ``[..., parameters]``."""
         columns = dict(zip(self.parameters, values.unbind(-1), strict=True))
-        return self._template._map(lambda name, value: columns.get(name, value.to(values.device)))
+        return self._template.map_parameters(lambda name, value: columns.get(name, value.to(values.device)))
 
     def has_forward(self, values: Tensor) -> Tensor:
         return (self.process(values).law.strip().p_plus > 1).expand(values.shape[:-1])

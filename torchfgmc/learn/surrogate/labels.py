@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchfgmc._checks import as_count, check_memory
-from torchfgmc._parameters import CPU
+from torchfgmc._common.checks import as_count, check_memory
+from torchfgmc._common.parameters import CPU
 from torchfgmc.learn.data import STREAMS, SimulatedDataModule
 from torchfgmc.learn.surrogate.box import Box
 from torchfgmc.market import SpotModel

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite, broadcast_shapes, check_choice, check_keys
-from torchfgmc._parameters import Value
-from torchfgmc._plots import figure
+from torchfgmc._common.checks import as_count, as_finite, broadcast_shapes, check_choice, check_keys
+from torchfgmc._common.parameters import Value
+from torchfgmc._common.plots import figure
 from torchfgmc.contracts import Asian
 from torchfgmc.contracts.base import Kind
 from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import check_memory
+from torchfgmc._common.checks import check_memory
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.exercise.base import number
 from torchfgmc.market import MarketModel

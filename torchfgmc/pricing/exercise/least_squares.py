@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_real, check_choice, check_constraint, check_memory
-from torchfgmc._parameters import float64_device
+from torchfgmc._common.checks import as_count, as_real, check_choice, check_constraint, check_memory
+from torchfgmc._common.parameters import float64_device
+from torchfgmc.calendars.dates import Time
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.exercise.base import number
 from torchfgmc.market import MarketModel, Spot
-from torchfgmc.market.dates import Time
 from torchfgmc.market.model import Form
 from torchfgmc.market.simulation import Observation, Simulation
 from torchfgmc.pricing.engine import Engine

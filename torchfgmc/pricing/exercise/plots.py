@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchfgmc._plots import save_figure
+from torchfgmc._common.plots import save_figure
 
 if TYPE_CHECKING:
     from torchfgmc.pricing.exercise.result import ExerciseResult

@@ -56,7 +56,7 @@ class Problem:
         if self.model is None:
             return delta, [f"{time:.6g}" for time in self.terms.times.tolist()]
         with torch.inference_mode(False), torch.enable_grad():
-            model = self.model._detached()
+            model = self.model.detached()
             curve = model._curves[self.commodity]
             curve.prices.requires_grad_()
             forward = model._expected(self.terms.times.clone(), self.commodity)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_count, as_finite, check_choice
-from torchfgmc._parameters import CPU
+from torchfgmc._common.checks import as_count, as_finite, check_choice
+from torchfgmc._common.parameters import CPU
 
 Time = float | str | datetime.date
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_finite, check_choice
-from torchfgmc._parameters import CPU, Value
+from torchfgmc._common.checks import as_finite, check_choice
+from torchfgmc._common.parameters import CPU, Value
+from torchfgmc.calendars.dates import Time, Times, year_fractions
 from torchfgmc.contracts import European
 from torchfgmc.contracts.base import Kind
 from torchfgmc.market import MarketModel, Underlying
-from torchfgmc.market.dates import Time, Times, year_fractions
 from torchfgmc.pricing import Fourier, black76, implied_volatility, price
 
 _MOST_QUOTES = 10_000

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchfgmc._checks import check_choice
-from torchfgmc.calibration.reading.dates import Stamps, is_date
-from torchfgmc.calibration.reading.table import FilePath, Table, counted, naming
-from torchfgmc.calibration.reading.times import read_times
+from torchfgmc._common.checks import check_choice
+from torchfgmc.io.reading.stamps import Stamps, is_date
+from torchfgmc.io.reading.table import FilePath, Table, counted, naming
+from torchfgmc.io.reading.times import read_times
 
 # Between them, these repeat every hour that the large power markets' clocks do.
 _MARKET_ZONES = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney", "NZ")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._checks import as_real, broadcast_shapes, check_constraint
+from torchfgmc._common.checks import as_real, broadcast_shapes, check_constraint
 
 Value = float | list[float] | Tensor
 Device = torch.device | str
@@ -37,57 +37,57 @@ class Parameterized:
             )
         for name, value in parameters.items():
             setattr(self, name, as_real(name, value))
-        self._validate()
+        self.validate()
 
-    def _parts(self) -> dict[str, "Parameterized"]:
+    def named_parts(self) -> dict[str, "Parameterized"]:
         """Nested holders, by the prefix that their parameters' names take."""
         return {}
 
-    def _set_parts(self, parts: list[Any]) -> None:
-        """Store new nested holders, given in the order of ``_parts``."""
+    def set_parts(self, parts: list[Any]) -> None:
+        """Store new nested holders, given in the order of ``named_parts``."""
 
     def _own(self) -> Iterator[tuple[str, Tensor]]:
         for name in self.arg_constraints:
             yield name, as_real(name, getattr(self, name))
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         for name, value in self._own():
             check_constraint(name, value, self.arg_constraints[name])
-        for part in self._parts().values():
-            part._validate()
-        broadcast_shapes(self._batch_shapes())
+        for part in self.named_parts().values():
+            part.validate()
+        broadcast_shapes(self.batch_shapes())
 
-    def _switched_off(self) -> list[str]:
+    def switched_off(self) -> list[str]:
         """Parameters at a value that removes part of the model, where there is no derivative in them."""
-        return [prefix + name for prefix, part in self._parts().items() for name in part._switched_off()]
+        return [prefix + name for prefix, part in self.named_parts().items() for name in part.switched_off()]
 
-    def _batch_shapes(self) -> dict[str, torch.Size]:
+    def batch_shapes(self) -> dict[str, torch.Size]:
         shapes = {name: value.shape for name, value in self._own()}
-        for prefix, part in self._parts().items():
-            shapes |= {prefix + name: shape for name, shape in part._batch_shapes().items()}
+        for prefix, part in self.named_parts().items():
+            shapes |= {prefix + name: shape for name, shape in part.batch_shapes().items()}
         return shapes
 
-    def _map(self, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Self:
+    def map_parameters(self, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Self:
         """An unchecked copy with ``change(name, value)`` in place of each parameter."""
         new = copy.copy(self)
         for name, value in self._own():
             setattr(new, name, change(prefix + name, value))
-        new._set_parts([part._map(change, prefix + inner) for inner, part in self._parts().items()])
+        new.set_parts([part.map_parameters(change, prefix + inner) for inner, part in self.named_parts().items()])
         return new
 
-    def _detached(self) -> Self:
+    def detached(self) -> Self:
         """A snapshot, which neither gradients nor later in-place changes of a parameter reach."""
-        return self._map(lambda _, value: value.detach().clone())
+        return self.map_parameters(lambda _, value: value.detach().clone())
 
-    def _float64(self) -> Self:
+    def in_float64(self) -> Self:
         """A copy to compute with: every parameter in float64 on one device, still attached to the graph."""
         device = float64_device(self.device)
-        return self._map(lambda _, value: value.to(device).to(torch.float64))
+        return self.map_parameters(lambda _, value: value.to(device).to(torch.float64))
 
     def named_parameters(self) -> dict[str, Tensor]:
         """Every parameter by name, those of nested objects included."""
         found = dict(self._own())
-        for prefix, part in self._parts().items():
+        for prefix, part in self.named_parts().items():
             found |= {prefix + name: value for name, value in part.named_parameters().items()}
         return found
 
@@ -96,28 +96,28 @@ class Parameterized:
         known = self.named_parameters()
         for name in values.keys() - known.keys():
             raise ValueError(f"{type(self).__name__} has no parameter {name!r}; choose from {list(known)}.")
-        new = self._map(lambda name, value: as_real(name, values.get(name, value)))
-        new._validate()
+        new = self.map_parameters(lambda name, value: as_real(name, values.get(name, value)))
+        new.validate()
         return new
 
     @property
     def batch_shape(self) -> torch.Size:
         """The shape that the parameters broadcast to: ``()`` for a single model."""
-        return broadcast_shapes(self._batch_shapes())
+        return broadcast_shapes(self.batch_shapes())
 
     @property
     def device(self) -> torch.device:
         """Where results are put: the device given to ``to``, else that of the parameters."""
         if self._device is not None:
             return self._device
-        devices = [value.device for _, value in self._own()] + [part.device for part in self._parts().values()]
+        devices = [value.device for _, value in self._own()] + [part.device for part in self.named_parts().values()]
         return next((device for device in devices if device != CPU), CPU)
 
     def to(self, device: Device) -> Self:
         """A copy on ``device``. Where that lacks float64, the parameters stay on the CPU and only results move."""
         device = torch.device(device)
-        new = self._map(lambda _, value: value.to(float64_device(device)))
-        new._set_parts([part.to(device) for part in new._parts().values()])
+        new = self.map_parameters(lambda _, value: value.to(float64_device(device)))
+        new.set_parts([part.to(device) for part in new.named_parts().values()])
         new._device = device
         return new
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchfgmc._files import atomic_path
+from torchfgmc._common.files import atomic_path
 
 
 @contextmanager

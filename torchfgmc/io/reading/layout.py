@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfgmc.calibration.reading.cells import HEAD_ROWS, Grid
-from torchfgmc.calibration.reading.dates import is_date
-from torchfgmc.calibration.reading.numbers import is_number
+from torchfgmc.io.reading.cells import HEAD_ROWS, Grid
+from torchfgmc.io.reading.numbers import is_number
+from torchfgmc.io.reading.stamps import is_date
 
 _TIME_WORDS = re.compile(r"dat[eau]|day|time|zeit|fecha|month|period|mtu|contract|delivery|\bjahr|\byear|\btag\b", re.I)
 

@@ -11,13 +11,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchfgmc.calibration.reading.dates import is_date, parse_dates
-from torchfgmc.calibration.reading.shapes import CellError
-from torchfgmc.calibration.reading.table import FilePath, Table, counted, listing, naming
-from torchfgmc.calibration.reading.times import names_end, words
+from torchfgmc.calendars.dates import Time, as_day
+from torchfgmc.calendars.labels import Period, delivery_period
+from torchfgmc.io.reading.shapes import CellError
+from torchfgmc.io.reading.stamps import is_date, parse_dates
+from torchfgmc.io.reading.table import FilePath, Table, counted, listing, naming
+from torchfgmc.io.reading.times import names_end, words
 from torchfgmc.market.curve import ForwardCurve, QuotedCurve
-from torchfgmc.market.dates import Time, as_day
-from torchfgmc.market.quotes import Period, delivery_period
 
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 _EXPIRY = re.compile(r"expir|last trad|first trad|notice|verfall")

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfgmc.calibration.reading.dates import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
-from torchfgmc.calibration.reading.shapes import CellError
-from torchfgmc.calibration.reading.table import NUMERIC_TIME, Table, counted
+from torchfgmc.io.reading.shapes import CellError
+from torchfgmc.io.reading.stamps import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
+from torchfgmc.io.reading.table import NUMERIC_TIME, Table, counted
 
 _END = re.compile(r"\b(end|ends|ending|ende|bis|to|until|fin|he)\b")
 _UTC = re.compile(r"\b(utc|gmt)\b(?! ?[-+/] ?\w)")

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfgmc._checks import check_choice
-from torchfgmc.calibration.reading.cells import HEAD_ROWS, read_grid
-from torchfgmc.calibration.reading.dates import are_dates, is_date, parse_dates
-from torchfgmc.calibration.reading.layout import find_layout, key_of
-from torchfgmc.calibration.reading.numbers import decimal_marks, is_missing, is_number, parse_numbers
-from torchfgmc.calibration.reading.shapes import CellError
+from torchfgmc._common.checks import check_choice
+from torchfgmc.io.reading.cells import HEAD_ROWS, read_grid
+from torchfgmc.io.reading.layout import find_layout, key_of
+from torchfgmc.io.reading.numbers import decimal_marks, is_missing, is_number, parse_numbers
+from torchfgmc.io.reading.shapes import CellError
+from torchfgmc.io.reading.stamps import are_dates, is_date, parse_dates
 
 FilePath = str | os.PathLike[str]
 

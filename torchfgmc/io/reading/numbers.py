@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from torchfgmc.calibration.reading.shapes import CellError, by_shape, shape_of
+from torchfgmc.io.reading.shapes import CellError, by_shape, shape_of
 
 _MISSING = re.compile(
     r"[-\u2013\u2014\u2212.\u2026:?*]*|#?n[./]? ?[aevd]\.?|#nv|#n/a n/a|nan|null|none|nil|nd|k\. ?a\.|missing", re.I

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfgmc.calibration.reading.shapes import CellError, by_shape, digits_of, number_at, shape_of
+from torchfgmc.io.reading.shapes import CellError, by_shape, digits_of, number_at, shape_of
 
 # English, German, French, Spanish, Italian and Dutch. A name may be cut short.
 _MONTHS = [

@@ -5,9 +5,9 @@ from typing import Any
 
 import yaml
 
-from torchfgmc._files import atomic_path
-from torchfgmc._spec import from_spec, to_spec
-from torchfgmc._yaml import read_yaml
+from torchfgmc._common.files import atomic_path
+from torchfgmc.io.spec import from_spec, to_spec
+from torchfgmc.io.yaml_text import read_yaml
 from torchfgmc.market.model import MarketModel
 
 _FORMAT = "torchfgmc-model"

@@ -10,8 +10,8 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from torchfgmc._checks import check_keys, suggestion
-from torchfgmc._parameters import Parameterized
+from torchfgmc._common.checks import check_keys, suggestion
+from torchfgmc._common.parameters import Parameterized
 
 _PACKAGE = "torchfgmc"
 

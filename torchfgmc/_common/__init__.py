@@ -1,0 +1,1 @@
+"""Helpers that every package shares, and that users do not import."""

@@ -1,0 +1,1 @@
+"""Dates, schedules, delivery periods and what varies with them."""

@@ -1,0 +1,1 @@
+"""Reading price files, and the formats that we store."""
