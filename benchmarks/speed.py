@@ -13,7 +13,6 @@ from timing import hardware, print_table, seconds
 
 import torchfgmc as fg
 from torchfgmc._common.plots import figure
-from torchfgmc.processes.stepper import Stepper
 
 N, STEPS = 10**6, 24
 MONTHS = torch.arange(1, STEPS + 1, dtype=torch.float64) / 12
@@ -76,7 +75,9 @@ def draws():
 
 def tables():
     def build(ou, dt, repeats=7):
-        return seconds(partial(Stepper, ou, torch.tensor([dt], dtype=torch.float64), 1e-8), repeats)
+        return seconds(
+            partial(ou.stepper, torch.tensor([dt], dtype=torch.float64), ou.batch_shape, 1e-8, None), repeats
+        )
 
     randn = seconds(lambda: torch.randn(N, dtype=torch.float64), 7)
     for case in [*ONE_OF_EACH, ("OU-TS", -1)]:

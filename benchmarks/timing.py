@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from torchfgmc.processes.stepper import clear_tables
+from torchfgmc.processes.tables import clear_tables
 
 
 def seconds(work, repeats=3):

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchfgmc.calendars import Calendar, PaymentLag, Profile, Schedule, year_fractions
 from torchfgmc.contracts import (
     Asian,
     Barrier,
@@ -10,8 +11,11 @@ from torchfgmc.contracts import (
     CalendarSpread,
     Contract,
     CustomPayoff,
+    Declarations,
     Digital,
     European,
+    LinearIndex,
+    Option,
     OptionStrip,
     PathContract,
     SparkSpread,
@@ -22,6 +26,7 @@ from torchfgmc.inversion.interface import InversionError
 from torchfgmc.io.model_file import load_model, save_model
 from torchfgmc.laws import Gaussian, Law, NormalTemperedStable, TailRates, TemperedStable
 from torchfgmc.market import (
+    Dynamics,
     Forward,
     ForwardCurve,
     Future,
@@ -29,11 +34,11 @@ from torchfgmc.market import (
     MarketPaths,
     MultiCommodityModel,
     QuotedCurve,
-    Schedule,
+    RateCurve,
+    ShapedCurve,
     Spot,
     SpotModel,
     Underlying,
-    year_fractions,
 )
 from torchfgmc.pricing import (
     BookResult,
@@ -50,7 +55,21 @@ from torchfgmc.pricing import (
     risk,
 )
 from torchfgmc.pricing.exercise import DynamicProgramming, ExerciseResult, LeastSquaresMonteCarlo
-from torchfgmc.processes import NTSOU, OUNTS, OUTS, TSOU, Accuracy, GaussianOU, Innovation, LevyOU, OULevy, OUProcess
+from torchfgmc.processes import (
+    NTSOU,
+    OUNTS,
+    OUTS,
+    TSOU,
+    Accuracy,
+    Factor,
+    GaussianOU,
+    Innovation,
+    LevyOU,
+    OULevy,
+    OUProcess,
+    SeasonalOU,
+    Transition,
+)
 
 if TYPE_CHECKING:
     from torchfgmc.calibration.history import HistoryFit, calibrate, compare_families, sample_prices
@@ -92,15 +111,19 @@ __all__ = [
     "Barrier",
     "Book",
     "BookResult",
+    "Calendar",
     "CalendarSpread",
     "Contract",
     "CustomPayoff",
+    "Declarations",
     "Digital",
     "DynamicProgramming",
+    "Dynamics",
     "Engine",
     "European",
     "ExercisePolicy",
     "ExerciseResult",
+    "Factor",
     "Forward",
     "ForwardCurve",
     "Fourier",
@@ -115,6 +138,7 @@ __all__ = [
     "Law",
     "LeastSquaresMonteCarlo",
     "LevyOU",
+    "LinearIndex",
     "MarketModel",
     "MarketPaths",
     "MonteCarlo",
@@ -122,14 +146,20 @@ __all__ = [
     "NormalTemperedStable",
     "OULevy",
     "OUProcess",
+    "Option",
     "OptionFit",
     "OptionStrip",
     "PathContract",
     "PathDataModule",
+    "PaymentLag",
     "PriceResult",
+    "Profile",
     "QuotedCurve",
+    "RateCurve",
     "Risk",
     "Schedule",
+    "SeasonalOU",
+    "ShapedCurve",
     "SingleFFT",
     "SparkSpread",
     "Spot",
@@ -141,6 +171,7 @@ __all__ = [
     "Swing",
     "TailRates",
     "TemperedStable",
+    "Transition",
     "Underlying",
     "black76",
     "calibrate",

@@ -102,7 +102,7 @@ def test_cuda_gives_the_cpus_answers():
 def test_a_device_without_float64_leaves_the_tables_on_the_cpu():
     model = two_commodities().to("mps")
     assert model.device.type == "mps"
-    assert {value.device.type for value in model._prepared().named_parameters().values()} == {"cpu"}
+    assert {value.device.type for value in model.in_float64().named_parameters().values()} == {"cpu"}
 
 
 @pytest.mark.parametrize(

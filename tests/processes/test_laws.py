@@ -135,7 +135,7 @@ def test_a_law_that_cannot_meet_the_tolerance_is_refused():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: fg.OUNTS(math.nan, 0.5, 1, 1), "b must be finite and above 0, but got nan"),
+        (lambda: fg.OUNTS(math.nan, 0.5, 1, 1), "b must be finite and at least 0, but got nan"),
         (lambda: fg.OUNTS(1, 1.0, 1, 1), "alpha must be finite and below 1"),
         (lambda: fg.OUNTS(1, 0.5, [1, -1], 1), r"kappa .* at index \[1\]"),
         (lambda: fg.OUNTS(1, 0.5, 1, "big"), "sigma must be a number"),

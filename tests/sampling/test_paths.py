@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchfgmc as fg
-from torchfgmc.processes.grid import distinct_steps
 from torchfgmc.sampling.splitmix import output, outputs
 from torchfgmc.sampling.uniforms import SobolUniforms, Uniforms
 
@@ -71,8 +70,9 @@ def test_many_short_steps_have_the_law_of_one_long_one(process):
 
 
 def test_steps_that_differ_by_rounding_share_a_table():
-    assert len(distinct_steps(torch.linspace(0, 3, 26281, dtype=torch.float64))[0]) == 1
-    assert len(distinct_steps(tensor([1.0, 2.000001]))[0]) == 2
+    hours = torch.linspace(0, 3, 26281, dtype=torch.float64)
+    assert not GAS.transition(hours[:-1], hours[1:]).key.any()
+    assert GAS.transition([0.0, 1.0], [1.0, 2.000001]).key.tolist() == [0, 1]
 
 
 def test_a_change_of_a_parameter_reaches_the_paths():

@@ -21,7 +21,9 @@ def as_real(name: str, value: Any) -> Tensor:
             raise ValueError(f"{name} must be real, but got a tensor of {value.dtype}.")
         return value if value.is_floating_point() else value.to(torch.float64)
     if isinstance(value, list | tuple) and value and any(isinstance(item, Tensor) for item in value):
-        return torch.stack([as_real(name, item).to(torch.float64) for item in value])
+        items = [as_real(name, item) for item in value]
+        device = next((item.device for item in items if item.device.type != "cpu"), items[0].device)
+        return torch.stack([item.to(device, torch.float64) for item in items])
     try:
         array = np.asarray(value)
     except ValueError:
@@ -36,6 +38,28 @@ def as_finite(name: str, value: Any, constraint: constraints.Constraint = constr
     tensor = as_real(name, value)
     check_constraint(name, tensor, constraint)
     return tensor.to(torch.float64)
+
+
+def as_number(name: str, value: Any, constraint: constraints.Constraint = constraints.nonnegative) -> float:
+    """One checked number, which carries no gradient."""
+    tensor = as_finite(name, value, constraint)
+    if tensor.requires_grad:
+        raise ValueError(f"{name} requires a gradient, but there is none in it. Pass {name}.detach().")
+    if tensor.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {list(tensor.shape)}.")
+    return tensor.item()
+
+
+def has_dated_index(value: Any) -> bool:
+    """Whether it is a pandas object that is indexed by dates or periods."""
+    index = getattr(value, "index", None)
+    return getattr(index, "inferred_type", None) in ("datetime64", "datetime", "date", "period")
+
+
+def refuse_dated_index(name: str, value: Any, fix: str) -> None:
+    """For an input that is read by position, so that its dates would be lost."""
+    if has_dated_index(value):
+        raise ValueError(f"{name} is indexed by dates, but it cannot depend on the date. {fix}")
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:

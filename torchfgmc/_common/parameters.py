@@ -27,7 +27,7 @@ class Parameterized:
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    _device: torch.device | None = None
+    placed_on: torch.device | None = None  # what ``to`` was given
 
     def __init__(self, **parameters: Value) -> None:
         if parameters.keys() != self.arg_constraints.keys():
@@ -39,6 +39,10 @@ class Parameterized:
             setattr(self, name, as_real(name, value))
         self.validate()
 
+    def own_constraints(self) -> dict[str, constraints.Constraint]:
+        """The parameters that this object holds itself, rather than through a part."""
+        return self.arg_constraints
+
     def named_parts(self) -> dict[str, "Parameterized"]:
         """Nested holders, by the prefix that their parameters' names take."""
         return {}
@@ -46,33 +50,57 @@ class Parameterized:
     def set_parts(self, parts: list[Any]) -> None:
         """Store new nested holders, given in the order of ``named_parts``."""
 
+    def qualified_name(self, prefix: str, name: str) -> str:
+        """What this object calls the parameter ``name`` of the part with that prefix."""
+        return prefix + name
+
     def _own(self) -> Iterator[tuple[str, Tensor]]:
-        for name in self.arg_constraints:
+        for name in self.own_constraints():
             yield name, as_real(name, getattr(self, name))
 
+    def _from_parts(self, collect: Callable[["Parameterized"], dict[str, Any]]) -> dict[str, Any]:
+        return {
+            self.qualified_name(prefix, name): item
+            for prefix, part in self.named_parts().items()
+            for name, item in collect(part).items()
+        }
+
     def validate(self) -> None:
+        """Raise a ValueError unless every parameter meets its constraint, and their shapes broadcast."""
+        limits = self.own_constraints()
         for name, value in self._own():
-            check_constraint(name, value, self.arg_constraints[name])
+            check_constraint(name, value, limits[name])
         for part in self.named_parts().values():
             part.validate()
         broadcast_shapes(self.batch_shapes())
 
     def switched_off(self) -> list[str]:
         """Parameters at a value that removes part of the model, where there is no derivative in them."""
-        return [prefix + name for prefix, part in self.named_parts().items() for name in part.switched_off()]
+        return list(self._from_parts(lambda part: dict.fromkeys(part.switched_off())))
 
     def batch_shapes(self) -> dict[str, torch.Size]:
-        shapes = {name: value.shape for name, value in self._own()}
-        for prefix, part in self.named_parts().items():
-            shapes |= {prefix + name: shape for name, shape in part.batch_shapes().items()}
-        return shapes
+        """The leading dimensions of each parameter that run over models."""
+        own = {name: value.shape for name, value in self._own()}
+        return own | self._from_parts(lambda part: part.batch_shapes())
 
-    def map_parameters(self, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Self:
+    def named_constraints(self) -> dict[str, constraints.Constraint]:
+        """The constraint on each of ``named_parameters``."""
+        return self.own_constraints() | self._from_parts(lambda part: part.named_constraints())
+
+    def named_parameters(self) -> dict[str, Tensor]:
+        """Every parameter by name, those of nested objects included."""
+        return dict(self._own()) | self._from_parts(lambda part: part.named_parameters())
+
+    def map_parameters(self, change: Callable[[str, Tensor], Tensor]) -> Self:
         """An unchecked copy with ``change(name, value)`` in place of each parameter."""
+
+        def changed(prefix: str, part: Parameterized) -> Parameterized:
+            return part.map_parameters(lambda name, value: change(self.qualified_name(prefix, name), value))
+
         new = copy.copy(self)
         for name, value in self._own():
-            setattr(new, name, change(prefix + name, value))
-        new.set_parts([part.map_parameters(change, prefix + inner) for inner, part in self.named_parts().items()])
+            setattr(new, name, change(name, value))
+        new.set_parts([changed(prefix, part) for prefix, part in self.named_parts().items()])
         return new
 
     def detached(self) -> Self:
@@ -84,18 +112,12 @@ class Parameterized:
         device = float64_device(self.device)
         return self.map_parameters(lambda _, value: value.to(device).to(torch.float64))
 
-    def named_parameters(self) -> dict[str, Tensor]:
-        """Every parameter by name, those of nested objects included."""
-        found = dict(self._own())
-        for prefix, part in self.named_parts().items():
-            found |= {prefix + name: value for name, value in part.named_parameters().items()}
-        return found
-
     def with_parameters(self, values: dict[str, Value]) -> Self:
         """A checked copy with new values for some of the names in ``named_parameters``."""
         known = self.named_parameters()
-        for name in values.keys() - known.keys():
-            raise ValueError(f"{type(self).__name__} has no parameter {name!r}; choose from {list(known)}.")
+        for name in values.keys():  # noqa: SIM118 (a Series iterates over its values)
+            if name not in known:
+                raise ValueError(f"{type(self).__name__} has no parameter {name!r}; choose from {list(known)}.")
         new = self.map_parameters(lambda name, value: as_real(name, values.get(name, value)))
         new.validate()
         return new
@@ -108,8 +130,8 @@ class Parameterized:
     @property
     def device(self) -> torch.device:
         """Where results are put: the device given to ``to``, else that of the parameters."""
-        if self._device is not None:
-            return self._device
+        if self.placed_on is not None:
+            return self.placed_on
         devices = [value.device for _, value in self._own()] + [part.device for part in self.named_parts().values()]
         return next((device for device in devices if device != CPU), CPU)
 
@@ -118,7 +140,7 @@ class Parameterized:
         device = torch.device(device)
         new = self.map_parameters(lambda _, value: value.to(float64_device(device)))
         new.set_parts([part.to(device) for part in new.named_parts().values()])
-        new._device = device
+        new.placed_on = device
         return new
 
     def __repr__(self) -> str:

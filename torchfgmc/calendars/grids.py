@@ -11,6 +11,21 @@ from torchfgmc._common.checks import as_finite
 from torchfgmc._common.parameters import CPU
 
 SAME_TIME = 1e-12  # years; closer times differ only by rounding
+_PARTS_OF_A_YEAR = (365, 12, 52, 252, 360, 366, 1000, 8760, 35040, 10**4, 525_600)
+
+
+def unrounded(years: Tensor) -> Tensor:
+    """float32 years as the float64 ones that they were rounded from, such as 31 / 365, which is a month's edge."""
+    if not years.is_floating_point() or years.dtype == torch.float64 or years.requires_grad:
+        return years
+    rough = years.to(CPU).to(torch.float64)
+    candidates = [torch.round(rough * parts) / parts for parts in _PARTS_OF_A_YEAR]
+    fits = [(candidate - rough).abs() <= 2 * torch.finfo(torch.float32).eps * rough.abs() for candidate in candidates]
+    exact = rough
+    for candidate, is_close in zip(reversed(candidates), reversed(fits), strict=True):
+        exact = torch.where(is_close, candidate, exact)
+    # One unit for all of them keeps equal steps equal.
+    return next((candidate for candidate, is_close in zip(candidates, fits, strict=True) if is_close.all()), exact)
 
 
 def as_grid(times: Any, name: str = "times") -> Tensor:
@@ -18,13 +33,14 @@ def as_grid(times: Any, name: str = "times") -> Tensor:
     if isinstance(times, Tensor):
         if times.requires_grad:
             raise ValueError(f"{name} requires a gradient, but there is none in time. Pass {name}.detach().")
-        times = times.to(CPU)
+        times = unrounded(times.to(CPU))
     grid = torch.atleast_1d(
         as_finite(name, list(times) if isinstance(times, range) else times, constraints.nonnegative)
     )
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"{name} must be a list of at least one time, but has shape {list(grid.shape)}.")
-    for i in (grid.diff() <= 0).nonzero()[:1, 0].tolist():
+    if len(disorder := (grid.diff() <= 0).nonzero()):
+        i = int(disorder[0])
         raise ValueError(
             f"{name} must be strictly increasing, but {name}[{i + 1}] = {grid[i + 1]:g} follows {grid[i]:g}. "
             "Sort them and drop repeats."

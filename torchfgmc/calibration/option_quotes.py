@@ -1,6 +1,6 @@
 """European option quotes, checked and grouped for pricing."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -9,10 +9,10 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite, check_choice
 from torchfgmc._common.parameters import CPU, Value
-from torchfgmc.calendars.dates import Time, Times, year_fractions
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts import European
-from torchfgmc.contracts.base import Kind
-from torchfgmc.market import MarketModel, Underlying
+from torchfgmc.contracts.index import Kind
+from torchfgmc.market import MarketModel, Spot, Underlying
 from torchfgmc.pricing import Fourier, black76, implied_volatility, price
 
 _MOST_QUOTES = 10_000
@@ -44,22 +44,23 @@ class Quotes:
         if self._in_volatility and self.quoted.min() > _PERCENT_ABOVE:
             raise ValueError(f"volatilities start at {self.quoted.min():g}, which looks like per cent. Divide by 100.")
         self._strikes = self.per_quote("strikes", as_finite("strikes", strikes))
-        years = year_fractions(maturities, model.valuation_date, "maturities")
+        years = model.timeline.years(maturities, "maturities")
         self._years = self.per_quote("maturities", as_finite("maturities", years, constraints.positive))
         kinds = self._listed("kind", kind)
         for each in kinds:
             check_choice("kind", each, ("call", "put"))
         self._is_call = torch.tensor([each == "call" for each in kinds], dtype=torch.bool, device=CPU)
 
-        groups: dict[tuple[float, str], list[int]] = {}
+        groups: dict[tuple[float, Hashable], list[int]] = {}
         underlyings = self._listed("underlying", underlying)
-        for i, key in enumerate(zip(self._years.tolist(), map(repr, underlyings), strict=True)):
+        keys = [(Spot() if item is None else item).key(model.timeline) for item in underlyings]
+        for i, key in enumerate(zip(self._years.tolist(), keys, strict=True)):
             groups.setdefault(key, []).append(i)
         self._groups = [(self._strikes[group], key[0], underlyings[group[0]]) for key, group in groups.items()]
         order = [i for members in groups.values() for i in members]
         self._order = torch.tensor(order, dtype=torch.long, device=CPU).argsort()
-        self._rate = model.rate.to(CPU)
-        self._discount = torch.exp(-self._rate * self._years)
+        self._discount = model.prepare().discount(self._years).to(CPU)
+        self._rate = -self._discount.log() / self._years
         self._forwards = self._strikes + (self._price(model, "call") - self._price(model, "put")) / self._discount
         self._check(model)
 

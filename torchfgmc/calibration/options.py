@@ -15,7 +15,7 @@ from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calibration.jacobian import tall_jacobian
 from torchfgmc.calibration.option_quotes import Quotes
-from torchfgmc.contracts.base import Kind
+from torchfgmc.contracts.index import Kind
 from torchfgmc.laws import NormalTemperedStable, TemperedStable
 from torchfgmc.market import MarketModel, Underlying
 from torchfgmc.processes import LevyOU
@@ -192,9 +192,10 @@ class _Space:
 def _factor_limits(model: MarketModel) -> dict[str, tuple[float, float]]:
     limits = {}
     for prefix, factor in zip(model.named_parts(), model.factors, strict=False):
-        for name, constraint in (factor.arg_constraints | factor.law.arg_constraints).items():
+        process = factor.steady
+        for name, constraint in process.named_constraints().items():
             lower, upper = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
-            if isinstance(factor.law, TemperedStable | NormalTemperedStable) and name.startswith("alpha"):
-                lower, upper = 0.0 if isinstance(factor, LevyOU) else lower, upper - _MARGIN
-            limits[prefix + name] = float(lower), float(upper)
+            if isinstance(process.law, TemperedStable | NormalTemperedStable) and name.startswith("alpha"):
+                lower, upper = 0.0 if isinstance(process, LevyOU) else lower, upper - _MARGIN
+            limits[model.qualified_name(prefix, name)] = float(lower), float(upper)
     return limits

@@ -9,10 +9,10 @@ import torch
 
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.tables import show
-from torchfgmc.contracts import Book, European, PathContract
+from torchfgmc.contracts import Book, European
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing import BookResult, MonteCarlo, PriceResult, greeks, implied_volatility, risk
-from torchfgmc.pricing.dispatch import resolve
+from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.valuation import Valuation
 
 _KEYS = {
@@ -32,7 +32,7 @@ def run(argv: list[str]) -> None:
         return
     model = config.model
     contract, engine = resolve(config.contract, model, config.engine)
-    has_paths = isinstance(contract, PathContract | Book)
+    has_paths = contract.as_holding() is not None
     if model.batch_shape:
         raise ValueError("The command prices one model, but a parameter is a list. Price batches from Python.")
     if config.plot and has_paths:
@@ -99,10 +99,14 @@ def _prices(contract: Any, model: MarketModel, result: PriceResult) -> dict[str,
 
 
 def _implied_volatility(option: European, model: MarketModel, strike: Any, value: Any) -> float | None:
-    (seen,) = Valuation([option], model._prepared()).observations.values()
+    valuation = Valuation([option], model.prepare())
+    (seen,), (position,) = valuation.observations.values(), valuation.positions
+    if position.index is None:
+        return None
     with suppress(ValueError):  # a price with no time value, or a negative forward, has none
-        maturity = model._grid(option.maturity)
-        return implied_volatility(value, seen.expected(), strike, maturity, model.rate, option.kind).item()
+        return implied_volatility(
+            value / position.discount, seen.expected(), strike, seen.times, kind=option.kind
+        ).item()
     return None
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfgmc._common.checks import as_finite
-from torchfgmc.contracts.base import Contract, PathContract
+from torchfgmc.contracts.base import Contract, Holding, PathContract
 
 
 class Book(Contract):
@@ -17,6 +17,8 @@ class Book(Contract):
     [1.0, -1.0]
     """
 
+    is_book = True
+
     def __init__(self, contracts: list[PathContract], quantities: list[float] | Tensor | None = None) -> None:
         self.contracts = list(contracts)
         if not self.contracts:
@@ -27,9 +29,17 @@ class Book(Contract):
                     f"contracts[{i}] is a {type(contract).__name__}, but a book holds only contracts with a payoff "
                     "along a path. Price it on its own."
                 )
+        if getattr(getattr(quantities, "index", None), "is_monotonic_increasing", True) is False:
+            raise ValueError(
+                "quantities is a Series whose index is not in order, so it is unclear which contract each belongs to. "
+                "Give a list, in the order of contracts."
+            )
         self.quantities = as_finite("quantities", [1.0] * len(self.contracts) if quantities is None else quantities)
         if self.quantities.shape != (len(self.contracts),):
             raise ValueError(
                 f"quantities needs one number for each of {len(self.contracts)} contracts, "
                 f"but has shape {list(self.quantities.shape)}."
             )
+
+    def as_holding(self) -> Holding:
+        return Holding(self.contracts, self.quantities)

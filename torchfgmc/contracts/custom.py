@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchfgmc.calendars.dates import Times
+from torchfgmc.calendars.payments import Payment
 from torchfgmc.contracts.base import PathContract, Step, unit_step
 from torchfgmc.market.underlyings import Underlying
 
@@ -18,6 +19,7 @@ class CustomPayoff(PathContract):
         underlyings: Which prices; by default, the spot.
         continuous: A promise that the payoff has no jumps in the prices, which allows pathwise gradients. Without it,
             ``greeks`` uses differences and ``price`` refuses to be differentiated.
+        payment_date: A later time to pay at, or a ``PaymentLag``.
 
     >>> import torch
     >>> lookback = CustomPayoff(lambda s: s.amax(-1) - s[..., -1], times=[0.5, 1.0], continuous=True)
@@ -25,7 +27,7 @@ class CustomPayoff(PathContract):
     [2.0]
     """
 
-    _marks_its_jumps = False
+    marks_its_jumps = False
 
     def __init__(
         self,
@@ -33,14 +35,17 @@ class CustomPayoff(PathContract):
         times: Times,
         underlyings: list[Underlying] | None = None,
         continuous: bool = False,
+        *,
+        payment_date: Payment = None,
     ) -> None:
         if not callable(function):
             raise ValueError(f"function must be callable, but got {function!r}.")
-        self._observe(times, underlyings or [None])
+        self.set_fixings(times, underlyings or [None])
         self.function, self.continuous = function, continuous
-        self._is_continuous = continuous
+        self.payment_date = payment_date
+        self.is_continuous = continuous
 
-    def _cash(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
+    def cash_flows(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
         # Copies, since a function that works in place would otherwise change what other contracts see.
         cash = self.function(*(price.clone() for price in prices))
         if not isinstance(cash, Tensor) or cash.shape != prices[0].shape[:-1]:

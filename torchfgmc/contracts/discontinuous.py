@@ -9,7 +9,9 @@ from torch import Tensor
 from torchfgmc._common.checks import as_finite, check_choice
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.dates import Time, Times
-from torchfgmc.contracts.base import Kind, Option, Step, check_one_time, unit_step
+from torchfgmc.calendars.payments import Payment
+from torchfgmc.contracts.base import Option, Step, check_one_time, unit_step
+from torchfgmc.contracts.index import Declarations, Kind, LinearIndex, moneyness
 from torchfgmc.market.underlyings import Underlying
 
 
@@ -20,7 +22,7 @@ class Digital(Option):
     [1.0, 0.0]
     """
 
-    _is_continuous = False
+    is_continuous = False
 
     def __init__(
         self,
@@ -29,15 +31,20 @@ class Digital(Option):
         kind: Kind = "call",
         payout: float = 1.0,
         underlying: Underlying | None = None,
+        *,
+        payment_date: Payment = None,
     ) -> None:
-        super().__init__(strike, kind)
+        super().__init__(strike, kind, payment_date)
         check_one_time(maturity)
-        self._observe(maturity, [underlying], "maturity")
+        self.set_fixings(maturity, [underlying], "maturity")
         self.maturity, self.payout, self.underlying = maturity, _number("payout", payout), self.underlyings[0]
 
-    def _cash(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
-        above = step(self._sign * self._moneyness(prices[0]))
+    def cash_flows(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
+        above = step(moneyness(prices[0], self.strike, "call"))
         return self.payout.to(above) * (above if self.kind == "call" else 1 - above)
+
+    def declare(self) -> Declarations:
+        return Declarations(LinearIndex(self.strike, self.kind, payout=self.payout), is_bounded=True)
 
 
 class Barrier(Option):
@@ -50,7 +57,7 @@ class Barrier(Option):
     [3.0, 0.0]
     """
 
-    _is_continuous = False
+    is_continuous = False
 
     def __init__(
         self,
@@ -62,19 +69,24 @@ class Barrier(Option):
         kind: Kind = "call",
         rebate: float = 0.0,
         underlying: Underlying | None = None,
+        *,
+        payment_date: Payment = None,
     ) -> None:
-        super().__init__(strike, kind)
+        super().__init__(strike, kind, payment_date)
         check_choice("direction", direction, ("up", "down"))
         check_choice("knock", knock, ("out", "in"))
-        self._observe(times, [underlying])
+        self.set_fixings(times, [underlying])
         self.barrier, self.rebate = _number("barrier", barrier), _number("rebate", rebate)
         self.direction, self.knock, self.underlying = direction, knock, self.underlyings[0]
 
-    def _cash(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
+    def cash_flows(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
         clearance = (self.barrier.to(prices[0]) - prices[0]) * (1 if self.direction == "up" else -1)
         untouched = step(clearance.amin(-1)[..., None, None])
         alive = untouched if self.knock == "out" else 1 - untouched
-        return alive * torch.relu(self._moneyness(prices[0][..., -1:])) + (1 - alive) * self.rebate.to(alive)
+        return alive * torch.relu(self.moneyness_of(prices[0][..., -1:])) + (1 - alive) * self.rebate.to(alive)
+
+    def declare(self) -> Declarations:
+        return Declarations(is_bounded=self.kind == "put" or (self.direction, self.knock) == ("up", "out"))
 
 
 def _number(name: str, value: float | Tensor) -> Tensor:

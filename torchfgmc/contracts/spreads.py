@@ -8,7 +8,9 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_finite
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.dates import Time, Times
-from torchfgmc.contracts.base import Kind, Option
+from torchfgmc.calendars.payments import Payment
+from torchfgmc.contracts.base import Option
+from torchfgmc.contracts.index import Declarations, Kind, LinearIndex
 from torchfgmc.market.underlyings import Spot, Underlying
 
 
@@ -21,7 +23,7 @@ class Spread(Option):
     4.0
     """
 
-    _pays_each_time = True
+    pays_each_time = True
 
     def __init__(
         self,
@@ -31,13 +33,18 @@ class Spread(Option):
         short: Underlying,
         ratio: float = 1.0,
         kind: Kind = "call",
+        *,
+        payment_date: Payment = None,
     ) -> None:
-        super().__init__(strike, kind)
-        self._observe(maturity, [long, short], "maturity")
+        super().__init__(strike, kind, payment_date)
+        self.set_fixings(maturity, [long, short], "maturity")
         self.maturity, self.long, self.short, self.ratio = maturity, long, short, _positive("ratio", ratio)
 
-    def _index(self, prices: Sequence[Tensor]) -> Tensor:
+    def index_of(self, prices: Sequence[Tensor]) -> Tensor:
         return prices[0] - self.ratio * prices[1]
+
+    def declare(self) -> Declarations:
+        return Declarations(LinearIndex(self.strike, self.kind, weights=(1.0, -self.ratio)))
 
 
 class SparkSpread(Spread):
@@ -56,10 +63,12 @@ class SparkSpread(Spread):
         power: Underlying | str = "power",
         gas: Underlying | str = "gas",
         kind: Kind = "call",
+        *,
+        payment_date: Payment = None,
     ) -> None:
         self.heat_rate, self.power, self.gas = _positive("heat_rate", heat_rate), power, gas
         long, short = (Spot(leg) if isinstance(leg, str) else leg for leg in (power, gas))
-        super().__init__(strike, maturity, long, short, self.heat_rate, kind)
+        super().__init__(strike, maturity, long, short, self.heat_rate, kind, payment_date=payment_date)
 
 
 class CalendarSpread(Spread):
@@ -71,9 +80,18 @@ class CalendarSpread(Spread):
     2.0
     """
 
-    def __init__(self, strike: Value, maturity: Time, near: Underlying, far: Underlying, kind: Kind = "call") -> None:
+    def __init__(
+        self,
+        strike: Value,
+        maturity: Time,
+        near: Underlying,
+        far: Underlying,
+        kind: Kind = "call",
+        *,
+        payment_date: Payment = None,
+    ) -> None:
         self.near, self.far = near, far
-        super().__init__(strike, maturity, near, far, 1.0, kind)
+        super().__init__(strike, maturity, near, far, 1.0, kind, payment_date=payment_date)
 
 
 def _positive(name: str, value: float) -> float:

@@ -41,4 +41,6 @@ def load_model(path: str | Path) -> MarketModel:
     model = from_spec(content.get("model"))
     if not isinstance(model, MarketModel):
         raise ValueError(f"{path} has no market model under the key 'model'.")
+    for factor in model.factors:
+        factor.fitted_form = model.form
     return model

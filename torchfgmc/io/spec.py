@@ -10,8 +10,10 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from torchfgmc._common.checks import check_keys, suggestion
+from torchfgmc._common.checks import check_keys, has_dated_index, suggestion
 from torchfgmc._common.parameters import Parameterized
+from torchfgmc.calendars import year_fractions
+from torchfgmc.calendars.dates import to_text
 
 _PACKAGE = "torchfgmc"
 
@@ -19,12 +21,20 @@ _PACKAGE = "torchfgmc"
 def to_spec(value: Any) -> Any:
     """Only dicts, lists, strings, numbers and None, so that YAML and ``weights_only=True`` can hold it."""
     if isinstance(value, datetime.date):
-        return value.isoformat()
+        return to_text(value)
+    if isinstance(value, datetime.timedelta) or getattr(getattr(value, "dtype", None), "kind", None) == "m":
+        return year_fractions(value).tolist()
+    if hasattr(value, "start_time"):  # a pandas period stands for its start
+        return to_spec(value.start_time)
+    if has_dated_index(value):
+        return to_spec(dict(value.items()))
     if getattr(getattr(value, "dtype", None), "kind", None) == "M":
         return to_spec(value.astype("datetime64[us]").tolist() if hasattr(value, "tobytes") else list(value))
     if hasattr(value, "tolist"):
         return to_spec(value.tolist())
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, str):
+        return str(value)
+    if value is None or isinstance(value, int | float):
         return value
     if isinstance(value, Mapping):
         return {to_spec(key): to_spec(item) for key, item in value.items()}
@@ -37,8 +47,23 @@ def to_spec(value: Any) -> Any:
         path = f"{kind.__module__}.{kind.__name__}"
     else:
         raise ValueError(f"{value!r:.80} cannot be stored as plain data. Only torchfgmc's objects and laws can.")
-    arguments = {name: to_spec(getattr(value, name)) for name in _argument_names(kind)}
+    arguments = {name: to_spec(_as_meant(name, getattr(value, name))) for name in _argument_names(kind)}
     return {"class_path": path, "init_args": {name: item for name, item in arguments.items() if item is not None}}
+
+
+def _as_meant(name: str, value: Any) -> Any:
+    """Times in float32 are stored as the float64 ones that they stand for."""
+    is_time = name in ("times", "maturity", "start", "end", "payment_date", "dates")
+    return year_fractions(value) if is_time and "float32" in str(getattr(value, "dtype", "")) else value
+
+
+def is_storable(value: Any) -> bool:
+    """Whether it is free of code, such as a user's function or subclass, which plain data cannot hold."""
+    try:
+        to_spec(value)
+    except ValueError:
+        return False
+    return True
 
 
 def from_spec(spec: Any) -> Any:
@@ -47,7 +72,7 @@ def from_spec(spec: Any) -> Any:
         return [from_spec(item) for item in spec]
     if not isinstance(spec, Mapping):
         return spec
-    if "end" in spec and "class_path" not in spec:
+    if ("end" in spec or "period" in spec) and "class_path" not in spec:
         spec = {"class_path": "Schedule", "init_args": spec}
     if "class_path" not in spec and "init_args" not in spec:
         return {key: from_spec(item) for key, item in spec.items()}
@@ -80,4 +105,6 @@ def class_of(path: Any) -> type:
 
 
 def _argument_names(kind: Any) -> list[str]:
-    return list(kind.arg_constraints if kind.__init__ is Parameterized.__init__ else inspect.signature(kind).parameters)
+    parameters = inspect.signature(kind).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return list(kind.arg_constraints if takes_any and issubclass(kind, Parameterized) else parameters)

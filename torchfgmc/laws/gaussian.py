@@ -34,14 +34,14 @@ class Gaussian(ClosedFormLaw):
         unbounded = torch.full_like(self.sigma, math.inf)
         return TailRates(unbounded, unbounded)
 
-    def _cumulant(self, k: int) -> Tensor:
+    def cumulant_formula(self, k: int) -> Tensor:
         return self.sigma**2 * (k == 2)
 
-    def _shrinkage(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
+    def exponent_change(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
         return self.driftless_exponent(u) * lost * (1 + kept)
 
-    def _is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:
         return True
 
-    def _check_self_decomposable(self) -> None:
+    def check_self_decomposable(self) -> None:
         pass

@@ -45,7 +45,7 @@ class NormalTemperedStable(ClosedFormLaw):
         real = square * u.real * u.real - u.imag * (slope - linear)
         return -tempering * box_cox(self.alpha, real, u.real * (2 * slope - linear))
 
-    def _shrinkage(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
+    def exponent_change(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
         tempering = self._tempering()
         square, linear = self.sigma**2 / (2 * tempering) * u * u, -1j * self.theta / tempering * u
         start, change = kept * (kept * square + linear), lost * ((1 + kept) * square + linear)
@@ -60,7 +60,10 @@ class NormalTemperedStable(ClosedFormLaw):
         light, heavy = spread / self.sigma**2, twice / spread
         return TailRates(torch.where(self.theta > 0, light, heavy), torch.where(self.theta > 0, heavy, light))
 
-    def _cumulant(self, k: int) -> Tensor:
+    def tail_advice(self, is_upper: bool) -> str:
+        return "Lower kappa, sigma or theta" if is_upper else "Lower kappa or sigma, or raise theta"
+
+    def cumulant_formula(self, k: int) -> Tensor:
         clock = [torch.ones_like(self.alpha)]  # the subordinator's cumulants
         for order in range(1, k):
             clock.append(clock[-1] * (order - self.alpha) / self._tempering())
@@ -73,19 +76,19 @@ class NormalTemperedStable(ClosedFormLaw):
         ]
         return sum(terms[1:], terms[0])
 
-    def _jump_rate(self) -> Tensor:
+    def count_jumps(self) -> Tensor:
         finite = self.alpha < 0
         return torch.where(finite, self._tempering() / torch.where(finite, -self.alpha, 1.0), math.inf)
 
-    def _stationary_jump_rate(self) -> Tensor:
+    def count_stationary_jumps(self) -> Tensor:
         return torch.where(self.alpha == 0, 2 / self.kappa, math.inf)
 
-    def _has_finite_variation(self) -> Tensor:
+    def has_finite_variation(self) -> Tensor:
         return self.alpha < 0.5
 
-    def _is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:
         # Strong skew makes the exponent turn quickly where its linear term gives way to its square.
         return bool(((self.alpha >= -2) & (self.theta**2 <= 20 * self._tempering() * self.sigma**2)).all())
 
-    def _check_self_decomposable(self) -> None:
+    def check_self_decomposable(self) -> None:
         self._require_nonnegative("alpha", self.alpha)

@@ -110,7 +110,7 @@ class TemperedStable(ClosedFormLaw):
             term = term + torch.complex(compensated * real, compensated * imag) * (term - 1)
         return (scale * term).sum(0)
 
-    def _shrinkage(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
+    def exponent_change(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
         sides = self._sides(u, kept)
         (compensated, power, scale), (real, imag) = sides.form(), sides.argument(u)
         z = torch.complex(real, imag)
@@ -130,30 +130,33 @@ class TemperedStable(ClosedFormLaw):
             torch.where(self.c_n > 0, self.beta_n, math.inf), torch.where(self.c_p > 0, self.beta_p, math.inf)
         )
 
-    def _cumulant(self, k: int) -> Tensor:
+    def cumulant_formula(self, k: int) -> Tensor:
         if k == 1:
             return self.gamma_c
         sides = self._sides()
         return (sides.sign**k * sides.moment(k)).sum(0)
 
+    def tail_advice(self, is_upper: bool) -> str:
+        return "Raise beta_p" if is_upper else "Raise beta_n"
+
     def _largest_alpha(self) -> Tensor:
         positive = torch.where(self.c_p > 0, self.alpha_p, -math.inf)
         return torch.maximum(positive, torch.where(self.c_n > 0, self.alpha_n, -math.inf))
 
-    def _jump_rate(self) -> Tensor:
+    def count_jumps(self) -> Tensor:
         sides = self._sides()
         rates = sides._replace(alpha=torch.where(sides.alpha < 0, sides.alpha, -1.0)).moment(0)
         return torch.where(self._largest_alpha() < 0, rates.sum(0), math.inf)
 
-    def _stationary_jump_rate(self) -> Tensor:
+    def count_stationary_jumps(self) -> Tensor:
         return torch.where(self._largest_alpha() == 0, self.c_p + self.c_n, math.inf)
 
-    def _has_finite_variation(self) -> Tensor:
+    def has_finite_variation(self) -> Tensor:
         return self._largest_alpha() < 1
 
-    def _is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:
         return bool((self._sides().alpha >= -2).all())
 
-    def _check_self_decomposable(self) -> None:
+    def check_self_decomposable(self) -> None:
         self._require_nonnegative("alpha_p", torch.where(self.c_p > 0, self.alpha_p, 0.0))
         self._require_nonnegative("alpha_n", torch.where(self.c_n > 0, self.alpha_n, 0.0))

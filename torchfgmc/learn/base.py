@@ -40,8 +40,8 @@ class TrainedModule(LightningModule, ABC):
         self._arguments = to_spec(arguments | {"learning_rate": learning_rate})
 
     @abstractmethod
-    def datamodule(self, **options: Any) -> SimulatedDataModule:
-        """The data that this module trains on. The options set its sizes, seed and workers."""
+    def datamodule(self) -> SimulatedDataModule:
+        """The data that this module trains on. Each module takes keywords for its sizes, seed and workers."""
 
     @abstractmethod
     def loss(self, batch: Any) -> Tensor:

@@ -12,11 +12,11 @@ from torchfgmc._common.checks import as_count
 from torchfgmc.calendars.dates import Times
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
 from torchfgmc.market.paths import PathMaker
-from torchfgmc.processes.grid import check_paths_fit
+from torchfgmc.processes.options import check_paths_fit
+from torchfgmc.sampling.streams import Stream
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
 
-# Stream 0 is left to ``simulate`` and ``price``, so that no split shares paths with them.
-STREAMS = {"train": 1, "val": 2, "test": 3}
+STREAMS = {"train": Stream.TRAIN, "val": Stream.VAL, "test": Stream.TEST}
 
 
 class SimulatedDataModule(LightningDataModule, ABC):
@@ -137,12 +137,14 @@ class PathDataModule(SimulatedDataModule):
         super().__init__(steps_per_epoch, val_steps, test_steps, seed, num_workers)
         if not isinstance(model, MarketModel) or model.batch_shape:
             raise ValueError(f"model must be one market model, such as SpotModel(process), but got {model!r}.")
-        self.model, self.times = model.detached(), model._grid(times)
+        self.model = model.detached()
+        dynamics = self.model.prepare()
+        self.times = dynamics.grid(times)
         self.batch_size, self.instruments, self.factors = as_count("batch_size", batch_size), instruments or [], factors
         self.dtype = getattr(torch, dtype, dtype) if isinstance(dtype, str) else dtype
-        copies = 2 * (len(model.factors) + len(self.instruments) + 1)
+        copies = 2 * (dynamics.n_states + len(self.instruments) + 1)
         check_paths_fit((self.batch_size, len(self.times)), self.dtype, model.device, copies)  # type: ignore[arg-type]
-        self._make = PathMaker(self.model, self.times, self.instruments, factors)
+        self._make = PathMaker(dynamics, self.times, self.instruments, factors)
 
     def batch(self, split: str, number: int) -> MarketPaths:
         paths = range(number * self.batch_size, (number + 1) * self.batch_size)

@@ -1,13 +1,15 @@
 """Market models: prices built from factors and a forward curve."""
 
-from torchfgmc.calendars.dates import Schedule, year_fractions
-from torchfgmc.market.curve import ForwardCurve, QuotedCurve
-from torchfgmc.market.model import MarketModel, MarketPaths
+from torchfgmc.market.curves import ForwardCurve, QuotedCurve, RateCurve, ShapedCurve
+from torchfgmc.market.dynamics import Dynamics
+from torchfgmc.market.model import MarketModel
 from torchfgmc.market.multi_commodity import MultiCommodityModel
+from torchfgmc.market.paths import MarketPaths
 from torchfgmc.market.spot_model import SpotModel
 from torchfgmc.market.underlyings import Forward, Future, Spot, Underlying
 
 __all__ = [
+    "Dynamics",
     "Forward",
     "ForwardCurve",
     "Future",
@@ -15,9 +17,9 @@ __all__ = [
     "MarketPaths",
     "MultiCommodityModel",
     "QuotedCurve",
-    "Schedule",
+    "RateCurve",
+    "ShapedCurve",
     "Spot",
     "SpotModel",
     "Underlying",
-    "year_fractions",
 ]

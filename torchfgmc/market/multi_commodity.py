@@ -1,29 +1,32 @@
 """The model of several commodities."""
 
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
-from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_real
 from torchfgmc._common.parameters import Value
+from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import Time
-from torchfgmc.market.correlation import CorrelatedGaussians, check_correlation
-from torchfgmc.market.curve import ForwardCurve
-from torchfgmc.market.model import Form, MarketModel
-from torchfgmc.processes import GaussianOU, OUProcess
+from torchfgmc.calendars.profiles import Profile
+from torchfgmc.market.curves import ForwardCurve, RateCurve
+from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
+from torchfgmc.market.forms import Form
+from torchfgmc.market.loadings import Loading, as_matrix, columns_of
+from torchfgmc.processes import Factor
+
+Row = Sequence[float | Tensor | Profile]
 
 
-class MultiCommodityModel(MarketModel):
+class MultiCommodityModel(FactorModel):
     """Commodities that share factors, or whose Gaussian factors are correlated.
 
     Args:
         factors: OU processes, independent but for ``correlation``.
         forward_curves: Each commodity's name, and its curve as ``SpotModel`` takes it.
-        loadings: A row for each commodity, in the order of ``forward_curves``, with its weight on each factor.
-        correlation: Of the Brownian motions of the ``GaussianOU`` factors, in their order: a matrix, or one number.
-        rate, form, x0, valuation_date: As in ``SpotModel``.
+        loadings: A row for each commodity, by name or in the order of ``forward_curves``, with its weight on each
+            factor: a number, or a ``Profile`` in the time of delivery.
+        correlation, rate, form, x0, valuation_date, calendar: As in ``SpotModel``.
 
     >>> import torchfgmc as fg
     >>> model = fg.MultiCommodityModel(
@@ -34,61 +37,65 @@ class MultiCommodityModel(MarketModel):
     torch.Size([10, 2, 2])
     """
 
-    arg_constraints: ClassVar = {"rate": constraints.real, "x0": constraints.real, "loadings": constraints.real}
-    loadings: Tensor
-    correlation: Tensor | None = None
-
     def __init__(
         self,
-        factors: list[OUProcess],
+        factors: Sequence[Factor],
         forward_curves: dict[str, float | ForwardCurve],
-        loadings: list[list[float]] | Tensor,
-        correlation: float | list[list[float]] | Tensor | None = None,
-        rate: Value = 0.0,
-        form: Form = "log",
+        loadings: Sequence[Row] | Mapping[str, Row] | Tensor,
+        correlation: Correlation = None,
+        rate: Value | RateCurve = 0.0,
+        form: Form = DEFAULT_FORM,
         x0: Value = 0.0,
         valuation_date: Time | None = None,
+        *,
+        calendar: Calendar | None = None,
     ) -> None:
         if not isinstance(forward_curves, dict) or not forward_curves:
             raise ValueError(f"forward_curves must map each commodity's name to its curve, but got {forward_curves!r}.")
         self.commodities = tuple(forward_curves)
-        self._set_up(factors, list(forward_curves.values()), form, valuation_date)
-        parameters = {"rate": rate, "x0": self._per_factor(x0), "loadings": as_real("loadings", loadings)}
-        if correlation is not None:
-            parameters["correlation"] = as_real("correlation", correlation)
-            vars(self)["arg_constraints"] = self.arg_constraints | {"correlation": constraints.interval(-1.0, 1.0)}
-        super().__init__(**parameters)
+        self.set_up(
+            factors,
+            list(forward_curves.values()),
+            rate=rate,
+            form=form,
+            x0=x0,
+            valuation_date=valuation_date,
+            correlation=correlation,
+            calendar=calendar,
+        )
+        self.loadings = loadings
+        self.finish()
 
     @property
     def forward_curves(self) -> dict[str, ForwardCurve]:
-        return dict(zip(self.commodities, self._curves, strict=True))
+        return dict(zip(self.commodities, self.curves, strict=True))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "loadings":
+            value = as_matrix(value, self.commodities, len(self.factors))
+        super().__setattr__(name, value)
 
     def validate(self) -> None:
         shape = len(self.commodities), len(self.factors)
-        if self.loadings.shape[-2:] != shape:
+        if isinstance(self.loadings, Tensor) and self.loadings.shape[-2:] != shape:
             raise ValueError(
                 f"loadings must be [commodities, factors] = {list(shape)}, but has shape {list(self.loadings.shape)}."
             )
         super().validate()
-        if self.correlation is not None:
-            check_correlation(self.correlation, len(self._gaussian_positions()))
 
-    def batch_shapes(self) -> dict[str, torch.Size]:
-        shapes = super().batch_shapes() | {"loadings": self.loadings.shape[:-2]}
-        if self.correlation is not None and self.correlation.ndim >= 2:
-            shapes["correlation"] = self.correlation.shape[:-2]
-        return shapes
+    def loading_rows(self) -> list[list[Loading]]:
+        rows = self.loadings.unbind(-2) if isinstance(self.loadings, Tensor) else self.loadings
+        return [columns_of(row) for row in rows]
 
-    def _gaussian_positions(self) -> list[int]:
-        return [i for i, factor in enumerate(self.factors) if isinstance(factor, GaussianOU)]
+    def named_profiles(self) -> dict[str, Profile]:
+        if isinstance(self.loadings, Tensor):
+            return {}
+        rows = zip(self.commodities, self.loadings, strict=True)
+        return {f"loadings.{name}.{i}.": profile for name, row in rows for i, profile in enumerate(row)}
 
-    def _correlated(self) -> CorrelatedGaussians | None:
-        if self.correlation is None:
-            return None
-        return CorrelatedGaussians(self.factors, self._gaussian_positions(), self.correlation, self.batch_shape)
+    def set_profiles(self, profiles: list[Profile]) -> None:
+        width = len(self.factors)
+        self.loadings = [profiles[first : first + width] for first in range(0, len(profiles), width)]
 
-    def _weights(self, commodity: int) -> list[Tensor]:
-        return list(self.loadings[..., commodity, :].unbind(-1))
-
-    def _curve_names(self) -> list[str]:
+    def curve_prefixes(self) -> list[str]:
         return [f"forward_curves.{name}." for name in self.commodities]

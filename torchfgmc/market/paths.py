@@ -1,20 +1,18 @@
 """Spot, factor and forward paths together."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
-from torchfgmc.market.simulation import Observation, Simulation
+from torchfgmc.market.dynamics import Dynamics
+from torchfgmc.market.observation import Observation
 from torchfgmc.market.underlyings import Spot, Underlying
-from torchfgmc.sampling.recursion import Backend
+from torchfgmc.sampling.backends import Backend
 from torchfgmc.sampling.uniforms import Uniforms
-
-if TYPE_CHECKING:
-    from torchfgmc.market.model import MarketModel
 
 
 class MarketPaths(NamedTuple):
@@ -38,20 +36,20 @@ class PathMaker:
 
     def __init__(
         self,
-        model: "MarketModel",
+        dynamics: Dynamics,
         times: Tensor,
         instruments: Sequence[Underlying] = (),
         with_factors: bool = False,
         tolerance: float = DEFAULT_TOLERANCE,
         method: Method | None = None,
     ) -> None:
-        self._device, self._times, self._with_factors = model.device, times, with_factors
-        self._has_names = bool(model.commodities)
-        model = model._prepared()
-        self._spots = [Observation(model, Spot(name), times) for name in model.commodities or [None]]
-        self._forwards = [Observation(model, instrument, times) for instrument in instruments]
-        grid = merge_grids([times, *(forward.fixed_at for forward in self._forwards)])
-        self._simulation = Simulation(model, grid, tolerance, method)
+        self._device, self._times, self._with_factors = dynamics.result_device, times, with_factors
+        self._has_names = bool(dynamics.commodities)
+        self._spots = [Observation(dynamics, Spot(name), times) for name in dynamics.commodities or [None]]
+        self._forwards = [Observation(dynamics, instrument, times) for instrument in instruments]
+        grid = merge_grids([seen.read_at for seen in (self._spots[0], *self._forwards)])
+        self._sampler = dynamics.sampler(grid, tolerance, method)
+        self._columns = positions_in(grid, dynamics.state_times(times))
 
     def __call__(
         self,
@@ -61,16 +59,15 @@ class PathMaker:
         dtype: torch.dtype = torch.float64,
         backend: Backend = "auto",
     ) -> MarketPaths:
-        grid = self._simulation.grid
-        factors = self._simulation.factors(uniforms, paths, starts, dtype, backend)
-        nothing = factors[0].new_empty((*factors[0].shape[:-1], len(self._times), 0))
-        forwards = (
-            torch.stack([forward(factors, grid) for forward in self._forwards], -1) if self._forwards else nothing
-        )
-        columns = positions_in(grid, self._times)
-        states = torch.stack([take_columns(x, columns) for x in factors], -1) if self._with_factors else nothing
+        grid = self._sampler.grid
+        states = self._sampler.draw(uniforms, paths, starts, dtype, backend)
+        forwards = factors = states[0].new_empty((*states[0].shape[:-1], len(self._times), 0))
+        if self._forwards:
+            forwards = torch.stack([forward(states, grid) for forward in self._forwards], -1)
+        if self._with_factors:
+            factors = torch.stack([take_columns(state, self._columns) for state in states], -1)
         if self._has_names:
-            spot = torch.stack([spot(factors, grid) for spot in self._spots], -1)
+            spot = torch.stack([spot(states, grid) for spot in self._spots], -1)
         else:
-            spot = self._spots[0](factors, grid, overwrite=True).contiguous()
-        return MarketPaths(*(part.to(self._device) for part in (self._times.to(dtype), spot, states, forwards)))
+            spot = self._spots[0](states, grid, overwrite=True).contiguous()
+        return MarketPaths(*(part.to(self._device) for part in (self._times.to(dtype), spot, factors, forwards)))

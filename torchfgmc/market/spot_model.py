@@ -1,28 +1,36 @@
 """The model of one commodity."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
-from torchfgmc._common.parameters import Value
+from torchfgmc._common.parameters import CPU, Value
+from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import Time
-from torchfgmc.market.curve import ForwardCurve
-from torchfgmc.market.model import Form, MarketModel
-from torchfgmc.processes import OUProcess
+from torchfgmc.calendars.profiles import Profile
+from torchfgmc.market.curves import ForwardCurve, RateCurve
+from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
+from torchfgmc.market.forms import Form
+from torchfgmc.market.loadings import Loading, as_row, columns_of
+from torchfgmc.processes import Factor
 
 
-class SpotModel(MarketModel):
-    """A spot price whose mean is the forward curve, driven by the sum of independent factors.
+class SpotModel(FactorModel):
+    """A spot price whose mean is the forward curve F, driven by Y(t) = w_1(t) X_1(t) + w_2(t) X_2(t) + ...
 
     Args:
-        process: An OU process, or a list of them.
-        forward_curve: A price, a ``ForwardCurve``, a ``(times, prices)`` pair, or a mapping from time to price.
-        rate: The continuously compounded interest rate, a year.
-        form: 'log' for S = F exp(X) / E[exp(X)], or 'additive' for S = F + X - E[X], which can be negative.
+        process: A factor X, such as an OU process, or a list of them.
+        forward_curve: A price, a ``ForwardCurve``, a ``(times, prices)`` pair, or a mapping or Series by time.
+        rate: The continuously compounded interest rate, a year, or a ``RateCurve``.
+        form: 'log' for S = F exp(Y) / E[exp(Y)], or 'additive' for S = F + Y - E[Y], which can be negative. Factors
+            that come from a fit or a model file keep their own form by default.
         x0: The factors' values today, the last dimension running over them if there are several.
         valuation_date: Today, which lets dates stand wherever years do.
+        loadings: The weight w of each factor: a number, or a ``Profile`` in the time of delivery. By default, 1.
+        correlation: Of the Brownian motions of the ``GaussianOU`` factors, in their order: a matrix, or one number.
+        calendar: The market's time zone, holidays and peak hours.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)
@@ -30,31 +38,57 @@ class SpotModel(MarketModel):
     [30.0, 30.0, 30.0]
     """
 
-    arg_constraints: ClassVar = {"rate": constraints.real, "x0": constraints.real}
-
     def __init__(
         self,
-        process: OUProcess | list[OUProcess],
+        process: Factor | Sequence[Factor],
         forward_curve: float | ForwardCurve | dict | tuple | Tensor = 1.0,
-        rate: Value = 0.0,
-        form: Form = "log",
+        rate: Value | RateCurve = 0.0,
+        form: Form = DEFAULT_FORM,
         x0: Value = 0.0,
         valuation_date: Time | None = None,
+        *,
+        loadings: Sequence[float | Tensor | Profile] | Tensor | Profile | None = None,
+        correlation: Correlation = None,
+        calendar: Calendar | None = None,
     ) -> None:
-        self._set_up([process] if isinstance(process, OUProcess) else process, [forward_curve], form, valuation_date)
-        super().__init__(rate=rate, x0=self._per_factor(x0))
+        self.set_up(
+            [process] if isinstance(process, Factor) else process,
+            [forward_curve],
+            rate=rate,
+            form=form,
+            x0=x0,
+            valuation_date=valuation_date,
+            correlation=correlation,
+            calendar=calendar,
+        )
+        self.loadings = loadings
+        self.finish()
 
     @property
-    def process(self) -> OUProcess | list[OUProcess]:
+    def process(self) -> Any:
         """The factor, or the list of them if there are several."""
         return self.factors[0] if len(self.factors) == 1 else list(self.factors)
 
     @property
     def forward_curve(self) -> ForwardCurve:
-        return self._curves[0]
+        return self.curves[0]
 
-    def _weights(self, commodity: int) -> list[Tensor]:
-        return [torch.ones((), dtype=torch.float64, device=factor.b.device) for factor in self.factors]
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "loadings" and value is not None:
+            value = as_row(value, len(self.factors))
+        super().__setattr__(name, value)
 
-    def _curve_names(self) -> list[str]:
+    def loading_rows(self) -> list[list[Loading]]:
+        if self.loadings is None:
+            return [[torch.ones((), dtype=torch.float64, device=CPU)] * len(self.factors)]
+        return [columns_of(self.loadings)]
+
+    def named_profiles(self) -> dict[str, Profile]:
+        profiles = self.loadings if isinstance(self.loadings, list) else []
+        return {f"loadings.{i}.": profile for i, profile in enumerate(profiles)}
+
+    def set_profiles(self, profiles: list[Profile]) -> None:
+        self.loadings = profiles
+
+    def curve_prefixes(self) -> list[str]:
         return ["forward_curve."]

@@ -1,7 +1,7 @@
 """Engines, and what they give: prices, Greeks and risk."""
 
 from torchfgmc.pricing.black import black76, implied_volatility
-from torchfgmc.pricing.dispatch import price
+from torchfgmc.pricing.defaults import price
 from torchfgmc.pricing.engine import BookResult, Engine, PriceResult
 from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.monte_carlo import MonteCarlo

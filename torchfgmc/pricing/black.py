@@ -8,7 +8,7 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite, broadcast_shapes, check_choice
 from torchfgmc._common.parameters import CPU, Value
-from torchfgmc.contracts.base import Kind
+from torchfgmc.contracts.index import Kind
 
 
 def black76(

@@ -1,4 +1,4 @@
-"""Variants of a prepared model, for derivatives in its parameters."""
+"""Variants of a float64 model, for derivatives in its parameters."""
 
 import torch
 from torch import Tensor
@@ -12,15 +12,18 @@ def own_shape(model: MarketModel, name: str) -> torch.Size:
 
 
 def differentiable(model: MarketModel) -> dict[str, Tensor]:
-    return {name: value for name, value in model.named_parameters().items() if name not in model.switched_off()}
+    off = model.switched_off()
+    return {name: value for name, value in model.named_parameters().items() if name not in off}
 
 
 def as_leaves(model: MarketModel) -> MarketModel:
     """Each model of a batch gets parameters of its own, so one backward pass gives every model's derivatives."""
-    batch, names = model.batch_shape, differentiable(model)
-    return model.map_parameters(
-        lambda name, value: value.expand((*batch, *own_shape(model, name))).clone().requires_grad_(name in names)
-    )
+    batch, shapes, names = model.batch_shape, model.batch_shapes(), differentiable(model)
+
+    def leaf(name: str, value: Tensor) -> Tensor:
+        return value.expand((*batch, *value.shape[len(shapes[name]) :])).clone().requires_grad_(name in names)
+
+    return model.map_parameters(leaf)
 
 
 def bumped(model: MarketModel, name: str, change: Tensor) -> MarketModel:
@@ -28,7 +31,7 @@ def bumped(model: MarketModel, name: str, change: Tensor) -> MarketModel:
 
 
 def shifted_curve(model: MarketModel, commodity: int, shift: Tensor) -> MarketModel:
-    return bumped(model, model._curve_names()[commodity] + "prices", shift[..., None])
+    return bumped(model, model.curve_parameters()[commodity], shift[..., None])
 
 
 def jacobian(values: Tensor, leaves: dict[str, Tensor], create_graph: bool = False) -> dict[str, Tensor]:

@@ -1,12 +1,15 @@
 """What an engine is, and what it gives."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
+
+HAS_DECISIONS = "it has exercise decisions, and so no payoff along a path"
 
 
 @dataclass(frozen=True)
@@ -17,11 +20,13 @@ class PriceResult:
         value: ``[*batch, *strikes]``.
         stderr: Its standard error, which is 0 for an engine that does not sample.
         n_paths: How many paths were used, if any.
+        error: The estimated error of an engine that approximates; else None.
     """
 
     value: Tensor
     stderr: Tensor
     n_paths: int = 0
+    error: Tensor | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,12 +40,46 @@ class BookResult(PriceResult):
     total: PriceResult
 
 
+def headline(result: PriceResult) -> PriceResult:
+    """A contract's price, or a book's total."""
+    return result.total if isinstance(result, BookResult) else result
+
+
+class Derivatives(NamedTuple):
+    """Of a headline price. Each is ``[groups, *batch, columns, ...]``, and the groups' spread gives its error."""
+
+    value: PriceResult
+    first: dict[str, Tensor]  # by parameter
+    second: list[Tensor]  # in a parallel shift of each curve
+    method: str
+
+
 class Engine(ABC):
-    """A way to price contracts."""
+    """A way to price contracts. A subclass writes ``price``, and says in ``obstacle`` what it does not take."""
 
     @abstractmethod
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
         """The contract's value, or a ValueError if this engine cannot price it."""
+
+    def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
+        """Why this engine cannot price the contract under the model; None if it can."""
+        return None
+
+    def is_default_for(self, contract: Contract, model: MarketModel) -> bool:
+        """Whether it should be used when no engine is named."""
+        return self.obstacle(contract, model) is None
+
+    def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
+        """What ``greeks`` is made from, under a detached float64 model."""
+        raise ValueError(f"engine must be Fourier or MonteCarlo for greeks, but got {self!r}.")
+
+    def check_takes(self, contract: Contract, model: MarketModel) -> None:
+        """Raise the ``obstacle`` as a ValueError, if there is one."""
+        if reason := self.obstacle(contract, model):
+            raise ValueError(
+                f"{type(self).__name__} cannot price this {type(contract).__name__}: {reason}. Without an engine, "
+                "torchfgmc.price picks one that can."
+            )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc.contracts.base import unit_step
 
 
@@ -34,7 +35,7 @@ class SmoothedStep:
             pilot = margin.detach()
             crowded = pilot.abs().kthvalue(max(int(self._share * pilot.shape[-3]), 1), -3, keepdim=True).values
             self._width = torch.minimum(crowded, 2 * self._share * pilot.std(-3, keepdim=True))
-        if not margin.requires_grad:
+        if not is_tracked(margin):
             return unit_step(margin)
         slope = torch.where(margin.detach().abs() < self._width, 0.5 / self._width, 0.0)
         return unit_step(margin) + (margin - margin.detach()) * slope
@@ -50,6 +51,6 @@ class WithoutGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> None:
         raise RuntimeError(
-            "The pathwise gradient of a CustomPayoff is wrong if the payoff jumps. Pass continuous=True if it has no "
-            "jumps, and else use torchfgmc.greeks."
+            "The pathwise gradient of a payoff of your own is wrong if it jumps. If it has no jumps, pass "
+            "continuous=True to a CustomPayoff, or set is_continuous = True in a subclass. Else use torchfgmc.greeks."
         )

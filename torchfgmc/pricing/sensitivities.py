@@ -6,14 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfgmc.contracts import Book, Contract, PathContract
+from torchfgmc.contracts import Contract, PathContract
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian, shifted_curve
-from torchfgmc.pricing.dispatch import resolve
-from torchfgmc.pricing.engine import BookResult, Engine, PriceResult
-from torchfgmc.pricing.fourier import Fourier
-from torchfgmc.pricing.monte_carlo import MonteCarlo, as_book
-from torchfgmc.pricing.sampled_greeks import SampledGreeks
+from torchfgmc.pricing.defaults import resolve
+from torchfgmc.pricing.engine import Engine, PriceResult
+from torchfgmc.pricing.fixings import holding_of
 
 
 @dataclass(frozen=True)
@@ -47,19 +44,9 @@ def greeks(contract: Contract | Sequence[PathContract], model: MarketModel, engi
     (0.5701, ['b', 'rate', 'sigma', 'x0'])
     """
     contract, engine = resolve(contract, model, engine)
-    book = as_book(contract)
-    if not isinstance(engine, Fourier | MonteCarlo):
-        raise ValueError(f"engine must be Fourier or MonteCarlo for greeks, but got {engine!r}.")
+    holding_of(contract)
     with torch.inference_mode(False), torch.no_grad():
-        prepared = model._prepared().detached()
-        if isinstance(engine, Fourier):
-            value, method = _headline(engine.price(contract, prepared)), "fourier"
-            first, second = _exact(contract, prepared, engine)
-        else:
-            engine = engine._seeded()
-            value = _headline(engine.price(contract, prepared))
-            sampled = SampledGreeks(book, isinstance(contract, Book), prepared, engine, value.n_paths)
-            (first, second), method = sampled.derivatives(), sampled.method
+        value, first, second, method = engine.derivatives(contract, model.in_float64().detached())
 
     def summary(groups: Tensor) -> PriceResult:
         """From ``[groups, *batch, columns, ...]``."""
@@ -67,32 +54,13 @@ def greeks(contract: Contract | Sequence[PathContract], model: MarketModel, engi
         stderr = groups.std(0) / len(groups) ** 0.5 if len(groups) > 1 else torch.zeros_like(groups[0])
         return PriceResult(groups.mean(0).to(model.device), stderr.to(model.device), value.n_paths)
 
-    delta = torch.cat([first.pop(prefix + "prices") for prefix in model._curve_names()], -1)
+    delta = torch.cat([first.pop(name) for name in model.curve_parameters()], -1)
     names = [f"{name} " for name in model.commodities] or [""]
     return Greeks(
         value,
         summary(delta),
         summary(torch.stack(second, -1) if model.commodities else second[0]),
         {name: summary(groups) for name, groups in first.items()},
-        [name + label for name, curve in zip(names, model._curves, strict=True) for label in curve.labels],
+        [name + label for name, curve in zip(names, model.curves, strict=True) for label in curve.labels],
         method,
     )
-
-
-def _headline(result: PriceResult) -> PriceResult:
-    return result.total if isinstance(result, BookResult) else result
-
-
-@torch.enable_grad()
-def _exact(contract: Contract, model: MarketModel, engine: Fourier) -> tuple[dict[str, Tensor], list[Tensor]]:
-    def columns(variant: MarketModel) -> Tensor:
-        return _headline(engine.price(contract, variant)).value.reshape(*model.batch_shape, -1)
-
-    leaves = as_leaves(model)
-    first = jacobian(columns(leaves), differentiable(leaves))
-    second = []
-    for commodity in range(len(model._curves)):
-        shift = {"shift": model.rate.new_zeros(model.batch_shape).requires_grad_()}
-        slope = jacobian(columns(shifted_curve(model, commodity, shift["shift"])), shift, create_graph=True)
-        second.append(jacobian(slope["shift"], shift)["shift"][None])
-    return {name: value[None] for name, value in first.items()}, second

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchfgmc._common.checks import as_count, check_memory
 from torchfgmc.contracts import Contract, PathContract
-from torchfgmc.market import MarketModel
-from torchfgmc.market.simulation import Simulation
-from torchfgmc.pricing.dispatch import resolve
+from torchfgmc.contracts.base import Holding
+from torchfgmc.market import Dynamics, MarketModel
+from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import PriceResult
-from torchfgmc.pricing.monte_carlo import MonteCarlo, as_book
-from torchfgmc.pricing.valuation import Valuation
-from torchfgmc.processes.grid import chunks
+from torchfgmc.pricing.fixings import holding_of
+from torchfgmc.pricing.monte_carlo import MonteCarlo
+from torchfgmc.pricing.valuation import Valuation, check_finite
+from torchfgmc.processes.options import chunks
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
 
 _FEWEST_IN_TAIL = 20
@@ -54,26 +55,13 @@ def risk(
     >>> bool(short_call.expected_shortfall.value > short_call.var.value > 0)
     True
     """
-    book, n = as_book(resolve(contract, model, MonteCarlo())[0]), as_count("n_paths", n_paths)
+    holding, n = holding_of(resolve(contract, model, MonteCarlo())[0]), as_count("n_paths", n_paths)
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, such as 0.99, but got {level!r}.")
-    if n * (1 - level) < _FEWEST_IN_TAIL:
-        raise ValueError(
-            f"n_paths={n} leaves too few beyond level={level}. Use {_FEWEST_IN_TAIL / (1 - level):.0f} or more."
-        )
-    prepared = model._prepared()
-    check_memory(f"n_paths={n:,}", 48.0 * n * model.batch_shape.numel(), prepared.device, "Lower n_paths.")
-    valuation, uniforms = Valuation(book.contracts, prepared), Uniforms(resolve_seed(seed))
-    valuation.warn_of_heavy_tails(valuation.positions)
-    simulation = Simulation(prepared, valuation.grid)
-    payoff = prepared.rate.new_zeros(*model.batch_shape, n)
-    for paths in chunks(range(n), None, valuation.values_per_path())[1]:
-        prices = valuation.prices(simulation.factors(uniforms, paths), overwrite=True)
-        for position, quantity in zip(valuation.positions, book.quantities.tolist(), strict=True):
-            payoff[..., paths.start : paths.stop] += quantity * valuation.payoffs(prices, [position]).sum(-1)
-    if not payoff.isfinite().all():
-        raise ValueError("The payoff is NaN or overflows on some paths. Check the payoff and the model's scale.")
-
+    fewest = math.ceil(round(_FEWEST_IN_TAIL / (1 - level), 6))
+    if n < fewest:
+        raise ValueError(f"n_paths={n} leaves too few beyond level={level}. Use {fewest} or more.")
+    payoff = _payoffs(holding, model.prepare(), n, resolve_seed(seed))
     value = payoff.mean(-1)
     loss = value[..., None] - payoff
     rank, spread = math.ceil(level * n), math.ceil(math.sqrt(n * level * (1 - level)))
@@ -91,3 +79,20 @@ def risk(
         estimate(var + excess.mean(-1), excess - loss),
         -loss.to(model.device),
     )
+
+
+def _payoffs(holding: Holding, dynamics: Dynamics, n_paths: int, seed: int) -> Tensor:
+    """``[*batch, n_paths]``, discounted."""
+    check_memory(
+        f"n_paths={n_paths:,}", 48.0 * n_paths * dynamics.batch_shape.numel(), dynamics.device, "Lower n_paths."
+    )
+    valuation = Valuation(holding.contracts, dynamics)
+    valuation.warn_of_heavy_tails(valuation.positions)
+    sampler = dynamics.sampler(valuation.grid)
+    payoff = torch.zeros(*dynamics.batch_shape, n_paths, dtype=torch.float64, device=dynamics.device)
+    for paths in chunks(range(n_paths), None, valuation.values_per_path())[1]:
+        prices = valuation.prices(sampler.draw(Uniforms(seed), paths), overwrite=True)
+        for position, quantity in zip(valuation.positions, holding.quantities.tolist(), strict=True):
+            payoff[..., paths.start : paths.stop] += quantity * position.payoff(prices).sum(-1)
+    check_finite(payoff)
+    return payoff

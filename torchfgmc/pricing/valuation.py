@@ -1,26 +1,23 @@
-"""Contracts bound to a model: from factor paths to discounted payoffs."""
+"""Contracts bound to a model: from paths of its state to discounted payoffs."""
 
-import copy
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
-from torchfgmc.contracts import Asian, Barrier, Digital, European, OptionStrip, PathContract, Spread
-from torchfgmc.contracts.base import Option, Step, unit_step
-from torchfgmc.market import MarketModel
-from torchfgmc.market.simulation import Observation
+from torchfgmc.contracts import LinearIndex, PathContract
+from torchfgmc.contracts.base import Step, unit_step
+from torchfgmc.contracts.index import moneyness
+from torchfgmc.market import Dynamics
+from torchfgmc.market.observation import Observation
+from torchfgmc.pricing.fixings import Fixings, fixings_of
 from torchfgmc.pricing.gradients import WithoutGradient
 
-
-def contract_times(contract: PathContract, model: MarketModel) -> Tensor:
-    """The contract's fixings in years, once its terms are found to suit the model."""
-    if isinstance(contract, Asian) and contract.average == "geometric" and model.form == "additive":
-        raise ValueError("average='geometric' needs positive prices, and the additive form's may be negative.")
-    return model._grid(contract.times, "maturity" if hasattr(contract, "maturity") else "times")
+Prices = dict[Hashable, Tensor]  # [*batch, paths, times] for each underlying, by its key
 
 
 @dataclass
@@ -28,101 +25,112 @@ class Position:
     """One contract of a valuation."""
 
     contract: PathContract
-    columns: list[tuple[str, Tensor]]  # for each underlying, its observation and where the fixings are in it
+    fixings: Fixings
+    columns: list[tuple[Hashable, Tensor]]  # for each underlying, its key and where the fixings are in its prices
     discount: Tensor  # [*batch, payments]
     step: Step = unit_step
+    stand_in: LinearIndex | None = None  # an option that is sampled in place of the contract
     parity: Tensor | None = None  # [*batch, strikes], added to a put that stands in for a call
+
+    @property
+    def index(self) -> LinearIndex | None:
+        """Of what is sampled."""
+        return self.stand_in or self.contract.declarations.index
+
+    def with_stand_in(self, index: LinearIndex) -> "Position":
+        return replace(self, stand_in=index, parity=None)
+
+    def payoff(self, prices: Prices) -> Tensor:
+        """``[*batch, paths, strikes]``, discounted."""
+        fixed = [take_columns(prices[key], columns) for key, columns in self.columns]
+        cash = self.stand_in.vanilla_cash(fixed) if self.stand_in else self.contract.payments_on(fixed, self.step)
+        if is_tracked(*fixed) and self.contract.has_hidden_jumps:
+            cash = WithoutGradient.apply(cash.detach(), sum(price[..., :1].sum() for price in fixed))
+        cash = cash * self.discount[..., None, :, None].to(cash.dtype)
+        value = cash[..., 0, :] if cash.shape[-2] == 1 else cash.sum(-2)
+        return value if self.parity is None else value + self.parity[..., None, :]
 
 
 class Valuation:
-    """Discounted payoffs of contracts under a prepared model, in a column for each strike of each contract.
+    """Discounted payoffs of contracts, in a column for each strike of each contract.
 
     Attributes:
-        grid: The times at which the factors are needed, ``extra_times`` included.
+        grid: The times at which the state is needed, ``extra_times`` included.
     """
 
-    def __init__(self, contracts: Sequence[PathContract], model: MarketModel, extra_times: Sequence[Tensor] = ()):
-        self.model = model
-        fixings = [contract_times(contract, model) for contract in contracts]
-        wanted: dict[str, list[Tensor]] = {}
+    def __init__(self, contracts: Sequence[PathContract], dynamics: Dynamics, extra_times: Sequence[Tensor] = ()):
+        self.dynamics = dynamics
+        fixings = [fixings_of(contract, dynamics) for contract in contracts]
+        keys = [[item.key(dynamics.timeline) for item in contract.underlyings] for contract in contracts]
         underlyings = {}
-        for contract, times in zip(contracts, fixings, strict=True):
-            for underlying in contract.underlyings:
-                underlyings[repr(underlying)] = underlying
-                wanted.setdefault(repr(underlying), []).append(times)
-        grids = {key: merge_grids(times) for key, times in wanted.items()}
-        self.observations = {key: Observation(model, underlyings[key], grid) for key, grid in grids.items()}
-        self.grid = merge_grids([*(seen.fixed_at for seen in self.observations.values()), *fixings, *extra_times])
+        wanted: dict[Hashable, list[Tensor]] = {}
+        for contract, own_keys, own in zip(contracts, keys, fixings, strict=True):
+            for key, underlying in zip(own_keys, contract.underlyings, strict=True):
+                underlyings[key] = underlying
+                wanted.setdefault(key, []).append(own.times)
+        self.observations = {key: Observation(dynamics, underlyings[key], merge_grids(wanted[key])) for key in wanted}
+        needed = [seen.read_at for seen in self.observations.values()]
+        others = dynamics.state_times(merge_grids([*(own.times for own in fixings), *extra_times]))
+        self.grid = merge_grids([*needed, others])
 
-        discounts = model._discount(self.grid)
+        paid_at = [own.paid_at for own in fixings]
+        discounts = dynamics.discount(torch.cat(paid_at)).split([len(times) for times in paid_at], -1)
         self.positions = []
-        for contract, times in zip(contracts, fixings, strict=True):
-            columns = [(key, positions_in(grids[key], times)) for key in map(repr, contract.underlyings)]
-            paid = positions_in(self.grid, times if contract._pays_each_time else times[-1:])
-            self.positions.append(Position(contract, columns, discounts[..., paid.to(discounts.device)]))
+        for contract, own_keys, own, discount in zip(contracts, keys, fixings, discounts, strict=True):
+            columns = [(key, positions_in(self.observations[key].times, own.times)) for key in own_keys]
+            self.positions.append(Position(contract, own, columns, discount))
         self.widths = [contract.shape.numel() for contract in contracts]
 
-    def prices(self, factors: Sequence[Tensor], overwrite: bool = False) -> dict[str, Tensor]:
-        """Each underlying's ``[*batch, paths, times]``, from factors on ``grid``."""
+    def prices(self, states: Sequence[Tensor], overwrite: bool = False) -> Prices:
+        """From states on ``grid``."""
         overwrite = overwrite and len(self.observations) == 1
-        return {key: seen(factors, self.grid, overwrite) for key, seen in self.observations.items()}
+        return {key: seen(states, self.grid, overwrite) for key, seen in self.observations.items()}
 
-    def payoffs(self, prices: dict[str, Tensor], positions: Sequence[Position] | None = None) -> Tensor:
+    def payoffs(self, prices: Prices, positions: Sequence[Position] | None = None) -> Tensor:
         """``[*batch, paths, columns]``."""
-        columns = [self._payoff(position, prices) for position in positions or self.positions]
+        columns = [position.payoff(prices) for position in positions or self.positions]
         return columns[0] if len(columns) == 1 else torch.cat(columns, -1)
 
-    def _payoff(self, position: Position, prices: dict[str, Tensor]) -> Tensor:
-        contract = position.contract
-        fixings = [take_columns(prices[key], columns) for key, columns in position.columns]
-        cash = contract._cash(fixings, position.step)
-        if not (contract._is_continuous or contract._marks_its_jumps) and any(p.requires_grad for p in fixings):
-            cash = WithoutGradient.apply(cash.detach(), sum(p[..., :1].sum() for p in fixings))
-        cash = cash * position.discount[..., None, :, None].to(cash.dtype)
-        value = cash[..., 0, :] if cash.shape[-2] == 1 else cash.sum(-2)
-        return value if position.parity is None else value + position.parity[..., None, :]
-
-    def values_per_path(self) -> int:
-        """A measure of the memory that a path takes."""
+    def values_per_path(self, with_gradient: bool = False) -> int:
+        """A measure of the memory that a path takes. A backward pass keeps the price of every delivery."""
         widest = max(position.discount.shape[-1] * position.contract.shape.numel() for position in self.positions)
-        observed = sum(len(seen.fixed_at) for seen in self.observations.values())
-        return self.model.batch_shape.numel() * max(len(self.grid) * len(self.model.factors), observed, widest)
+        keeps_deliveries = with_gradient and self.dynamics.form.is_exponential
+        observed = sum(
+            seen.read_at.numel() if keeps_deliveries else len(seen.times) for seen in self.observations.values()
+        )
+        return self.dynamics.batch_shape.numel() * max(len(self.grid) * self.dynamics.n_states, observed, widest)
 
     def bound_heavy_tails(self) -> None:
         """Where a call's payoff has no variance, sample the put and add parity. Where there is no parity, warn."""
         heavy = self._heavy(self.positions)
         expected = {key: seen.expected() for key, seen in self.observations.items()} if heavy else {}
         for position in heavy:
-            call = position.contract
-            if isinstance(call, European | OptionStrip) or (isinstance(call, Asian) and call.average == "arithmetic"):
-                mean = call._index([take_columns(expected[key], columns) for key, columns in position.columns])
-                position.parity = (call._moneyness(mean) * position.discount[..., None]).sum(-2)
-                position.contract = put = copy.copy(call)
-                put.kind = "put"
-        self.warn_of_heavy_tails(heavy)
+            index = position.index
+            if index is not None and index.is_vanilla and index.kind == "call" and min(index.weights) > 0:
+                mean = index.of([take_columns(expected[key], columns) for key, columns in position.columns])
+                position.parity = (moneyness(mean, index.strike, "call") * position.discount[..., None]).sum(-2)
+                position.stand_in = index._replace(kind="put")
+        self.warn_of_heavy_tails([position for position in heavy if position.stand_in is None])
 
     def warn_of_heavy_tails(self, positions: Sequence[Position]) -> None:
-        for position in self._heavy(positions)[:1]:
+        if heavy := self._heavy(positions):
             warnings.warn(
-                f"p_plus is not above 2, so the payoff of this {type(position.contract).__name__} may have infinite "
+                f"p_plus is not above 2, so the payoff of this {type(heavy[0].contract).__name__} may have infinite "
                 "variance, and its standard error may mislead. Use a lighter upper tail, or the Fourier engine.",
                 RuntimeWarning,
                 stacklevel=2,
             )
 
     def _heavy(self, positions: Sequence[Position]) -> list[Position]:
-        model = self.model
-        is_heavy = [model.form == "log" and min(model._tail_rates(i)) <= 2 for i in range(len(model._curves))]
+        indices = [self.dynamics.tail_index(commodity) for commodity in range(len(self.dynamics.curves))]
         return [
             position
             for position in positions
-            if any(is_heavy[model._commodity(item.commodity)] for item in position.contract.underlyings)
-            and not _is_bounded(position.contract)
+            if any(indices[self.observations[key].commodity] <= 2 for key, _ in position.columns)
+            and not position.contract.declarations.is_bounded
         ]
 
 
-def _is_bounded(contract: PathContract) -> bool:
-    if isinstance(contract, Barrier) and (contract.direction, contract.knock) == ("up", "out"):
-        return True
-    is_put = isinstance(contract, Option) and contract.kind == "put" and not isinstance(contract, Spread)
-    return is_put or isinstance(contract, Digital)
+def check_finite(*payoffs: Tensor) -> None:
+    if not all(payoff.isfinite().all() for payoff in payoffs):
+        raise ValueError("The payoff is NaN or overflows on some paths. Check the payoff and the model's scale.")

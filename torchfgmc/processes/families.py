@@ -62,7 +62,7 @@ class NTSOU(_OfNormalTemperedStable, LevyOU):
 
 
 class GaussianOU(OULevy):
-    """dX = -b X dt + sigma dW, with time in years.
+    """dX = -b X dt + sigma dW, with time in years. At ``b=0`` it is a Brownian motion.
 
     >>> round(GaussianOU(b=4, sigma=1).cumulant(2, 100.0).item(), 12)
     0.125
@@ -71,5 +71,5 @@ class GaussianOU(OULevy):
     def __init__(self, b: Value, sigma: Value) -> None:
         super().__init__(Gaussian(sigma), b)
 
-    def _driftless_log_cf(self, u: Tensor, t: Tensor) -> Tensor:
-        return -0.5 * self._cumulant(2, t) * u * u
+    def driftless_log_cf(self, u: Tensor, t: Tensor) -> Tensor:
+        return -0.5 * self.step_cumulant(2, t) * u * u

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,14 +13,13 @@ from torchfgmc._common.checks import as_real, broadcast_shapes, check_constraint
 from torchfgmc._common.parameters import Value
 from torchfgmc.inversion.cdf import BandedCDF
 from torchfgmc.inversion.interface import Method, Probabilities, check_tolerance
-from torchfgmc.processes.increments import characteristic_function, drift_of, single_step
-from torchfgmc.processes.stepper import warn_of_gaps
+from torchfgmc.processes.formulas import StepFormulas
+from torchfgmc.processes.increments import Increment, characteristic_function, flatten
+from torchfgmc.processes.tables import refuse_tangents, warn_of_gaps
+from torchfgmc.sampling.backends import sample
 from torchfgmc.sampling.quantile_table import QuantileTable
-from torchfgmc.sampling.recursion import Recursion, sample
+from torchfgmc.sampling.recursion import Recursion
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
-
-if TYPE_CHECKING:
-    from torchfgmc.processes.base import OUProcess
 
 _POINTS_AT_ONCE = 2**16
 
@@ -61,17 +60,27 @@ class Innovation(Distribution):
     support = constraints.real
     has_rsample = True
 
-    def __init__(self, process: "OUProcess", dt: Tensor, tolerance: float, method: Method | None = None) -> None:
-        check_tolerance(tolerance)
+    def __init__(self, process: StepFormulas, dt: Tensor, tolerance: float, method: Method | None = None) -> None:
         shape = broadcast_shapes({"dt": dt.shape, "the parameters": process.batch_shape})
+        steps = dt.expand(shape).reshape(1, -1)
+        self._invert(Increment(flatten(process, shape), steps, torch.ones_like(steps)), shape, tolerance, method)
+
+    @classmethod
+    def of(cls, increment: Increment, shape: torch.Size, tolerance: float, method: Method | None) -> "Innovation":
+        """The law of each row of an increment, as a batch of ``shape``."""
+        new = cls.__new__(cls)
+        cls._invert(new, increment, shape, tolerance, method)
+        return new
+
+    def _invert(self, increment: Increment, shape: torch.Size, tolerance: float, method: Method | None) -> None:
+        check_tolerance(tolerance)
         super().__init__(shape, validate_args=False)
-        term = single_step(process, dt.expand(shape))
-        cf = characteristic_function([term])
-        self._inverted = (method or BandedCDF)(cf, tolerance)
+        cf = characteristic_function([increment])
+        self._increment, self._inverted = increment, (method or BandedCDF)(cf, tolerance)
         self._tolerance, self._sd = tolerance, cf.sd
-        self._rows = torch.arange(shape.numel(), device=dt.device).reshape(shape)
-        self._mean, self._variance = (term.process._cumulant(k, term.dt).reshape(shape) for k in (1, 2))
-        self.atom, self.atom_location = cf.atom.reshape(shape), drift_of([term]).reshape(shape)
+        self._rows = torch.arange(shape.numel(), device=cf.sd.device).reshape(shape)
+        self._mean, self._variance = (increment.cumulant(k).reshape(shape) for k in (1, 2))
+        self.atom, self.atom_location = cf.atom.reshape(shape), increment.drift().reshape(shape)
 
     @property
     def mean(self) -> Tensor:
@@ -95,6 +104,10 @@ class Innovation(Distribution):
     def sf(self, value: Value) -> Tensor:
         """P(Z > value), with relative accuracy in the right tail."""
         return self._probabilities(value).sf
+
+    def probabilities(self, value: Tensor, members: Tensor) -> Probabilities:
+        """CDF, its complement and density at each ``value[i]``, under member ``members[i]`` of the flat batch."""
+        return self._inverted(value - self.atom_location.flatten()[members], self._rows.flatten()[members])
 
     def log_prob(self, value: Value) -> Tensor:
         """The log density; exactly at an atom, the log of its probability."""
@@ -141,6 +154,7 @@ class Innovation(Distribution):
 
     @cached_property
     def _table(self) -> QuantileTable:
+        refuse_tangents(self._increment)
         # The first use may be under no_grad, and a later one may still want the gradient.
         with torch.inference_mode(self._sd.is_inference()), torch.enable_grad():
             table = self._inverted.quantile_table()

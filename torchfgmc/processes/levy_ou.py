@@ -16,16 +16,21 @@ class LevyOU(OUProcess):
 
     def validate(self) -> None:
         super().validate()
-        self.law.in_float64()._check_self_decomposable()
+        if (torch.as_tensor(self.b) == 0).any():
+            raise ValueError(
+                f"b must be above 0 in {type(self).__name__}, since a process with no mean reversion has no stationary "
+                "law. Use the law as the driver instead (OUTS, OUNTS or OULevy)."
+            )
+        self.law.in_float64().check_self_decomposable()
 
-    def _cumulant_weight(self, k: int, t: Tensor) -> Tensor:
+    def cumulant_weight(self, k: int, t: Tensor) -> Tensor:
         return -torch.expm1(-k * self.b * t)
 
-    def _jump_rate(self) -> Tensor:
-        rate = self.law._stationary_jump_rate()
+    def count_jumps(self) -> Tensor:
+        rate = self.law.count_stationary_jumps()
         finite = rate.isfinite()
         return torch.where(finite, self.b * torch.where(finite, rate, 0.0), rate.detach())
 
-    def _driftless_log_cf(self, u: Tensor, t: Tensor) -> Tensor:
+    def driftless_log_cf(self, u: Tensor, t: Tensor) -> Tensor:
         span = self.b * t
-        return self.law._shrinkage(u, torch.exp(-span), -torch.expm1(-span))
+        return self.law.exponent_change(u, torch.exp(-span), -torch.expm1(-span))

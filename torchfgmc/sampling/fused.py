@@ -10,6 +10,7 @@ import torch
 from numba import njit, uint64
 from torch import Tensor
 
+from torchfgmc._common.compiled import compiled
 from torchfgmc._common.parameters import CPU
 from torchfgmc.sampling.quantile_table import GUIDE_SIZE
 from torchfgmc.sampling.recursion import Recursion
@@ -65,7 +66,7 @@ def _mix(z: np.uint64) -> np.uint64:
     return z ^ z >> uint64(SHIFTS[2])
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _fill(
     out: np.ndarray,
     first_block: int,

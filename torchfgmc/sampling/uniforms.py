@@ -49,8 +49,7 @@ class Uniforms:
         return output(output(output(self.seed, 0), int(self.stream)), factor)
 
     def _bits(self, factor: int, paths: range, steps: range, device: torch.device) -> Tensor:
-        states = outputs(self.state(factor), torch.arange(paths.start, paths.stop, device=device))
-        return top_bits(outputs(states, torch.arange(steps.start, steps.stop, device=device)[:, None]), BITS)
+        return _splitmix_bits(self.state(factor), paths, steps, device)
 
 
 @dataclass(frozen=True)
@@ -81,12 +80,17 @@ def _scrambled(uniforms: SobolUniforms, factor: int, steps: range) -> tuple[Tens
         raise ValueError(f"Sobol points allow at most {SobolEngine.MAXDIM} steps times factors. Set sobol=False.")
     with CPU:
         plain = SobolEngine(dimension).sobolstate[factor :: uniforms.n_factors][steps.start :]
-    noise = Uniforms._bits(uniforms, factor, range(n_bits + 1), steps, CPU)
+    noise = _splitmix_bits(uniforms.state(factor), range(n_bits + 1), steps, CPU)
     directions = torch.zeros_like(plain)
     for digit in range(n_bits):
         column = (noise[:, digit, None] >> (digit + 1)) | (1 << (BITS - 1 - digit))
         directions ^= column * (plain >> (n_bits - 1 - digit) & 1)
     return directions, noise[:, n_bits:]
+
+
+def _splitmix_bits(state: int, paths: range, steps: range, device: torch.device) -> Tensor:
+    states = outputs(state, torch.arange(paths.start, paths.stop, device=device))
+    return top_bits(outputs(states, torch.arange(steps.start, steps.stop, device=device)[:, None]), BITS)
 
 
 def _to_unit(bits: Tensor) -> Tensor:

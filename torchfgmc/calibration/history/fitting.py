@@ -19,7 +19,7 @@ from torchfgmc.calibration.history.observations import Observations, observe, st
 from torchfgmc.calibration.history.result import HistoryFit
 from torchfgmc.calibration.history.seasonality import Seasonality
 from torchfgmc.market import SpotModel
-from torchfgmc.market.model import Form
+from torchfgmc.market.forms import Form
 from torchfgmc.processes import OUNTS, GaussianOU, OUProcess
 
 
@@ -117,6 +117,7 @@ def _fit(
 
     estimates = _estimates(family, best, len(own))
     process = family(**estimates["estimate"].to_dict())
+    process.fitted_form = data.form
     seasonal = pd.DataFrame({"estimate": best.point, "stderr": np.sqrt(np.diag(best.covariance))})[len(own) :]
     seasonal.index = regressors.columns
     if gaussian is not None:

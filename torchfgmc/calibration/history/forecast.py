@@ -8,8 +8,9 @@ import torch
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite
+from torchfgmc.calendars import Schedule
 from torchfgmc.calibration.history.observations import DAY, YEAR, Observations, stamp
-from torchfgmc.market import ForwardCurve, Schedule
+from torchfgmc.market import ForwardCurve
 from torchfgmc.processes import OUProcess
 
 _LONGEST_HORIZON = 20.0
@@ -28,7 +29,7 @@ def curve_dates(data: Observations, horizon: float) -> pd.DatetimeIndex:
 def forward_curve(data: Observations, process: OUProcess, season: pd.Series, last_season: float) -> ForwardCurve:
     """The expected price on the dates of ``season``, given the last one."""
     years = ((season.index - season.index[0]) / YEAR).to_numpy(copy=True)
-    expected = season.to_numpy() + (data.values()[-1] - last_season) * np.exp(-process.b.item() * years)
+    expected = season.to_numpy() + (data.values()[-1] - last_season) * process.transition(0.0, years).decay.numpy()
     if data.form == "log":
         spans = torch.from_numpy(years).split(2**13)
         convexity = torch.cat([process.log_cf(-1j, t).real - process.cumulant(1, t) for t in spans]).numpy()

@@ -37,7 +37,7 @@ class Likelihood:
 
     def _expected(self, own: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """Each value's conditional mean, and the share of the last deviation that it keeps."""
-        kept = torch.exp(-own[0].exp() * self._steps)[self._rows]
+        kept = GaussianOU(own[0].exp(), 1.0).step_decay(self._steps)[self._rows]
         return self._now @ coefficients + kept * (self._previous - self._before @ coefficients), kept
 
     def _intervals(self, own: Tensor, expected: Tensor) -> Intervals:
@@ -49,8 +49,8 @@ class Likelihood:
             outer, inner = torch.special.log_ndtr(torch.where(is_right, -scores.flip(0), scores))
             return Intervals(inner + torch.log(-torch.expm1(outer - inner)), outer, is_right)
         z = process.innovation(self._steps)
-        x = surprise + (z.mean - z.atom_location)[self._rows]
-        cdf, sf, _ = (part.reshape(2, -1) for part in z._inverted(x.flatten(), self._rows.repeat(2)))
+        x = surprise + z.mean[self._rows]
+        cdf, sf, _ = (part.reshape(2, -1) for part in z.probabilities(x.flatten(), self._rows.repeat(2)))
         is_right = cdf[0] > sf[1]
         outer, inner = torch.where(is_right, sf.flip(0), cdf)
         return Intervals((inner - outer).clamp(min=_TINY).log(), outer.clamp(min=_TINY).log(), is_right)
@@ -107,7 +107,7 @@ def least_squares_start(data: Observations, regressors: np.ndarray) -> tuple[Mom
         raise ValueError("The trend and the season explain the prices exactly, so there is nothing random to fit.")
     now, before = deviation[ends[usual]], deviation[ends[usual] - 1]
     b = max(-math.log(np.clip(now @ before / (before @ before), 0.05, 1.0)) / dt, 0.1)
-    kept = np.exp(-b * data.steps[data.rows])
+    kept = GaussianOU(b, 1.0).transition(0.0, data.steps.tolist()).decay.numpy()[data.rows]
     filtered, target = regressors[ends] - kept[:, None] * regressors[ends - 1], values[ends] - kept * values[ends - 1]
     coefficients = np.linalg.lstsq(filtered, target, rcond=None)[0]
     innovations = (target - filtered @ coefficients)[usual]

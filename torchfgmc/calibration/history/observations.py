@@ -7,7 +7,7 @@ import pandas as pd
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite, check_choice
-from torchfgmc.market.model import Form
+from torchfgmc.market.forms import Form
 
 DAY = pd.Timedelta(days=1)
 YEAR = 365 * DAY

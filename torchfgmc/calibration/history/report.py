@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,6 @@ from scipy import special
 from torchfgmc.calibration.history.diagnostics import autocorrelation
 from torchfgmc.calibration.history.observations import YEAR
 
-if TYPE_CHECKING:
-    from torchfgmc.calibration.history.result import HistoryFit
-
 _FORMATS = (".png", ".pdf", ".svg")
 _REAL, _MODEL, _OTHER = "0.2", "tab:blue", "tab:orange"
 _PRICES_SIMULATED = 750
@@ -29,7 +26,7 @@ def check_format(path: str | os.PathLike[str]) -> None:
         raise ValueError(f"The report {path} must end in one of {', '.join(_FORMATS)}.")
 
 
-def draw(fit: "HistoryFit", gaussian: "HistoryFit | None") -> Figure:
+def draw(fit: Any, gaussian: Any) -> Figure:
     figure = Figure(figsize=(12, 9), dpi=90, layout="constrained")
     rows = figure.add_gridspec(3, 1)
     top, middle, bottom = rows[0], rows[1], rows[2]
@@ -80,7 +77,7 @@ def _plot_prices(axes: Axes, prices: pd.Series, colour: str, title: str, label: 
     axes.set_title(title)
 
 
-def _plot_quantiles(axes: Axes, fit: "HistoryFit", colour: str) -> None:
+def _plot_quantiles(axes: Axes, fit: Any, colour: str) -> None:
     n = len(fit.normal_scores)
     normal, label = special.ndtri((np.arange(n) + 0.5) / n), f"{fit.family}, KS {fit.ks_statistic:.3f}"
     axes.plot(normal, np.sort(fit.normal_scores), ".", ms=4, color=colour, label=label, rasterized=True)
@@ -97,7 +94,7 @@ def _plot_correlations(axes: Axes, scores: pd.Series) -> None:
     axes.legend(loc="upper right", ncols=3)
 
 
-def _paths(fit: "HistoryFit") -> tuple[pd.Series, np.ndarray]:
+def _paths(fit: Any) -> tuple[pd.Series, np.ndarray]:
     """The latest prices, and paths on their dates."""
     prices, season = fit.prices.iloc[-_PRICES_SIMULATED:], fit.seasonal_curve.iloc[-_PRICES_SIMULATED:].to_numpy()
     is_log = fit.model.form == "log"

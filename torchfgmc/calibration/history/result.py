@@ -53,7 +53,7 @@ class HistoryFit:
 
     @property
     def process(self) -> OUProcess:
-        return self.model.factors[0]
+        return self.model.process
 
     @property
     def family(self) -> str:

@@ -1,95 +1,93 @@
-"""Swing and storage as one problem: a level that moves within limits, for cash that is linear in the spot."""
+"""Reading the terms of a swing or a storage, each of which may differ from one decision to the next."""
 
-import dataclasses
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.distributions import constraints
 
-RELATIVE_SLACK = 1e-9  # volumes closer than this share of the largest are equal
+from torchfgmc._common.checks import as_finite, as_number, has_dated_index
+from torchfgmc.calendars.dates import Time, has_dates
+from torchfgmc.calendars.timeline import Timeline
 
+ByDate = float | list[float] | Mapping[Time, float]
 
-class Side(NamedTuple):
-    """Moves up or down: at most ``rate[time, knot]``, each unit for ``spot[time] * S + fixed[time]`` of cash."""
-
-    rate: Tensor
-    spot: Tensor
-    fixed: Tensor
-
-    @staticmethod
-    def of(*parts: np.ndarray) -> "Side":
-        return Side(*map(torch.from_numpy, parts))
+_MOST_RATCHETS = 12  # a longer Series with a few gaps in its numbers is a column of a filtered table
+_SAME_DATE = 1e-7  # years, or three seconds
 
 
-@dataclass(frozen=True)
-class Terms:
-    """The level is a storage's inventory, or the volume that a swing has taken above its daily minimum.
+def is_dated(term: Any) -> bool:
+    """Whether it is a mapping by date, or ratchets with one among their rates."""
+    if not isinstance(term, Mapping):
+        return False
+    return has_dates(list(term)) or any(map(is_dated, term.values()))
 
-    Attributes:
-        times: ``[times]``, in years, on the CPU.
-        lower, upper: ``[times + 1]``, the levels that can be reached and still meet every later term; entry 0 is the
-            start, and entry t + 1 follows decision t.
-        knots: The levels between which the rates are linear.
-        base: ``[times]``, a volume that is always taken, at the price of a move up.
-        end_spot: The share of the last spot that is paid for each unit of the last level.
-        end_slope: The cash for each unit of the last level.
-        penalties: (level, side, cash for each unit that the last level is on that side of it).
-        triggers: The name of each kind of decision, and its direction.
-    """
+
+def as_plain(name: str, term: Any, may_be_ratchets: bool = False) -> Any:
+    """A pandas Series as the mapping or the list that its index makes it, and anything else as it is."""
+    if isinstance(term, Mapping):
+        return {key: as_plain(name, value) for key, value in term.items()}
+    if not hasattr(term, "iloc") or term.ndim != 1:
+        return term
+    index = term.index
+    if index.has_duplicates:
+        raise ValueError(f"{name} has {index[index.duplicated()][0]} twice in its index. Keep one value for each.")
+    if index.inferred_type == "period":
+        raise ValueError(f"{name} is indexed by periods. Give a value for each of the contract's times, by its date.")
+    if has_dated_index(term) or has_dates(list(index)):
+        return dict(term.items())
+    gaps = np.diff(np.sort(index.to_numpy(float)))
+    is_numbered = bool((gaps == 1).all())
+    if may_be_ratchets and not is_numbered and (len(term) <= _MOST_RATCHETS or gaps.min() > _MOST_RATCHETS):
+        return dict(term.items())
+    if index.inferred_type == "floating":
+        return term.sort_index().tolist()
+    if not index.is_monotonic_increasing:
+        raise ValueError(
+            f"{name} is a Series whose row numbers are not in order, so it is unclear which time each value belongs "
+            "to. Index it by date, or give a list in the order of the times."
+        )
+    return term.tolist()
+
+
+class Decisions(NamedTuple):
+    """A contract's times, in years."""
 
     times: Tensor
-    lower: Tensor
-    upper: Tensor
-    knots: Tensor
-    up: Side
-    down: Side
-    base: Tensor
-    triggers: dict[str, int]
-    end_spot: float = 0.0
-    end_slope: float = 0.0
-    penalties: tuple[tuple[float, int, float], ...] = ()
+    timeline: Timeline
 
-    def __len__(self) -> int:
-        return len(self.times)
+    def name(self, t: int) -> str:
+        """Of one of them, for an error."""
+        if self.timeline.origin is None:
+            return f"times[{t % len(self.times)}] = {self.times[t]:.6g}"
+        return self.timeline.describe(self.times[t].item())
 
-    @property
-    def slack(self) -> float:
-        return RELATIVE_SLACK * (self.upper.max().item() or 1.0)
+    def values(self, name: str, term: Any, constraint: constraints.Constraint = constraints.nonnegative) -> np.ndarray:
+        """``[times]`` from one number, one for each time, or a mapping from time to number."""
+        n_times = len(self.times)
+        if isinstance(term, Mapping):
+            term = self._looked_up(name, term)
+        tensor = as_finite(name, term, constraint)
+        if tensor.ndim == 0:
+            return np.full(n_times, as_number(name, tensor, constraint))
+        if tensor.requires_grad:
+            raise ValueError(f"{name} requires a gradient, but there is none in it. Pass {name}.detach().")
+        if tensor.shape != (n_times,):
+            raise ValueError(
+                f"{name} must be one number, or one for each of {n_times} times, but has shape {list(tensor.shape)}."
+            )
+        return tensor.cpu().numpy().copy()
 
-    def to(self, device: torch.device) -> "Terms":
-        lower, upper, knots, base = (x.to(device) for x in (self.lower, self.upper, self.knots, self.base))
-        up, down = (Side(*(x.to(device) for x in side)) for side in (self.up, self.down))
-        return dataclasses.replace(self, lower=lower, upper=upper, knots=knots, base=base, up=up, down=down)
-
-    def reach(self, t: int, level: Tensor) -> tuple[Tensor, Tensor]:
-        """The lowest and highest level that decision ``t`` may lead to."""
-        down, up = self.down.rate[t], self.up.rate[t]
-        if len(self.knots) > 1:
-            left, right, share = locate(self.knots, level)
-            down, up = (torch.lerp(rate[left], rate[right], share) for rate in (down, up))
-        lower, upper = self.lower[t + 1], self.upper[t + 1]
-        return (level - down).clamp(lower, upper), (level + up).clamp(lower, upper)
-
-    def flows(self, t: int | slice, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-        """(exposure, fixed): a move pays exposure * S + fixed. The last ``t``, unless in a slice, also settles."""
-        rise, fall = torch.relu(after - before) + self.base[t], torch.relu(before - after)
-        exposure = rise * self.up.spot[t] + fall * self.down.spot[t]
-        fixed = rise * self.up.fixed[t] + fall * self.down.fixed[t]
-        if t == len(self) - 1:
-            return exposure + self.end_spot * after, fixed + self.end_cash(after)
-        return exposure, fixed
-
-    def end_cash(self, level: Tensor) -> Tensor:
-        """The part of the final settlement that does not depend on the spot."""
-        penalties = (cash * torch.relu(side * (level - limit)) for limit, side, cash in self.penalties)
-        return sum(penalties, self.end_slope * level)
-
-
-def locate(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For linear interpolation: each point's two neighbours, and the share of the second."""
-    left = (torch.searchsorted(nodes, points.detach().contiguous(), right=True) - 1).clamp(min=0)
-    right = (left + 1).clamp(max=len(nodes) - 1)
-    gap = torch.where(right > left, nodes[right] - nodes[left], torch.inf)
-    return left, right, ((points - nodes[left]) / gap).clamp(0, 1)
+    def _looked_up(self, name: str, term: Mapping[Any, Any]) -> list[Any]:
+        """Entries for other times, past ones too, are left out."""
+        if not term:
+            raise ValueError(f"{name} is empty. Give a number, or one for each time.")
+        years = self.timeline.years(list(term), name, signed=True).numpy()
+        order, wanted = np.argsort(years), self.times.numpy()
+        found = order[np.searchsorted(years[order], wanted - _SAME_DATE).clip(max=len(years) - 1)]
+        missing = np.flatnonzero(np.abs(years[found] - wanted) > _SAME_DATE)
+        if len(missing):
+            raise ValueError(f"{name} has no value for {self.name(missing[0])}. Give one for each of the times.")
+        values = list(term.values())
+        return [values[i] for i in found]

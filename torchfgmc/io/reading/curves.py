@@ -17,12 +17,13 @@ from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date, parse_dates
 from torchfgmc.io.reading.table import FilePath, Table, counted, listing, naming
 from torchfgmc.io.reading.times import names_end, words
-from torchfgmc.market.curve import ForwardCurve, QuotedCurve
+from torchfgmc.market.curves import ForwardCurve, QuotedCurve
+from torchfgmc.market.curves.bootstrap import MOST_QUOTES
 
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 _EXPIRY = re.compile(r"expir|last trad|first trad|notice|verfall")
-_MOST_QUOTES = 2000  # the bootstrap takes seconds beyond this
 _DAY = datetime.timedelta(days=1)
+_ANY_DAY = datetime.date(2026, 1, 1)  # to tell a label such as BOM from other text, before today is known
 
 
 def read_forward_curve(
@@ -74,9 +75,9 @@ def read_forward_curve(
 
 
 @lru_cache(maxsize=4096)
-def _period(label: str) -> Period | None:
+def _period(label: str, today: datetime.date = _ANY_DAY) -> Period | None:
     try:
-        return delivery_period(label)
+        return delivery_period(label, today)
     except ValueError:
         return None
 
@@ -151,12 +152,12 @@ def _delivery_days(table: Table, column: int, is_end: bool = False) -> list[date
     return _days(table, column)
 
 
-def _periods(table: Table, columns: list[int]) -> list[Period]:
+def _periods(table: Table, columns: list[int], today: datetime.date) -> list[Period]:
     with table.reading(columns[0]) as cells:
         if len(columns) == 1 and any(map(_period, cells)):
             for position in [i for i, cell in enumerate(cells) if not _period(cell)][:1]:
                 raise CellError(position, "is not a delivery period. Write it like Jan-27, Q1 2027 or Cal-28.")
-            return [delivery_period(cell) for cell in cells]
+            return [delivery_period(cell, today) for cell in cells]
     starts = _delivery_days(table, columns[0])
     ends = _ends(table, columns[1], starts) if columns[1:] else _implied_ends(table, columns[0], starts)
     return list(zip(starts, ends, strict=True))
@@ -210,10 +211,10 @@ def _label(start: datetime.date, end: datetime.date) -> str:
 def _quotes(table: Table, columns: list[int], prices: np.ndarray, today: datetime.date, used: int) -> dict[str, float]:
     first: dict[Period, int] = {}
     quotes, expired = {}, []
-    cells, periods = table.cells(columns[0]), _periods(table, columns)
+    cells, periods = table.cells(columns[0]), _periods(table, columns, today)
     for position in np.flatnonzero(~np.isnan(prices)).tolist():
         period = periods[position]
-        label = cells[position] if _period(cells[position]) == period else _label(*period)
+        label = cells[position] if _period(cells[position], today) == period else _label(*period)
         earlier = first.setdefault(period, position)
         if prices[earlier] != prices[position]:
             where = table.suggest_where(np.array([earlier, position]), [*columns, used])
@@ -227,8 +228,8 @@ def _quotes(table: Table, columns: list[int], prices: np.ndarray, today: datetim
             quotes[label] = float(prices[position])
     if not quotes:
         raise ValueError(f"Every contract was delivered before {today}. Pass an earlier valuation_date.")
-    if len(quotes) > _MOST_QUOTES:
-        raise ValueError(f"There are {len(quotes):,} quotes, and the limit is {_MOST_QUOTES:,}. Use longer periods.")
+    if len(quotes) > MOST_QUOTES:
+        raise ValueError(f"There are {len(quotes):,} quotes, and the limit is {MOST_QUOTES:,}. Use longer periods.")
     if expired:
         table.notes.append(
             f"Dropped {counted(len(expired), 'contract')} delivered before {today}: {listing(expired, 5)}."

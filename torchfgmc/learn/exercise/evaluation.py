@@ -1,32 +1,38 @@
 """A policy's value on held-out paths."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchfgmc._common.plots import save_figure
+from torchfgmc.contracts import Contract
+from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.learn.base import Evaluation
-from torchfgmc.learn.data import PathDataModule
-from torchfgmc.pricing.exercise.dynamic import DynamicProgramming, obstacle
+from torchfgmc.market import MarketModel
+from torchfgmc.pricing.exercise import DynamicProgramming
 
-if TYPE_CHECKING:
-    from torchfgmc.learn.exercise.policy import ExercisePolicy
+
+class Run(NamedTuple):
+    """A batch of paths under a policy."""
+
+    cash: Tensor  # [paths]
+    levels: Tensor  # [paths, times + 1]
 
 
 @torch.no_grad()
-def evaluate(policy: "ExercisePolicy", data: PathDataModule) -> Evaluation:
-    terms, parts, inventory = policy._problem.terms, [], policy._problem.terms.base.cumsum(0)
-    for number in range(data.test_steps):
-        paths = data.batch("test", number)
-        levels = policy._levels(paths)
-        parts.append(policy._cash(paths, levels).cpu())
-        inventory += levels[:, 1:].mean(0).cpu() / data.test_steps
-    cash, profiles = torch.cat(parts), {"policy": inventory}
+def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, market: MarketModel) -> Evaluation:
+    parts, levels = [], []
+    for run in runs:
+        parts.append(run.cash.cpu())
+        levels.append(run.levels[:, 1:].mean(0).cpu())
+    cash, profiles = torch.cat(parts), {"policy": terms.base.cumsum(0) + torch.stack(levels).mean(0)}
     value, stderr = cash.mean().item(), cash.std().item() / len(cash) ** 0.5
     figures: dict[str, Any] = {"value": value, "stderr": stderr, "n_paths": len(cash)}
-    if obstacle(policy.market, policy._problem.commodity) is None:
-        best = DynamicProgramming().price(policy.contract, policy.market)
+    if DynamicProgramming().obstacle(contract, market) is None:
+        best = DynamicProgramming().price(contract, market)
         figures |= {"optimum": best.value.item(), "shortfall": best.value.item() - value}
         figures["intrinsic"], profiles["optimum"] = best.intrinsic.item(), best.inventory
 

@@ -1,7 +1,5 @@
 """The LightningModule that learns when to exercise."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -11,9 +9,9 @@ from torchfgmc.contracts.exercise import ExerciseContract
 from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
 from torchfgmc.learn.data import PathDataModule
-from torchfgmc.learn.exercise.evaluation import evaluate
-from torchfgmc.market import MarketModel, MarketPaths
-from torchfgmc.pricing.exercise.problem import Problem
+from torchfgmc.learn.exercise.evaluation import Run, evaluate
+from torchfgmc.market import MarketModel, MarketPaths, Underlying
+from torchfgmc.pricing.exercise.problem import ExerciseProblem
 
 _OVERSHOOT = 0.02  # lets a target reach its bounds at a finite output
 _TABLE_SPEED = 3.0  # the tables' entries are each seen by one date only, so they take larger steps than the network
@@ -54,35 +52,49 @@ class ExercisePolicy(TrainedModule):
         if not isinstance(market, MarketModel):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
         self.market, self.contract = market.detached().to("cpu"), contract
-        self._problem = problem = Problem.of(contract, self.market)
+        self._problem = problem = ExerciseProblem.of(contract, self.market)
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
 
-        terms, model = problem.terms, self.market._prepared()
+        terms, dynamics = problem.terms, self.market.prepare()
+        self._commodity = dynamics.commodity(terms.commodity)
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
         prices = problem.forward * problem.discount
         columns = torch.stack([left, left.sqrt(), terms.lower[1:], terms.upper[1:], prices], 1)
         spread = columns.std(0, correction=0).maximum(1e-3 * columns.abs().amax(0)).clamp(min=1e-12)
         self.register_buffer("calendar", ((columns - columns.mean(0)) / spread).float())
 
-        decayed = [
-            start * torch.exp(-x.b * terms.times) for x, start in zip(model.factors, model._starts(), strict=True)
-        ]
-        means = torch.stack([x._cumulant(1, terms.times) for x in model.factors], 1) + torch.stack(decayed, 1)
-        deviations = torch.stack([x._cumulant(2, terms.times[-1]).sqrt() for x in model.factors]).clamp(min=1e-12)
+        means, variances = (torch.stack(moments, 1) for moments in dynamics.state_moments(terms.times))
+        deviations = variances.amax(0).sqrt().clamp(min=1e-12)
         self.register_buffer("centre", means.float())
         self.register_buffer("spread", deviations.float())
 
-        n_inputs, n_outputs = columns.shape[1] + len(model.factors), len(terms.triggers)
+        n_inputs, n_outputs = columns.shape[1] + dynamics.n_states, len(terms.triggers)
         self.network = perceptron(n_inputs, n_outputs, as_count("width", width), as_count("depth", depth))
         # A line in the factors for each date carries the calendar's detail. It starts by buying low and selling high.
-        exposures = torch.stack(model._weights(problem.commodity)) * deviations
-        slopes = terms.up.spot.sign()[:, None] * exposures / exposures.norm().clamp(min=1e-12)
+        exposures = (
+            torch.stack(torch.broadcast_tensors(*dynamics.loadings(terms.times, self._commodity)), 1) * deviations
+        )
+        slopes = terms.up.spot.sign()[:, None] * exposures / exposures.norm(dim=1, keepdim=True).clamp(min=1e-12)
         self.slopes = nn.Parameter(slopes.float() / _TABLE_SPEED)
         self.offsets = nn.Parameter(self.slopes.new_zeros(len(terms)))
 
-    def datamodule(self, **options: Any) -> PathDataModule:
-        options = {"batch_size": 256} | options
-        return PathDataModule(self.market, self._problem.terms.times, factors=True, **options)
+    def datamodule(
+        self,
+        *,
+        batch_size: float = 256,
+        steps_per_epoch: float = 100,
+        seed: int | None = 0,
+        num_workers: int = 0,
+        val_steps: float = 10,
+        test_steps: float = 10,
+        instruments: list[Underlying] | None = None,
+        dtype: torch.dtype | str = torch.float64,
+    ) -> PathDataModule:
+        """Paths of the model at the times that the contract needs. The keywords are those of ``PathDataModule``."""
+        return PathDataModule(
+            self.market, self._problem.terms.times, batch_size, steps_per_epoch, seed, num_workers,
+            val_steps, test_steps, instruments, factors=True, dtype=dtype,
+        )  # fmt: skip
 
     def _targets(self, factors: Tensor) -> Tensor:
         """``[paths, times, decisions]``, as shares of the range of levels: to fill up to, and to empty down to."""
@@ -120,7 +132,7 @@ class ExercisePolicy(TrainedModule):
 
     def _cash(self, paths: MarketPaths, levels: Tensor) -> Tensor:
         terms, discount = self._problem.terms.to(levels.device), self._problem.discount.to(levels.device)
-        spot = paths.spot[..., self._problem.commodity] if self.market.commodities else paths.spot
+        spot = paths.spot[..., self._commodity] if self.market.commodities else paths.spot
         spot, last = spot.to(levels), levels[:, -1]
         exposure, fixed = terms.flows(slice(None), levels[:, :-1], levels[:, 1:])
         settlement = terms.end_spot * last * spot[:, -1] + terms.end_cash(last)
@@ -131,7 +143,13 @@ class ExercisePolicy(TrainedModule):
 
     def evaluate(self, datamodule: PathDataModule) -> Evaluation:
         """The value on the test paths, beside that of dynamic programming where the model allows it."""
-        return evaluate(self, datamodule)
+
+        def run(number: int) -> Run:
+            paths = datamodule.batch("test", number)
+            levels = self._levels(paths)
+            return Run(self._cash(paths, levels), levels)
+
+        return evaluate(map(run, range(datamodule.test_steps)), self._problem.terms, self.contract, self.market)
 
 
 def _clamp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -9,10 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfgmc.contracts import Spread
-from torchfgmc.contracts.base import Option
 from torchfgmc.learn.hedging.policies import stay_within
-from torchfgmc.learn.hedging.problem import Problem, Scenario
+from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
 
 _QUANTILES = 512
 
@@ -20,15 +18,15 @@ _QUANTILES = 512
 class Baselines:
     """Every method gives positions ``[paths, dates, instruments]``."""
 
-    def __init__(self, problem: Problem, pilot: Scenario) -> None:
-        option = problem.contract
-        assert isinstance(option, Option)
+    def __init__(self, problem: HedgingProblem, pilot: Scenario) -> None:
+        option = problem.option
+        assert option is not None
         self._problem, self._strike, self._is_put = problem, option.strike.item(), option.kind == "put"
-        self._is_log = problem.model.form == "log" and not isinstance(option, Spread)
+        self._is_log = problem.dynamics.form.is_exponential and len(option.weights) == 1
 
         moves, index_moves = pilot.prices.diff(dim=1).transpose(0, 1), pilot.expected.diff(dim=1).T[..., None]
         slopes = torch.linalg.pinv(moves.mT @ moves, rtol=1e-4, hermitian=True) @ (moves.mT @ index_moves)
-        self._slopes = slopes[..., 0] * (problem.discount[-1] / problem.discount[1:, None])
+        self._slopes = slopes[..., 0] * (problem.payment_discount / problem.discount[1:, None])
 
         # What remains of the index's move, from each date; in the log form it is weighted by the index.
         remaining = self._distance(pilot, pilot.expected[:, -1:]).T

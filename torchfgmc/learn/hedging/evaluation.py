@@ -1,8 +1,9 @@
 """A hedge against its baselines, in figures and in a plot."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,45 +14,40 @@ from torchfgmc._common.plots import figure
 from torchfgmc.learn.base import Evaluation
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.hedging.objectives import shortfall_terms
-from torchfgmc.learn.hedging.problem import Scenario
+from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
 from torchfgmc.pricing import MonteCarlo, price
 from torchfgmc.pricing.fourier import obstacle
 
-if TYPE_CHECKING:
-    from torchfgmc.learn.hedging.hedger import Hedger
 
+class Judged(NamedTuple):
+    """A hedge and its baselines."""
 
-def _strategies(hedger: "Hedger", scenario: Scenario) -> dict[str, Tensor]:
-    learnt = hedger._positions(scenario)
-    others = {"no hedge": torch.zeros_like(learnt)}
-    if baselines := hedger._baselines:
-        others["Black's delta"], others["model's delta"] = baselines.black(scenario), baselines.model(scenario)
-        others["Whalley-Wilmott"] = baselines.band(scenario, hedger.cost, hedger.risk_aversion)
-    return {"learnt": learnt} | {name: hedger._limited(held.to(learnt)) for name, held in others.items()}
+    problem: HedgingProblem
+    strategies: Callable[[Scenario], dict[str, Tensor]]  # positions by name, 'learnt' first
+    cost: Tensor
+    level: float  # of the expected shortfall
+    indifference: Callable[[Tensor], Tensor]  # the premium that makes up for some losses
 
 
 @torch.no_grad()
-def evaluate(hedger: "Hedger", data: PathDataModule) -> Evaluation:
-    problem, n = hedger._problem, data.test_steps * data.batch_size
+def evaluate(hedge: Judged, data: PathDataModule) -> Evaluation:
+    problem, n = hedge.problem, data.test_steps * data.batch_size
     check_memory(f"{n:,} test paths", 120.0 * n, CPU, "Lower test_steps.")
     parts: dict[str, list[Tensor]] = {}
-    was_training = hedger.training
-    hedger.eval()
     for number in range(data.test_steps):
         scenario = problem.scenario(data.batch("test", number))
-        positions = _strategies(hedger, scenario)
+        positions = hedge.strategies(scenario)
         for name, held in positions.items():
-            parts.setdefault(name, []).append(problem.losses(scenario, held, hedger.cost).cpu().double())
-    hedger.train(was_training)
+            parts.setdefault(name, []).append(problem.losses(scenario, held, hedge.cost).cpu().double())
 
     engine = (
         MonteCarlo(2**20, seed=0, sobol=True, distributed=False) if obstacle(problem.contract, problem.model) else None
     )
     fair = price(problem.contract, problem.model, engine)
     losses = {name: torch.cat(batches) for name, batches in parts.items()}
-    learnt_terms, rows = shortfall_terms(losses["learnt"], hedger.level), []
+    learnt_terms, rows = shortfall_terms(losses["learnt"], hedge.level), []
     for name, loss in losses.items():
-        terms = shortfall_terms(loss, hedger.level)
+        terms = shortfall_terms(loss, hedge.level)
         row: dict[str, Any] = {
             "pnl_mean": fair.value - loss.mean(),
             "pnl_std": loss.std(),
@@ -63,20 +59,18 @@ def evaluate(hedger: "Hedger", data: PathDataModule) -> Evaluation:
         }
         rows.append({"strategy": name} | {key: value.item() for key, value in row.items()})
 
-    # Variance is not in units of money, so there the price that leaves the mean P&L at 0 stands in.
-    indifference = losses["learnt"].mean() if hedger.objective == "variance" else hedger._risk(losses["learnt"])
     figures = {
         "n_paths": n,
         "fair_price": fair.value.item(),
         "fair_price_stderr": fair.stderr.item(),
-        "indifference_price": indifference.item(),
+        "indifference_price": hedge.indifference(losses["learnt"]).item(),
         "pnl_std": rows[0]["pnl_std"],
         "expected_shortfall": rows[0]["shortfall"],
-        "level": hedger.level,
+        "level": hedge.level,
         "strategies": rows,
     }
     pnl = {name: fair.value.item() - loss for name, loss in losses.items()}
-    return Evaluation(figures, partial(_plot, pnl, scenario.prices, positions, hedger.times))
+    return Evaluation(figures, partial(_plot, pnl, scenario.prices, positions, problem.dates[:-1]))
 
 
 def _plot(

@@ -1,7 +1,6 @@
 """The LightningModule that learns a hedge."""
 
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,19 +8,19 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_count, as_finite
 from torchfgmc.calendars.dates import Times
-from torchfgmc.contracts import CustomPayoff, PathContract
-from torchfgmc.io.spec import from_spec
+from torchfgmc.contracts import PathContract
+from torchfgmc.io.spec import from_spec, is_storable
 from torchfgmc.learn.base import Evaluation, TrainedModule
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.hedging.baselines import Baselines
-from torchfgmc.learn.hedging.evaluation import evaluate
+from torchfgmc.learn.hedging.evaluation import Judged, evaluate
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
 from torchfgmc.learn.hedging.policies import Policy, PolicyName
-from torchfgmc.learn.hedging.problem import Problem, Scenario
+from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
+from torchfgmc.sampling.streams import Stream
 
 _PILOT_VALUES = 2**21
-_PILOT_STREAM = 4
 
 
 class Hedger(TrainedModule):
@@ -71,17 +70,17 @@ class Hedger(TrainedModule):
         learning_rate: float = 5e-3,
     ) -> None:
         market, contract, instruments, times = map(from_spec, (market, contract, instruments, times))
-        self._problem = problem = Problem(market, contract, instruments, times)
+        self._problem = problem = HedgingProblem(market, contract, instruments, times)
         arguments = {"market": market, "contract": contract, "instruments": instruments, "times": times}
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
-        if isinstance(contract, CustomPayoff):
+        if not is_storable(contract):
             del arguments["contract"]  # code cannot be stored, so it is passed again on loading
         super().__init__(learning_rate, arguments)
 
         self.instruments, self.objective, self.level, self.risk_aversion = instruments, objective, level, risk_aversion
         risk_measure(objective, level, risk_aversion)
-        if objective == "entropic" and market.form == "log":
+        if objective == "entropic" and problem.dynamics.form.is_exponential:
             warnings.warn(
                 "In the log form the entropic risk of a short call is infinite, so its estimate follows the worst "
                 "path of each batch. objective='soft_entropic' stays finite.",
@@ -92,8 +91,8 @@ class Hedger(TrainedModule):
             self.register_buffer(name, self._per_instrument(name.replace("limit", "position_limit"), value), False)
 
         n_paths = max(min(_PILOT_VALUES // len(problem.grid), 2**16), 2**11)
-        pilot = problem.scenario(problem.model.simulate_market(problem.grid, n_paths, seed=0, stream=_PILOT_STREAM))
-        self._baselines = Baselines(problem, pilot) if problem.has_deltas else None
+        pilot = problem.scenario(problem.model.simulate_market(problem.grid, n_paths, seed=0, stream=Stream.FITTING))
+        self._baselines = Baselines(problem, pilot) if problem.option else None
         raw = self._raw_features(pilot).flatten(0, 1).float().cpu()
         self.register_buffer("centre", raw.mean(0))
         self.register_buffer("spread", raw.std(0).maximum(1e-5 * raw.abs().amax(0)).clamp(min=1e-12))
@@ -111,9 +110,23 @@ class Hedger(TrainedModule):
         """The trading dates, in years."""
         return self._problem.dates[:-1]
 
-    def datamodule(self, **options: Any) -> PathDataModule:
-        options = {"batch_size": 1000, "dtype": torch.float32, **options}
-        return PathDataModule(self._problem.model, self._problem.grid, factors=True, **options)
+    def datamodule(
+        self,
+        *,
+        batch_size: float = 1000,
+        steps_per_epoch: float = 100,
+        seed: int | None = 0,
+        num_workers: int = 0,
+        val_steps: float = 10,
+        test_steps: float = 10,
+        instruments: list[Underlying] | None = None,
+        dtype: torch.dtype | str = torch.float32,
+    ) -> PathDataModule:
+        """Paths of the model at the times that the hedge needs. The keywords are those of ``PathDataModule``."""
+        return PathDataModule(
+            self._problem.model, self._problem.grid, batch_size, steps_per_epoch, seed, num_workers,
+            val_steps, test_steps, instruments, factors=True, dtype=dtype,
+        )  # fmt: skip
 
     def _raw_features(self, scenario: Scenario) -> Tensor:
         left = (1 - self.times / self._problem.dates[-1]).to(scenario.expected).expand(len(scenario.expected), -1)
@@ -146,4 +159,19 @@ class Hedger(TrainedModule):
 
     def evaluate(self, datamodule: PathDataModule) -> Evaluation:
         """The learnt hedge and the baselines on the same test paths."""
-        return evaluate(self, datamodule)
+        # Variance is not in units of money, so there the price that leaves the mean P&L at 0 stands in.
+        indifference = torch.mean if self.objective == "variance" else self._risk
+        was_training = self.training
+        self.eval()
+        try:
+            return evaluate(Judged(self._problem, self._strategies, self.cost, self.level, indifference), datamodule)
+        finally:
+            self.train(was_training)
+
+    def _strategies(self, scenario: Scenario) -> dict[str, Tensor]:
+        learnt = self._positions(scenario)
+        others = {"no hedge": torch.zeros_like(learnt)}
+        if baselines := self._baselines:
+            others["Black's delta"], others["model's delta"] = baselines.black(scenario), baselines.model(scenario)
+            others["Whalley-Wilmott"] = baselines.band(scenario, self.cost, self.risk_aversion)
+        return {"learnt": learnt} | {name: self._limited(held.to(learnt)) for name, held in others.items()}

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfgmc.calendars.dates import Time, Times
+from torchfgmc.calendars.dates import Times
 from torchfgmc.calendars.grids import SAME_TIME, merge_grids, positions_in
-from torchfgmc.contracts import Asian, PathContract
-from torchfgmc.contracts.base import Option
+from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.contracts import PathContract
 from torchfgmc.market import Forward, Future, MarketModel, MarketPaths, Underlying
-from torchfgmc.market.simulation import Observation
-from torchfgmc.pricing.valuation import Valuation, contract_times
+from torchfgmc.market.observation import Observation
+from torchfgmc.market.underlyings import Deliveries
+from torchfgmc.pricing.fixings import fixings_of
+from torchfgmc.pricing.valuation import Valuation
 
 
 class Scenario(NamedTuple):
@@ -25,15 +27,16 @@ class Scenario(NamedTuple):
     payoff: Tensor  # [paths], discounted
 
 
-class _Deliveries(Underlying):
+class _MeanOfFixings(Underlying):
     def __init__(self, times: Tensor, commodity: str | None) -> None:
         self.times, self.commodity = times, commodity
 
-    def _deliveries(self, valuation_date: Time | None) -> Tensor:
-        return self.times
+    def deliveries(self, timeline: Timeline, resolution: float) -> Deliveries:
+        weights = torch.full_like(self.times, 1 / len(self.times))
+        return Deliveries(self.times, torch.zeros_like(self.times), weights)
 
 
-class Problem:
+class HedgingProblem:
     """One short contract, hedged from time 0 until its last fixing."""
 
     def __init__(
@@ -48,36 +51,40 @@ class Problem:
                 f"instruments must be one or more Forwards or Futures, but got {instruments!r}. The spot cannot be "
                 "held, and trading it would teach the network an arbitrage."
             )
-        self.model = model = model._prepared().detached()
-        self.contract, self._fixings = contract, contract_times(contract, model)
-        dates, expiry = self._fixings if times is None else model._grid(times), self._fixings[-1]
+        self.model = model.in_float64().detached()
+        self.dynamics = dynamics = self.model.prepare()
+        self.contract, fixings = contract, fixings_of(contract, dynamics)
+        self._fixings = fixings.times
+        dates, expiry = self._fixings if times is None else dynamics.grid(times), self._fixings[-1]
         if dates[-1] > expiry + SAME_TIME or expiry == 0:
             raise ValueError(f"times run to {dates[-1]:g}, but must end by the contract's expiry, {expiry:g}, above 0.")
         self.dates = merge_grids([dates.new_zeros(1), dates, self._fixings[-1:]])
-        self.discount = model._discount(self.dates)
+        self.discount = dynamics.discount(self.dates)
+        self.payment_discount = dynamics.discount(fixings.paid_at[-1])
 
-        self._instruments = [Observation(model, item, self.dates) for item in instruments]
+        self._instruments = [Observation(dynamics, item, self.dates) for item in instruments]
         self._expectations = [self._expectation(item) for item in contract.underlyings]
-        needed = [seen.fixed_at for seen in (*self._instruments, *self._expectations)]
-        self._valuation = Valuation([contract], model, [self.dates, *needed])
+        needed = [seen.read_at for seen in (*self._instruments, *self._expectations)]
+        self._valuation = Valuation([contract], dynamics, [self.dates, *needed])
         self.grid = self._valuation.grid
         self._at_dates, self._n_fixed = positions_in(self.grid, self.dates), positions_in(self._fixings, self.dates) + 1
 
-        has_one_index = isinstance(contract, Option) and (len(self._fixings) == 1 or isinstance(contract, Asian))
-        self.has_deltas = has_one_index and contract._is_continuous and getattr(contract, "average", "") != "geometric"
+        # The deltas of the baselines are those of one call or put on a linear index.
+        index = contract.declarations.index
+        self.option = index if index is not None and index.is_vanilla and len(fixings.paid_at) == 1 else None
 
     def _expectation(self, underlying: Underlying) -> Observation:
         """The mean of the fixings of a spot is a future on them. A forward is its own expectation."""
-        if underlying._deliveries(self.model.valuation_date) is None:
-            underlying = _Deliveries(self._fixings, underlying.commodity)
-        return Observation(self.model, underlying, self.dates)
+        if underlying.deliveries(self.dynamics.timeline, float("inf")) is None:
+            underlying = _MeanOfFixings(self._fixings, underlying.commodity)
+        return Observation(self.dynamics, underlying, self.dates)
 
     def scenario(self, batch: MarketPaths) -> Scenario:
-        if batch.factors.shape[1:] != (len(self.grid), len(self.model.factors)) or not torch.allclose(
+        if batch.factors.shape[1:] != (len(self.grid), self.dynamics.n_states) or not torch.allclose(
             batch.times.cpu().double(), self.grid
         ):
             raise ValueError("The batch lacks this hedge's times or the factors. Make it with hedger.datamodule().")
-        factors = batch.factors.to(self.model.rate.device).unbind(-1)
+        factors = batch.factors.to(self.dynamics.device).unbind(-1)
         observed = self._valuation.prices(factors)
         prices = [seen(factors, self.grid) for seen in self._instruments]
 
@@ -103,17 +110,16 @@ class Problem:
         )
 
     def _index(self, means: list[Tensor]) -> Tensor:
-        if not self.has_deltas:
+        if self.option is None:
             return means[0]
-        assert isinstance(self.contract, Option)
-        return self.contract._index([mean[..., None].expand(-1, -1, len(self._fixings)) for mean in means])[..., 0]
+        return self.option.of([mean[..., None].expand(-1, -1, len(self._fixings)) for mean in means])[..., 0]
 
     def fixed_part(self, scenario: Scenario) -> Tensor:
         """How much of the index is already fixed, at each date."""
-        if not isinstance(self.contract, Asian):
+        if self.option is None or self.option.average is None:
             return torch.zeros_like(scenario.expected)
-        past = self.contract.past_fixings
-        return (scenario.history[..., 0] + past.sum().item()) / (len(self._fixings) + len(past))
+        past = 0.0 if self.option.past is None else self.option.past.sum().item()
+        return (scenario.history[..., 0] + past) / (len(self._fixings) + self.option.n_past)
 
     def losses(self, scenario: Scenario, positions: Tensor, cost: Tensor) -> Tensor:
         """The payoff and the costs, less the gains, all discounted. The hedge settles at expiry free of cost."""
@@ -125,5 +131,9 @@ class Problem:
 
 
 def _same(one: Observation, other: Observation) -> bool:
-    is_alike = one._commodity == other._commodity and one.maturities.shape == other.maturities.shape
+    is_alike = (one.commodity, one.fixed) == (
+        other.commodity,
+        other.fixed,
+    ) and one.maturities.shape == other.maturities.shape
+    is_alike = is_alike and torch.allclose(one.weights, other.weights)
     return is_alike and torch.allclose(one.maturities, other.maturities, rtol=0, atol=SAME_TIME)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_count, as_finite, check_choice, check_keys
-from torchfgmc.calendars.dates import year_fractions
+from torchfgmc.calendars.timeline import year_fractions
 from torchfgmc.io.spec import from_spec
 from torchfgmc.processes import NTSOU, OUNTS, OUTS, TSOU, GaussianOU, OUProcess
 

@@ -107,7 +107,7 @@ def _label(box: Box, points: Tensor, uniforms: Uniforms, n_paths: int, with_grad
         strikes, counts = points[:, None, :, -2].exp(), points[:, None, :, -1]
         dates = torch.arange(1, int(box.bounds[1, -1]) + 1, dtype=torch.float64, device=CPU)
         weights = (dates[:, None] <= counts) / counts if box.style == "asian" else (dates[:, None] == counts).double()
-        make = PathMaker(SpotModel(box.process(values)), dates * box.dt, tolerance=_TOLERANCE)
+        make = PathMaker(SpotModel(box.process(values)).prepare(), dates * box.dt, tolerance=_TOLERANCE)
 
         puts, below, size = [], [], max(_CHUNK_VALUES // (len(points) * len(dates)), 1)
         gradients = torch.zeros_like(values)

@@ -13,7 +13,7 @@ from torchfgmc._common.checks import as_count, as_finite, broadcast_shapes, chec
 from torchfgmc._common.parameters import Value
 from torchfgmc._common.plots import figure
 from torchfgmc.contracts import Asian
-from torchfgmc.contracts.base import Kind
+from torchfgmc.contracts.index import Kind
 from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
 from torchfgmc.learn.surrogate.box import Box, Style
 from torchfgmc.learn.surrogate.labels import Labels, SurrogateDataModule
@@ -66,8 +66,32 @@ class Surrogate(TrainedModule):
         self.smile = perceptron(len(self.names) + 1, 1, *sizes) if network is None else network
         self._calls(self.bounds)  # sizes any lazy layers
 
-    def datamodule(self, **options: Any) -> SurrogateDataModule:
-        return SurrogateDataModule(self.box, **options)
+    def datamodule(
+        self,
+        *,
+        n_models: float = 2048,
+        n_paths: float = 8192,
+        batch_size: float = 32,
+        steps_per_epoch: float = 500,
+        val_models: float = 64,
+        test_models: float = 256,
+        test_paths: float = 2**17,
+        seed: int | None = 0,
+        num_workers: int = 0,
+    ) -> SurrogateDataModule:
+        """Labels over the box. The keywords are those of ``SurrogateDataModule``."""
+        return SurrogateDataModule(
+            self.box,
+            n_models,
+            n_paths,
+            batch_size,
+            steps_per_epoch,
+            val_models,
+            test_models,
+            test_paths,
+            seed,
+            num_workers,
+        )
 
     def _calls(self, points: Tensor) -> Tensor:
         def scale(values: Tensor) -> Tensor:
@@ -94,7 +118,8 @@ class Surrogate(TrainedModule):
         """Undiscounted calls on a forward of 1, ``[n]`` from ``[n, names]``. This is what ``torch.export`` takes."""
         if torch.compiler.is_compiling():
             is_valid = self._is_inside(points).all() & self.box.has_forward(points[..., :-2]).all()
-            torch._assert_async(is_valid, "A point is outside the surrogate's box, or its forward is infinite.")
+            message = "A point is outside the surrogate's box, or its forward is infinite."
+            torch._assert_async(is_valid, message)  # noqa: SLF001 (torch's documented assertion for exported programs)
         else:
             self._check(points.detach())
         return self._calls(points)

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchfgmc.contracts.exercise.terms import locate
+from torchfgmc.contracts.control import locate
 from torchfgmc.pricing.exercise.volumes import VolumeGrid
 
 _MOST_LEVELS = 101
 
 
-def ray(mean: Tensor, variance: Tensor) -> Tensor:
-    """``[points, factors]``: from 5 standard deviations below to 5 above, shared between factors as their variances."""
+def ray(mean: Tensor, variance: Tensor, share: Tensor) -> Tensor:
+    """``[points, factors]``: from 5 standard deviations below to 5 above, of the shock ``states @ share``."""
     deviations = torch.sinh(torch.linspace(-2.3, 2.3, 33, dtype=mean.dtype, device=mean.device))
-    return mean + deviations[:, None] * variance / variance.sum().sqrt().clamp(min=1e-150)
+    return mean + deviations[:, None] * share * variance / (share**2 * variance).sum().sqrt().clamp(min=1e-150)
 
 
 class Boundary:

@@ -6,10 +6,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchfgmc.contracts.exercise.terms import locate
+from torchfgmc.contracts.control import locate
 from torchfgmc.pricing.exercise.boundary import Boundary, ray
 from torchfgmc.pricing.exercise.lattice import FactorLaw, Lattice
-from torchfgmc.pricing.exercise.problem import Expectations, Problem
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
 from torchfgmc.pricing.exercise.volumes import VolumeGrid, induct
 
 
@@ -20,28 +20,31 @@ class Chain:
         mismatch: ``[times]``, in prices: how far that scaling had to move the mean from the model's own.
     """
 
-    def __init__(self, problem: Problem, laws: list[FactorLaw], size: int) -> None:
+    def __init__(self, problem: ExerciseProblem, laws: list[FactorLaw], size: int) -> None:
         self._problem, self._lattices = problem, [Lattice(law, size) for law in laws]
         self.shape = [len(lattice.nodes) for lattice in self._lattices]
-        self._state = functools.reduce(lambda x, y: (x[:, None] + y).flatten(), (x.nodes for x in self._lattices))
-        means = torch.stack([self._means(lattice) for lattice in self._lattices])
-        self._centre = means.log().sum(0) if problem.is_log else means.sum(0)
-        miss = (self._centre - sum(law.centre for law in laws)).detach()
-        self.mismatch = (problem.forward.detach() * miss.expm1() if problem.is_log else miss).abs()
+        self._zeros = self._lattices[0].nodes.new_zeros(math.prod(self.shape))
+        self._centre = torch.stack([self._centres(lattice) for lattice in self._lattices]).sum(0)
+        forward, miss = problem.forward.detach(), (self._centre - sum(law.centre for law in laws)).detach()
+        self.mismatch = (problem.form.moved(forward, miss) - forward).abs()
 
-    def _means(self, lattice: Lattice) -> Tensor:
-        """Of the state, or of its exponential, at each time."""
+    def _centres(self, lattice: Lattice) -> Tensor:
+        """``[times]``, of the lattice's share of the shock to the spot."""
         mass = torch.zeros_like(lattice.nodes)
         mass[lattice.origin] = 1
-        values, means = lattice.nodes.exp() if self._problem.is_log else lattice.nodes, []
+        masses = []
         for t in range(len(self._problem.terms)):
             mass = mass @ lattice.into(t)
-            means.append(mass @ values)
-        return torch.stack(means)
+            masses.append(mass)
+        return self._problem.form.centre_of(lattice.law.share[:, None] * lattice.nodes, torch.stack(masses))
 
-    def _spot(self, t: int, state: Tensor) -> Tensor:
-        forward, shock = self._problem.forward[t], state - self._centre[t]
-        return forward * shock.exp() if self._problem.is_log else forward + shock
+    def _spot_of(self, t: int, shock: Tensor) -> Tensor:
+        return self._problem.form.moved(self._problem.forward[t], shock - self._centre[t])
+
+    def _spot(self, t: int) -> Tensor:
+        """``[states]``."""
+        shocks = (lattice.law.share[t] * lattice.nodes for lattice in self._lattices)
+        return self._spot_of(t, functools.reduce(lambda x, y: (x[:, None] + y).flatten(), shocks))
 
     def _apply(self, matrices: list[Tensor], rows: Tensor) -> Tensor:
         """Each of ``rows [levels, states]`` times the Kronecker product of the matrices."""
@@ -62,8 +65,8 @@ class Chain:
             return later
 
         if boundary is not None:
-            self._record(boundary, last, self._state.new_zeros(()).expand(len(grid.nodes[-1]), len(self._state)))
-        values = induct(grid, lambda t: self._spot(t, self._state), discount, expect, choices)
+            self._record(boundary, last, self._zeros.expand(len(grid.nodes[-1]), -1))
+        values = induct(grid, self._spot, discount, expect, choices)
         return expect(-1, values[None])[0, self._origin].item()
 
     @property
@@ -72,32 +75,36 @@ class Chain:
 
     def _record(self, boundary: Boundary, t: int, later: Tensor) -> None:
         laws = [lattice.law for lattice in self._lattices]
-        points = ray(torch.stack([law.mean[t] for law in laws]), torch.stack([law.variance[t] for law in laws]))
+        mean, variance, share = torch.stack(
+            [torch.stack([law.mean[t], law.variance[t], law.share[t]]) for law in laws]
+        ).T
+        points = ray(mean, variance, share)
         index, weight = points.new_zeros(len(points), 1, dtype=torch.long), points.new_ones(len(points), 1)
         for lattice, x in zip(self._lattices, points.unbind(1), strict=True):
-            left, right, share = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
+            left, right, between = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
             index = torch.cat([index * len(lattice.nodes) + node[:, None] for node in (left, right)], 1)
-            weight = torch.cat([weight * part[:, None] for part in (1 - share, share)], 1)
+            weight = torch.cat([weight * part[:, None] for part in (1 - between, between)], 1)
         weight /= self._problem.discount[t]
         corners = [later.gather(1, i.expand(len(later), -1)) * w for i, w in zip(index.T, weight.T, strict=True)]
         on_ray = sum(corners[1:], corners[0])
-        boundary.record(t, self._spot(t, points.sum(1)), on_ray)
+        boundary.record(t, self._spot_of(t, points @ share), on_ray)
 
     def follow(self, grid: VolumeGrid, choices: list[Tensor]) -> Expectations:
         """Carry the joint law of level and factors forward under the choices, differentiably."""
-        mass, rows = self._state.new_zeros(1, len(self._state)), []
+        mass, rows = self._zeros[None].clone(), []
         mass[0, self._origin] = 1
         for t, choice in enumerate(choices):
             mass = self._apply([lattice.into(t) for lattice in self._lattices], mass)
-            moves, chosen, spot = grid.stage(t), choice.long(), self._spot(t, self._state)
+            moves, chosen, spot = grid.stage(t), choice.long(), self._spot(t)
             exposure = (mass * moves.exposure.gather(1, chosen)).sum(0)
-            cash = exposure @ spot + mass.flatten() @ moves.fixed.gather(1, chosen).flatten()
-            slope = exposure @ spot / self._problem.forward[t] if self._problem.is_log else exposure.sum()
+            takings = exposure @ spot
+            cash = takings + mass.flatten() @ moves.fixed.gather(1, chosen).flatten()
+            slope = exposure @ self._problem.form.slope(spot, self._problem.forward[t])
             moved = mass.new_zeros(len(grid.nodes[t + 1]), len(spot))
             if not grid.is_exact:
                 part = mass * moves.share.gather(1, chosen)
                 mass = mass - part
                 moved.scatter_add_(0, moves.right.gather(1, chosen), part)
             mass = moved.scatter_add_(0, moves.left.gather(1, chosen), mass)
-            rows.append(torch.stack([cash, slope, mass.sum(1) @ grid.nodes[t + 1]]))
+            rows.append(torch.stack([cash, takings, slope, mass.sum(1) @ grid.nodes[t + 1]]))
         return Expectations(*torch.stack(rows, 1))

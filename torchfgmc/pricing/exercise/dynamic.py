@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import check_memory
+from torchfgmc._common.checks import as_number, check_memory
 from torchfgmc.contracts import Contract
-from torchfgmc.contracts.exercise.base import number
-from torchfgmc.market import MarketModel
+from torchfgmc.contracts.control import ControlProblem
+from torchfgmc.market import Dynamics, MarketModel
 from torchfgmc.pricing.engine import Engine
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.chain import Chain
 from torchfgmc.pricing.exercise.lattice import FactorLaw
-from torchfgmc.pricing.exercise.problem import FirstOrder, Problem
+from torchfgmc.pricing.exercise.problem import NO_DECISIONS, ExerciseProblem, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.volumes import VolumeGrid
-from torchfgmc.processes import OUProcess
 
 _NODES = {1: (48, 96, 192, 384, 768, 1536), 2: (32, 46, 64, 90, 128, 180, 256)}  # a factor, by the number of factors
 _LEVELS = (16, 32, 64, 128, 256, 512, 1024)
@@ -28,20 +27,10 @@ _MOST_MOVES = 5e9  # likewise, of moves compared
 _STATES_A_MOVE = 200  # listing a move costs about as much as comparing it in this many states
 
 
-def obstacle(model: MarketModel, commodity: int) -> str | None:
-    """Why the model is beyond this engine, if it is."""
-    used = _driving(model, commodity)
-    if len(used) > 2:
-        return f"it has {len(used)} factors, and the limit is 2"
-    correlated = model._correlated()
-    if correlated and len(used.keys() & set(correlated.positions)) > 1:
-        return "its factors are correlated"
-    return None
-
-
-def _driving(model: MarketModel, commodity: int) -> dict[int, tuple[OUProcess, Tensor]]:
-    pairs = enumerate(zip(model.factors, model._weights(commodity), strict=True))
-    return {i: (factor, weight) for i, (factor, weight) in pairs if weight.any()}
+def _driving(dynamics: Dynamics, terms: ControlProblem) -> dict[int, Tensor]:
+    """The loadings, ``[times]`` or ``[1]``, of the factors that move the price, by position."""
+    loadings = dynamics.loadings(terms.times, dynamics.commodity(terms.commodity))
+    return {i: loading for i, loading in enumerate(loadings) if loading.any()}
 
 
 class DynamicProgramming(Engine):
@@ -62,17 +51,32 @@ class DynamicProgramming(Engine):
     """
 
     def __init__(self, tolerance: float = 5e-4) -> None:
-        self.tolerance = number("tolerance", tolerance, constraints.interval(1e-6, 0.1))
+        self.tolerance = as_number("tolerance", tolerance, constraints.interval(1e-6, 0.1))
+
+    def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
+        terms = contract.as_control_problem(model.timeline)
+        if terms is None:
+            return NO_DECISIONS
+        dynamics = model.prepare(validate=False)
+        if dynamics.affine is None:
+            return "the model's prices depend on more than a weighted sum of its factors"
+        used, correlated = _driving(dynamics, terms), dynamics.affine.factors.correlated
+        if len(used) > 2:
+            return f"the model has {len(used)} factors, and the limit is 2"
+        if correlated and len(used.keys() & set(correlated.positions)) > 1:
+            return "the model's factors are correlated"
+        return None
 
     def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
-        problem = Problem.of(contract, model)
-        assert problem.model is not None
-        if reason := obstacle(problem.model, problem.commodity):
+        problem, dynamics = ExerciseProblem.of(contract, model), model.prepare()
+        if reason := self.obstacle(contract, model):
             raise ValueError(f"DynamicProgramming cannot take this model: {reason}. Use LeastSquaresMonteCarlo.")
-        factors = _driving(problem.model, problem.commodity).values()
-        if not factors:
+        assert dynamics.affine is not None
+        factors, times = dynamics.affine.factors.factors, dynamics.state_times(problem.terms.times)
+        used = _driving(dynamics, problem.terms)
+        if not used:
             raise ValueError("The commodity's loadings are all 0, so its price is certain. Give it a factor.")
-        laws = [FactorLaw(factor, weight, problem.terms.times, problem.is_log) for factor, weight in factors]
+        laws = [FactorLaw(factors[i], loadings, times, problem.form) for i, loadings in used.items()]
         sizes = _NODES[len(laws)]
 
         grid = VolumeGrid(problem.terms, _LEVELS[_FIRST_ESTIMATE - 1])
@@ -105,15 +109,15 @@ class DynamicProgramming(Engine):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        value = FirstOrder.apply(expected.cash @ problem.discount)
+        value = FirstOrder.apply(problem.present_value(expected.cash, expected.takings))
         return make_result(problem, expected, boundary, value, problem.intrinsic(grid), error=error)
 
-    def _allowed(self, problem: Problem, value: float) -> float:
+    def _allowed(self, problem: ExerciseProblem, value: float) -> float:
         notional = (problem.terms.upper.max() * problem.forward.abs().mean()).item()
         return self.tolerance * max(abs(value), 1e-3 * notional, 1e-9)
 
     def _refine_volumes(
-        self, problem: Problem, laws: list[FactorLaw], sizes: tuple[int, ...]
+        self, problem: ExerciseProblem, laws: list[FactorLaw], sizes: tuple[int, ...]
     ) -> tuple[VolumeGrid, float]:
         """The volume grid and its error, found on the coarsest lattice."""
         with torch.no_grad():

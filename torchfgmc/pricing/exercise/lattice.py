@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfgmc.processes import OUProcess
-from torchfgmc.processes.grid import distinct_steps
+from torchfgmc.market.forms import PriceForm
+from torchfgmc.processes import Factor, Transition
 
 _LOG_TAIL = math.log(1e7)  # the nodes leave out at most exp(-this) of the probability, and of the forward
 _QUADRATURE_POINTS = 2**13
@@ -14,60 +14,81 @@ _LOGIT_RANGE = 34.0
 
 
 class FactorLaw:
-    """The steps of weight * X between some times, less a deterministic path, as fine discrete laws.
+    """The steps of a state between some times, as fine discrete laws.
+
+    The state is the factor times the largest of its ``loadings``, less a deterministic path.
 
     Attributes:
-        variance: ``[times]``, of the weighted factor.
-        mean: ``[times]``, of the state.
-        centre: ``[times]``, log E[exp(state)] in the log form, and the mean in the additive form.
+        share: ``[times]``, each loading over the largest: the weight of the state in the shock to the spot.
+        mean, variance: ``[times]``, of the state.
+        centre: ``[times]``, what the form takes from share * state to leave the forward as the mean.
     """
 
-    def __init__(self, factor: OUProcess, weight: Tensor, times: Tensor, is_log: bool) -> None:
-        self._factor, self._weight, device = factor, weight, factor.b.device
-        steps, which = distinct_steps(times)
-        self.step_at = [None] * (len(times) - len(which)) + which.tolist()  # a time of 0 follows no step
-        steps, times = steps.to(device), times.to(device)
-        self.variance = (weight**2 * factor._cumulant(2, times)).detach()
-        self.scale = self.variance[-1].sqrt().item()
+    def __init__(self, factor: Factor, loadings: Tensor, times: Tensor, form: PriceForm) -> None:
+        self._factor, self._weight = factor, loadings[loadings.abs().argmax()].detach()
+        self.share = (loadings / self._weight).expand(len(times))
+        steps, so_far = self._steps(torch.cat([times.new_zeros(1), times[:-1]]), times), self._since_today(times)
+        distinct = steps.distinct()
+        keys = zip(steps.key.tolist(), steps.length.tolist(), strict=True)
+        self.step_at = [key if length else None for key, length in keys]
+        self.variance = (self._weight**2 * so_far.cumulant(2)).detach()
+        widest = int(self.variance.argmax())
+        self.scale = self.variance[widest].sqrt().item()
+
         # Without jumps the factor follows its drift, so the law's needle stays on a node if that is what is taken out.
-        offset = (weight * (factor._cumulant(1, times) - factor._drift(times))).detach()
-        self._follows_drift = bool(offset[-1].abs() < 1.5 * self.scale)
+        offset = (self._weight * (so_far.cumulant(1) - so_far.drift)).detach()
+        self._follows_drift = bool(offset.abs().max() < 1.5 * self.scale)
         self.mean = offset * self._follows_drift
-        self.decay = torch.exp(-factor.b * steps)
-        logit = torch.linspace(-_LOGIT_RANGE, _LOGIT_RANGE, _QUADRATURE_POINTS, dtype=torch.float64, device=device)
+        self.decay = distinct.decay
+        logit = torch.linspace(
+            -_LOGIT_RANGE, _LOGIT_RANGE, _QUADRATURE_POINTS, dtype=torch.float64, device=offset.device
+        )
         self.probability = torch.sigmoid(logit) * torch.sigmoid(-logit)
         self.probability /= self.probability.sum()
-        self.jumps = [self._discretised(dt, torch.sigmoid(logit)) for dt in steps]
-        self.requires_grad = any(z.requires_grad for z in self.jumps)
+        self.jumps = [self._discretised(distinct.select(i), torch.sigmoid(logit)) for i in range(len(distinct.length))]
+        self.requires_grad = self.share.requires_grad or any(z.requires_grad for z in self.jumps)
         with torch.no_grad():
-            self.centre = self._log_mgf(weight.expand_as(times), times) if is_log else self.mean
-            horizons = times[-1] * times.new_tensor([[1 / 64], [1 / 8], [1.0]])
-            self.ends = [self._end(side, horizons, is_log and side > 0) for side in (-1, 1)] if len(steps) else []
+            self.centre = self.share * self.mean
+            if form.is_exponential:
+                self.centre = self._log_mgf(self._weight * self.share, so_far)
+            horizons = torch.cat([times[-1] * times.new_tensor([1 / 64, 1 / 8, 1.0]), times[widest, None]])
+            far = self._since_today(horizons[:, None])
+            self.ends = [self._end(side, far, form) for side in (-1, 1)] if self.scale else []
 
-    def _path(self, t: Tensor) -> Tensor:
-        return self._factor._drift(t) if self._follows_drift else self._factor._cumulant(1, t)
+    def _steps(self, start: Tensor, end: Tensor) -> Transition:
+        return self._factor.steps(start, end, torch.Size())
 
-    def _log_mgf(self, power: Tensor, t: Tensor) -> Tensor:
-        return self._factor._log_cf(-1j * power, t).real - power * self._path(t)
+    def _since_today(self, times: Tensor) -> Transition:
+        return self._steps(torch.zeros_like(times), times)
 
-    def _discretised(self, dt: Tensor, u: Tensor) -> Tensor:
+    def _path(self, steps: Transition) -> Tensor:
+        return steps.drift if self._follows_drift else steps.cumulant(1)
+
+    def _log_mgf(self, power: Tensor, steps: Transition) -> Tensor:
+        return steps.log_mgf(power) - power * self._path(steps)
+
+    def _discretised(self, step: Transition, u: Tensor) -> Tensor:
         """Increasing quantiles, moved a little to have the exact mean."""
-        z = self._factor.innovation(dt).icdf(u)
-        z = self._weight * (z - z @ self.probability + self._factor._cumulant(1, dt) - self._path(dt))
+        if step.cumulant(2) == 0:
+            return torch.zeros_like(u)
+        z = step.innovation().icdf(u)
+        z = self._weight * (z - z @ self.probability + step.cumulant(1) - self._path(step))
         return z if self._weight > 0 else z.flip(0)
 
-    def _end(self, side: int, horizons: Tensor, tilted: bool) -> float:
-        """How far the state may go on one side, by Chernoff's bound; if tilted, under the measure of the forward."""
-        weight, tilt = side * self._weight, float(tilted)
+    def _end(self, side: int, far: Transition, form: PriceForm) -> float:
+        """How far the state may go on one side, by Chernoff's bound, under the measure of the forward if that tilts."""
+        weight = side * self._weight
+        tilt = max((side * self.share).max().item(), 0.0) if form.is_exponential else 0.0
         rate = (self._factor.strip[int(weight > 0)] / weight.abs()).item()
         room = min(0.98 * (rate - tilt), 30 / self.scale)
-        power = tilt + room * torch.logspace(-2, 0, 24, dtype=torch.float64, device=horizons.device)
-        power = torch.cat([power.new_tensor([tilt]), power]).expand(len(horizons), -1)
-        log_mgf = self._log_mgf(weight * power, horizons)
+        power = tilt + room * torch.logspace(-2, 0, 24, dtype=torch.float64, device=weight.device)
+        power = torch.cat([power.new_tensor([tilt]), power]).expand(len(far.length), -1)
+        log_mgf = self._log_mgf(weight * power, far)
         bounds = (log_mgf[:, 1:] - log_mgf[:, :1] + _LOG_TAIL) / (power[:, 1:] - tilt)
         bound = bounds.nan_to_num(math.inf).amin(1).max().item()
-        if tilted:  # no quantile that float64 can name lies further out
-            bound = min(bound, self.mean[-1].abs().item() + 10 * self.scale + 2 * max(z[-1].item() for z in self.jumps))
+        if tilt:  # no quantile that float64 can name lies further out
+            furthest = max((side * z).max().item() for z in self.jumps)
+            bound = min(bound, self.mean.abs().max().item() + 10 * self.scale + 2 * furthest)
         return max(bound, 0.1 * self.scale)
 
 
@@ -83,12 +104,13 @@ class Lattice:
             self.origin = math.ceil(below / spacing)
             index = torch.arange(-self.origin, math.ceil(above / spacing) + 1, device=self.nodes.device)
             self.nodes = core * torch.sinh(spacing * index.to(torch.float64))
-        self._matrices = [self._matrix(decay, jumps) for decay, jumps in zip(law.decay, law.jumps, strict=True)]
+        steps = zip(law.decay, law.jumps, strict=True) if law.ends else ()
+        self._matrices = [self._matrix(decay, jumps) for decay, jumps in steps]
 
     def into(self, t: int) -> Tensor:
         """``[from, to]``: the weights of the step that ends at time ``t``. A few are slightly negative."""
         step = self.law.step_at[t]
-        return torch.diag(torch.ones_like(self.nodes)) if step is None else self._matrices[step]
+        return torch.diag(torch.ones_like(self.nodes)) if step is None or not self._matrices else self._matrices[step]
 
     def _matrix(self, decay: Tensor, jumps: Tensor) -> Tensor:
         nodes, n, width = self.nodes, len(self.nodes), self.nodes.diff()

@@ -1,21 +1,19 @@
 """The picture of an exercise result."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from torchfgmc._common.plots import save_figure
 
-if TYPE_CHECKING:
-    from torchfgmc.pricing.exercise.result import ExerciseResult
-
 _MOST_LABELS = 13
 _STYLES = {"exercise": "-", "inject": "--", "withdraw": "-"}
 
 
-def plot_result(result: "ExerciseResult", path: str | os.PathLike[str] | None) -> Figure:
+def plot_result(result: Any, path: str | os.PathLike[str] | None) -> Figure:
+    """Of an ``ExerciseResult``."""
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     (volume, inventory), (delta, boundary) = figure.subplots(2, 2)
     figure.suptitle(
@@ -38,7 +36,7 @@ def plot_result(result: "ExerciseResult", path: str | os.PathLike[str] | None) -
     return figure
 
 
-def _draw_boundary(axes: Any, result: "ExerciseResult", days: np.ndarray, level_name: str) -> None:
+def _draw_boundary(axes: Any, result: Any, days: np.ndarray, level_name: str) -> None:
     levels = result.levels.cpu().numpy()
     shown = np.unique((np.array([0.15, 0.5, 0.85]) * (len(levels) - 1)).astype(int))
     axes.plot(days, result.forward.cpu(), color="0.6", label="forward")

@@ -1,49 +1,68 @@
 """A contract's terms beside the forwards and discounts of their dates."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import Contract
-from torchfgmc.contracts.exercise import ExerciseContract
-from torchfgmc.contracts.exercise.terms import Terms
+from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import MarketModel
+from torchfgmc.market.forms import PriceForm
 from torchfgmc.pricing.exercise.volumes import VolumeGrid, induct
+
+NO_DECISIONS = "it is not a Swing or a Storage, and has no decisions to make"
 
 
 class Expectations(NamedTuple):
-    """What a policy does on average, each ``[times]``: its cash, the cash's slope in the forward, and the level."""
+    """What a policy does on average. Each is ``[times]``."""
 
     cash: Tensor
-    slope: Tensor
+    takings: Tensor  # the part of the cash that is paid for the commodity
+    slope: Tensor  # of the cash in the forward
     level: Tensor
 
 
-@dataclass(frozen=True)
-class Problem:
-    """``forward`` and ``discount`` are ``[times]``, and still attached to the graph of the model, if there is one."""
+class ExerciseProblem:
+    """The tensors are ``[times]``, and still attached to the graph of the model, if there is one.
 
-    terms: Terms
-    forward: Tensor
-    discount: Tensor
-    is_log: bool
-    model: MarketModel | None = None
-    commodity: int = 0
+    Args:
+        spot_discount, discount: Of the two parts of a move's cash, which may be paid on different dates.
+
+    Attributes:
+        terms: With the spot scaled so that ``discount`` applies to all the cash.
+    """
+
+    def __init__(
+        self,
+        terms: ControlProblem,
+        forward: Tensor,
+        spot_discount: Tensor,
+        discount: Tensor,
+        form: PriceForm,
+        model: MarketModel | None = None,
+    ) -> None:
+        self._delay = spot_discount / discount
+        self.terms = terms.to(forward.device).with_spot_scaled(self._delay.detach())
+        self.forward, self.discount, self.form, self.model = forward, discount, form, model
 
     @staticmethod
-    def of(contract: Contract, model: MarketModel) -> "Problem":
-        terms = terms_of(contract, model.valuation_date)
+    def of(contract: Contract, model: MarketModel) -> "ExerciseProblem":
+        terms = control_problem_of(contract, model.timeline)
         if model.batch_shape:
             raise ValueError(
                 f"Swing and storage take one model at a time, but this is a batch of {list(model.batch_shape)}. "
                 "Price each in turn."
             )
-        model, times = model._prepared(), terms.times
-        commodity = model._commodity(getattr(contract, "commodity", None))
-        forward, discount = model._expected(times, commodity), model._discount(times)
-        return Problem(terms.to(forward.device), forward, discount, model.form == "log", model, commodity)
+        dynamics = model.prepare()
+        forward = dynamics.expected(dynamics.grid(terms.times), dynamics.commodity(terms.commodity))
+        discounts = dynamics.discount(terms.spot_paid_at), dynamics.discount(terms.fixed_paid_at)
+        return ExerciseProblem(terms, forward, *discounts, dynamics.form, model)
+
+    def present_value(self, cash: Tensor, takings: Tensor) -> Tensor:
+        """With its gradient in the interest rate, which the scaled terms do not carry."""
+        return (cash + takings.detach() * (self._delay / self._delay.detach() - 1)) @ self.discount
 
     @torch.no_grad()
     def intrinsic(self, grid: VolumeGrid) -> Tensor:
@@ -56,19 +75,21 @@ class Problem:
         if self.model is None:
             return delta, [f"{time:.6g}" for time in self.terms.times.tolist()]
         with torch.inference_mode(False), torch.enable_grad():
-            model = self.model.detached()
-            curve = model._curves[self.commodity]
+            model = self.model.in_float64().detached()
+            commodity = model.prepare(validate=False).commodity(self.terms.commodity)
+            curve = model.curves[commodity]
             curve.prices.requires_grad_()
-            forward = model._expected(self.terms.times.clone(), self.commodity)
+            forward = model.prepare(validate=False).expected(self.terms.times.clone(), commodity)
             return torch.autograd.grad(forward, curve.prices, delta.clone())[0], curve.labels
 
 
-def terms_of(contract: Contract, valuation_date: Any) -> Terms:
-    if not isinstance(contract, ExerciseContract):
+def control_problem_of(contract: Contract, timeline: Timeline) -> ControlProblem:
+    terms = contract.as_control_problem(timeline) if hasattr(contract, "as_control_problem") else None
+    if terms is None:
         raise ValueError(
             f"contract must be a Swing or a Storage, but got a {type(contract).__name__}. Price it with MonteCarlo."
         )
-    return contract._terms(valuation_date)
+    return terms
 
 
 class FirstOrder(torch.autograd.Function):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc.pricing.exercise.boundary import Boundary
-from torchfgmc.pricing.exercise.problem import Problem
+from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.volumes import VolumeGrid, best_moves
 
 _SPOT_KNOTS = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)  # quantiles
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     Attributes:
         cash: ``[paths]``, discounted.
         hedge: ``[paths]``, the gain on forwards held from date to date. It has mean 0, and most of the cash's noise.
-        sums: ``[3, times]``, over the paths, of the fields of ``Expectations``.
+        sums: ``[4, times]``, over the paths, of the fields of ``Expectations``.
     """
 
     cash: Tensor
@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
 class RegressionPolicy:
     """Fitted backwards, for every volume level at once."""
 
-    def __init__(self, problem: Problem, grid: VolumeGrid, sample: Sample) -> None:
+    def __init__(self, problem: ExerciseProblem, grid: VolumeGrid, sample: Sample) -> None:
         states, surprises = sample
         self._hedges: list[Tensor] = []  # by date, the forwards to hold into it from each level
         self._problem, self._grid, self.boundary = problem, grid, Boundary(grid)
@@ -115,6 +115,6 @@ class RegressionPolicy:
             node, cash, exposure = (x.gather(1, best)[:, 0] for x in (left, cash, exposure))
             level = grid.nodes[t + 1].index_select(0, node) if grid.is_exact else target.gather(1, best)[:, 0]
             total += problem.discount[t] * cash
-            slope = exposure @ spot / problem.forward[t] if problem.is_log else exposure.sum()
-            sums.append(torch.stack([cash.sum(), slope, level.sum()]))
+            slope = exposure @ problem.form.slope(spot, problem.forward[t])
+            sums.append(torch.stack([cash.sum(), exposure @ spot, slope, level.sum()]))
         return Outcome(total, hedge, torch.stack(sums, 1))

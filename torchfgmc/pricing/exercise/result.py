@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise.boundary import Boundary
-from torchfgmc.pricing.exercise.problem import Expectations, Problem
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,6 @@ class ExerciseResult(PriceResult):
             breaks even. NaN where the terms leave no choice, or no likely spot changes it.
     """
 
-    error: Tensor | None
     intrinsic: Tensor
     delta: Tensor = field(repr=False)
     buckets: list[str] = field(repr=False)
@@ -66,7 +65,7 @@ class ExerciseResult(PriceResult):
 
 
 def make_result(
-    problem: Problem,
+    problem: ExerciseProblem,
     expected: Expectations,
     boundary: Boundary,
     value: Tensor,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgmc.contracts.exercise.terms import Terms, locate
+from torchfgmc.contracts.control import ControlProblem, locate
 
 _MOST_EXACT_MOVES = 30_000  # levels times the moves from each
 _MOST_KEPT_MOVES = 2 * 10**6
@@ -34,7 +34,7 @@ class Moves(NamedTuple):
 class VolumeGrid:
     """Levels that hold every optimal move if the rates have a common step, and else ``size`` to twice that."""
 
-    def __init__(self, terms: Terms, size: int) -> None:
+    def __init__(self, terms: ControlProblem, size: int) -> None:
         self.terms, self._slack = terms, terms.slack
         self._low, self._high = terms.lower.min().item(), terms.upper.max().item()
         span, fastest = self._high - self._low, max(terms.up.rate.max().item(), terms.down.rate.max().item())

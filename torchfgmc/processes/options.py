@@ -1,10 +1,9 @@
-"""Time grids, and the options that every simulation takes."""
+"""The options that every simulation takes."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,15 +11,6 @@ from torchfgmc._common.checks import as_count, as_finite, check_choice, check_me
 from torchfgmc.sampling.uniforms import MOST_PATHS
 
 _CHUNK_VALUES = 2**22
-
-
-def distinct_steps(grid: Tensor) -> tuple[Tensor, Tensor]:
-    """The grid's positive steps, those that differ only by rounding merged, and the index of each step among them."""
-    steps = np.diff(grid[grid > 0].numpy(), prepend=0.0)
-    lengths, which = np.unique(steps, return_inverse=True)
-    rounding = np.minimum(8 * np.finfo(float).eps * grid[-1].item(), 1e-8 * lengths[1:])
-    group = np.concatenate([[0], np.cumsum(np.diff(lengths) > rounding)])[which]
-    return torch.from_numpy(np.bincount(group, steps) / np.bincount(group)), torch.from_numpy(group)
 
 
 def path_range(n_paths: float, first_path: int = 0) -> range:

@@ -1,20 +1,22 @@
-"""The one entry point for prices."""
+"""The one entry point for prices, and its choice of an engine."""
 
 from collections.abc import Sequence
-from functools import singledispatch
 
 from torchfgmc.contracts import Book, Contract, PathContract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.engine import Engine, PriceResult
-from torchfgmc.pricing.fourier import Fourier, obstacle
+from torchfgmc.pricing.exercise import DynamicProgramming, LeastSquaresMonteCarlo
+from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 
+_IN_ORDER_OF_CHOICE = (Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo)
 
-@singledispatch
+
 def default_engine(contract: Contract, model: MarketModel) -> Engine:
-    """A new kind of contract registers its own default here."""
-    is_exact = isinstance(contract, PathContract) and obstacle(contract, model) is None
-    return Fourier() if is_exact else MonteCarlo()
+    for kind in _IN_ORDER_OF_CHOICE:
+        if (engine := kind()).is_default_for(contract, model):
+            return engine
+    raise ValueError(f"A {type(contract).__name__} has neither a payoff nor decisions. Pass an engine that prices it.")
 
 
 def resolve(
@@ -34,7 +36,8 @@ def resolve(
 def price(contract: Contract | Sequence[PathContract], model: MarketModel, engine: Engine | None = None) -> PriceResult:
     """The present value of a contract, or of a list or ``Book`` of them, differentiable in the model's tensors.
 
-    The default engine is ``Fourier`` where the payoff allows, and else the contract's own, mostly ``MonteCarlo``.
+    The default engine is the first that takes the contract and the model of ``Fourier``, ``MonteCarlo``,
+    ``DynamicProgramming`` and ``LeastSquaresMonteCarlo``.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)

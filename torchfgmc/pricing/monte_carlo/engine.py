@@ -1,6 +1,5 @@
 """The Monte Carlo engine."""
 
-import copy
 import math
 import warnings
 from collections.abc import Iterator
@@ -11,16 +10,20 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_count, as_finite, check_choice
-from torchfgmc.contracts import Book, Contract, PathContract
+from torchfgmc._common.checks import as_count, as_finite
+from torchfgmc.contracts import Contract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing.engine import BookResult, Engine, PriceResult
-from torchfgmc.pricing.estimator import Estimator
+from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, headline
+from torchfgmc.pricing.fixings import holding_of
 from torchfgmc.pricing.gradients import recomputed
-from torchfgmc.pricing.ranks import Ranks
-from torchfgmc.processes.grid import path_range
-from torchfgmc.sampling.recursion import Backend
+from torchfgmc.pricing.monte_carlo.estimator import Estimator
+from torchfgmc.pricing.monte_carlo.ranks import Ranks
+from torchfgmc.pricing.monte_carlo.sampled_greeks import SampledGreeks
+from torchfgmc.pricing.monte_carlo.settings import Settings
+from torchfgmc.pricing.valuation import check_finite
+from torchfgmc.processes.options import path_range
+from torchfgmc.sampling.backends import Backend, check_backend
 from torchfgmc.sampling.uniforms import resolve_seed
 
 _DEFAULT_PATHS = 10**6
@@ -78,45 +81,59 @@ class MonteCarlo(Engine):
             as_finite("target_stderr", target_stderr, constraints.positive)
         self.target_stderr = target_stderr
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
-        check_choice("backend", backend, ("auto", "torch", "fused"))
+        check_backend(backend)
         check_tolerance(tolerance)
         self.backend, self.tolerance, self.method = backend, tolerance, method
         self.progress, self.distributed = progress, distributed
         if sobol and self.n_paths > self.replicates * 2**30:
             raise ValueError(f"Sobol points allow 2^30 paths a replicate, but n_paths is {self.n_paths:,}.")
 
+    def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
+        return HAS_DECISIONS if contract.as_holding() is None else None
+
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
-        estimator = Estimator(as_book(contract), model._prepared(), self._seeded(), self.n_paths)
+        return self._price(contract, model, self._settings())
+
+    def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
+        settings = self._settings()
+        value = headline(self._price(contract, model, settings))
+        sampled = SampledGreeks(holding_of(contract), contract.is_book, model, settings, value.n_paths)
+        return Derivatives(value, *sampled.derivatives(), sampled.method)
+
+    def _settings(self) -> Settings:
+        return Settings(
+            seed=Ranks(self.distributed).gather(resolve_seed(None))[0] if self.seed is None else self.seed,
+            antithetic=self.antithetic,
+            sobol=self.sobol,
+            replicates=self.replicates if self.sobol else 1,
+            control_variate=self.control_variate,
+            chunk_size=self.chunk_size,
+            backend=self.backend,
+            tolerance=self.tolerance,
+            method=self.method,
+            distributed=self.distributed,
+        )
+
+    def _price(self, contract: Contract, model: MarketModel, settings: Settings) -> PriceResult:
+        estimator = Estimator(holding_of(contract), model.prepare(), settings, self.n_paths)
         # A rank's backward pass would see only its own paths, so with a gradient every rank runs them all.
         ranks = Ranks(self.distributed and not estimator.has_gradient)
         ranks.check_same_job(estimator.pilot, self.n_paths)
-        value, stderr, n_paths = self._run(estimator, ranks)
-        if not (value.isfinite().all() and stderr.isfinite().all()):
-            raise ValueError("The payoff is NaN or overflows on some paths. Check the payoff and the model's scale.")
+        value, stderr, n_paths = self._run(estimator, settings, ranks)
+        check_finite(value, stderr)
         value, stderr = value.to(model.device), stderr.to(model.device)
-        if isinstance(contract, PathContract):
-            shape = (*model.batch_shape, *contract.shape)
-            return PriceResult(value[..., :-1].reshape(shape), stderr[..., :-1].reshape(shape), n_paths)
-        total = PriceResult(value[..., -1], stderr[..., -1], n_paths)
-        return BookResult(value[..., :-1], stderr[..., :-1], n_paths, total=total)
+        if contract.is_book:
+            total = PriceResult(value[..., -1], stderr[..., -1], n_paths)
+            return BookResult(value[..., :-1], stderr[..., :-1], n_paths, total=total)
+        shape = (*model.batch_shape, *contract.shape)
+        return PriceResult(value[..., :-1].reshape(shape), stderr[..., :-1].reshape(shape), n_paths)
 
-    def _seeded(self) -> "MonteCarlo":
-        """A copy with a seed, which all the ranks agree on."""
-        engine = copy.copy(self)
-        if engine.seed is None:
-            engine.seed = Ranks(self.distributed).gather(resolve_seed(None))[0]
-        return engine
-
-    def _each(self, n_paths: float, replicates: int) -> int:
-        """Paths in each replicate, for at least that many in all."""
-        each = max(math.ceil(n_paths / replicates), 2)
-        return 1 << (each - 1).bit_length() if self.sobol else each + self.antithetic * (each % 2)
-
-    def _run(self, estimator: Estimator, ranks: Ranks) -> tuple[Tensor, Tensor, int]:
-        replicates = self.replicates if self.sobol else 1
-        limit = self._each(self.n_paths, replicates)
-        goal = limit if self.target_stderr is None else min(self._each(_FIRST_ROUND, replicates), limit)
-        is_long = estimator.has_gradient and limit * replicates > estimator.chunk_size
+    def _run(self, estimator: Estimator, settings: Settings, ranks: Ranks) -> tuple[Tensor, Tensor, int]:
+        """Rounds of paths, until the target is met or the limit is reached."""
+        replicates = settings.replicates
+        limit = settings.paths_each(self.n_paths, replicates)
+        goal = limit if self.target_stderr is None else min(settings.paths_each(_FIRST_ROUND, replicates), limit)
+        is_long = estimator.pilot.requires_grad and limit * replicates > estimator.chunk_size
         sums_of = recomputed(estimator.sums) if is_long else estimator.sums
         zero = estimator.pilot.new_zeros(
             5 if self.control_variate else 2, *estimator.pilot.shape[:-2], len(estimator.quantities) + 1
@@ -139,13 +156,13 @@ class MonteCarlo(Engine):
                 if not excess > 1 or done == limit:
                     break
                 growth = 2 if self.sobol else min(1.05 * excess**2, 16)
-                goal = min(self._each(growth * done * replicates, replicates), limit)
+                goal = min(settings.paths_each(growth * done * replicates, replicates), limit)
         if excess > 1:
             warnings.warn(
                 f"The standard error is still {stderr[..., :-1].max():.2g} after {done * replicates:,} paths, above "
                 f"target_stderr={self.target_stderr:g}. Raise n_paths.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         return value, stderr, done * replicates
 
@@ -155,14 +172,3 @@ class MonteCarlo(Engine):
 
         with tqdm(total=0, unit="chunk", delay=1, leave=False, disable=not self.progress or ranks.rank > 0) as bar:
             yield bar
-
-
-def as_book(contract: Contract) -> Book:
-    if isinstance(contract, Book):
-        return contract
-    if not isinstance(contract, PathContract):
-        raise ValueError(
-            f"A {type(contract).__name__} has exercise decisions, so it has no payoff along a path. "
-            "Use price with its default engine, whose result has its deltas too."
-        )
-    return Book([contract])

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
-from torchfgmc.contracts import Asian
-from torchfgmc.contracts.base import Option
-from torchfgmc.pricing.valuation import Position
+from torchfgmc._common.compiled import compiled
+from torchfgmc.pricing.valuation import Position, Prices
 from torchfgmc.sampling.fused import in_threads
 
 _BLOCK = 512
@@ -20,14 +18,14 @@ class FusedBook:
 
     def __init__(self, positions: Sequence[Position], quantities: Tensor) -> None:
         means: dict[tuple[int, ...], int] = {}
-        terms = []
+        self._key, terms = positions[0].columns[0][0], []
         for position in positions:
-            option = position.contract
-            assert isinstance(option, Option)
+            option = position.index
+            assert option is not None
             fixings = tuple(position.columns[0][1].tolist())
-            past = option.past_fixings.tolist() if isinstance(option, Asian) else []
+            past = [] if option.past is None else option.past.tolist()
             mean, count = means.setdefault(fixings, len(means)), len(fixings) + len(past)
-            signed = option._sign * position.discount.item()
+            signed = position.discount.item() * (1 if option.kind == "call" else -1)
             strikes = option.strike.reshape(-1).tolist()
             parities = [0.0] * len(strikes) if position.parity is None else position.parity.tolist()
             for strike, parity in zip(strikes, parities, strict=True):
@@ -38,9 +36,10 @@ class FusedBook:
         runs = [_runs(fixings) for fixings in means]
         self._runs, self._bounds = np.concatenate(runs), np.cumsum([0, *map(len, runs)])
 
-    def __call__(self, prices: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, prices: Prices) -> tuple[Tensor, Tensor]:
         """``[2, columns]`` sums of the payoffs and of their squares, and ``[paths]`` payoffs of the holding."""
-        array, held = prices.contiguous().numpy(), np.zeros(len(prices))
+        array = prices[self._key].detach().contiguous().numpy()
+        held = np.zeros(len(array))
 
         def work(first: int, end: int) -> np.ndarray:
             part = slice(first * _BLOCK, end * _BLOCK)
@@ -56,7 +55,7 @@ def _runs(fixings: tuple[int, ...]) -> np.ndarray:
     return np.column_stack([columns[np.append(0, breaks + 1)], columns[np.append(breaks, -1)] + 1])
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_payoffs(fixed: np.ndarray, held: np.ndarray, term: np.ndarray) -> tuple[float, float]:
     slope, offset, parity, quantity = term[1], term[2], term[3], term[4]
     total = squares = 0.0
@@ -68,7 +67,7 @@ def _add_payoffs(fixed: np.ndarray, held: np.ndarray, term: np.ndarray) -> tuple
     return total, squares
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _sum_payoffs(
     prices: np.ndarray, held: np.ndarray, terms: np.ndarray, order: np.ndarray, runs: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:

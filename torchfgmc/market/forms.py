@@ -1,0 +1,116 @@
+"""How a price depends on the sum of its factors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from torchfgmc.processes.factor_set import FactorSet
+
+Form = Literal["log", "additive"]
+
+_VALUES_AT_ONCE = 2**19  # of paths by times by deliveries, which then stay in the cache
+
+
+class PriceForm(ABC):
+    """A price is a level that is moved by a shock."""
+
+    name: ClassVar[Form]
+    is_exponential: ClassVar[bool]  # so that prices are positive, and their tails are powers
+
+    @abstractmethod
+    def moved(self, level: Tensor, shock: Tensor) -> Tensor:
+        """The price."""
+
+    @abstractmethod
+    def moved_in_place(self, level: Tensor, shock: Tensor) -> Tensor:
+        """The same, written over ``shock``."""
+
+    @abstractmethod
+    def slope(self, price: Tensor, level: Tensor) -> Tensor:
+        """The derivative of a price in its level."""
+
+    @abstractmethod
+    def centre(self, factors: FactorSet, weights: Sequence[Tensor], start: Tensor, end: Tensor) -> Tensor:
+        """The certain shock that moves a price as much, on average, as the weighted innovations do."""
+
+    @abstractmethod
+    def centre_of(self, shocks: Tensor, probabilities: Tensor) -> Tensor:
+        """The same for a discrete law, along the last dimension."""
+
+    @abstractmethod
+    def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
+        """``[*batch, paths, times]``: the sum over deliveries of weight times moved(level, exposure . state).
+
+        ``levels`` are ``[*batch, times, deliveries]``, ``exposures`` ``[*batch, times, factors, deliveries]``,
+        ``states`` ``[*batch, times, paths, factors]`` and ``weights`` ``[times, deliveries]``.
+        """
+
+
+class LogForm(PriceForm):
+    """price = level exp(shock)."""
+
+    name = "log"
+    is_exponential = True
+
+    def moved(self, level: Tensor, shock: Tensor) -> Tensor:
+        return level * torch.exp(shock)
+
+    def moved_in_place(self, level: Tensor, shock: Tensor) -> Tensor:
+        return shock.exp_().mul_(level)
+
+    def slope(self, price: Tensor, level: Tensor) -> Tensor:
+        return price / level
+
+    def centre(self, factors: FactorSet, weights: Sequence[Tensor], start: Tensor, end: Tensor) -> Tensor:
+        log_mgf = factors.log_mgf(weights, start, end)
+        if not (log_mgf.abs() < 700).all():
+            raise ValueError(
+                f"log E[exp(X)] reaches {log_mgf.abs().max().item():g}, so prices overflow float64. "
+                "The factors are log prices: lower their volatility, or use form='additive'."
+            )
+        return log_mgf
+
+    def centre_of(self, shocks: Tensor, probabilities: Tensor) -> Tensor:
+        return torch.log((probabilities * shocks.exp()).sum(-1))
+
+    def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
+        scales = (levels * weights)[..., None]
+        per_path = states.shape[:-3].numel() * weights.shape[1]
+        n_paths = max(_VALUES_AT_ONCE // per_path, 1)
+        n_times = max(n_paths // states.shape[-2], 1)
+        rows = []
+        for scale, exposure, state in zip(*(x.split(n_times, -3) for x in (scales, exposures, states)), strict=True):
+            rows.append(torch.cat([(part @ exposure).exp_() @ scale for part in state.split(n_paths, -2)], -2))
+        return torch.cat(rows, -3)[..., 0].mT
+
+
+class AdditiveForm(PriceForm):
+    """price = level + shock."""
+
+    name = "additive"
+    is_exponential = False
+
+    def moved(self, level: Tensor, shock: Tensor) -> Tensor:
+        return level + shock
+
+    def moved_in_place(self, level: Tensor, shock: Tensor) -> Tensor:
+        return shock.add_(level)
+
+    def slope(self, price: Tensor, level: Tensor) -> Tensor:
+        return torch.ones_like(price)
+
+    def centre(self, factors: FactorSet, weights: Sequence[Tensor], start: Tensor, end: Tensor) -> Tensor:
+        return factors.mean(weights, start, end)
+
+    def centre_of(self, shocks: Tensor, probabilities: Tensor) -> Tensor:
+        return (probabilities * shocks).sum(-1)
+
+    def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
+        shocks = states @ (exposures @ weights[..., None])
+        return shocks[..., 0].mT + (levels * weights).sum(-1)[..., None, :]
+
+
+FORMS: dict[str, PriceForm] = {form.name: form for form in (LogForm(), AdditiveForm())}

@@ -1,0 +1,5 @@
+"""Prices from the characteristic function."""
+
+from torchfgmc.pricing.fourier.engine import Fourier, obstacle
+
+__all__ = ["Fourier", "obstacle"]

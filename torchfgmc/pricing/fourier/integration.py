@@ -1,0 +1,126 @@
+"""Options on an increasing function g of one random number Y, from its characteristic function.
+
+A put is the integral of g'(y) CDF(y) up to the y at which g meets the strike. The CDF comes from the banded inversion,
+so maturities of minutes are as accurate as those of years. Calls follow by parity.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfgmc._common.quadrature import gauss_legendre
+from torchfgmc.contracts import LinearIndex
+from torchfgmc.inversion.cdf import BandedCDF
+from torchfgmc.pricing.fourier.state import State
+from torchfgmc.pricing.gradients import recomputed
+from torchfgmc.processes.increments import characteristic_function, drift_of
+
+_ROWS_AT_ONCE = 64
+_NODES = 8
+
+
+def option_values(option: LinearIndex, state: State, tolerance: float) -> Tensor:
+    """``[strikes, rows]``, undiscounted."""
+    strikes = option.strike.reshape(-1, 1).to(state.scale.device) - state.offset
+    if state.numeraire is not None:
+        strikes = torch.ones_like(strikes)
+
+    def values_of(rows: Tensor) -> Tensor:
+        return _values(option, state.select(rows), strikes, tolerance)
+
+    rows = torch.arange(state.scale.shape[1], device=strikes.device)
+    size = max(_ROWS_AT_ONCE // max(len(one.dt) for one in state.increments), 1)
+    evaluate = recomputed(values_of) if len(rows) > 4 * size else values_of
+    values = torch.cat([evaluate(part) for part in rows.split(size)], 1)
+    return values if state.numeraire is None else values * state.numeraire
+
+
+def _values(option: LinearIndex, state: State, strikes: Tensor, tolerance: float) -> Tensor:
+    drift, cf = drift_of(state.increments), characteristic_function(state.increments)
+    if state.power is None:
+        mean = state.scale[0] + sum(one.cumulant(1) for one in state.increments)
+    else:
+        rows = torch.arange(len(drift), device=drift.device)
+        mean = (state.scale * torch.exp(cf.log_cf(-1j * state.power, rows).real + state.power * drift)).sum(0)
+
+    # A row with nothing random, such as a maturity of 0, is worth its payoff.
+    put, above = torch.relu(strikes - mean), (mean > strikes).to(mean.dtype)
+    random = (cf.sd > 1e-14 * (mean.abs() if state.power is None else 1)).nonzero()[:, 0]
+    if len(random):
+        part = state.select(random)
+        cdf = BandedCDF(characteristic_function(part.increments), tolerance)
+        centre = drift[random] + cdf.centre
+        index: _Line | _Exponentials = _Line(part.scale[0] + centre)
+        if part.power is not None:
+            index = _Exponentials(part.scale * torch.exp(part.power * centre), part.power)
+        random_put, random_above = _put_and_digital(cdf, index, strikes)
+        put, above = put.index_copy(1, random, random_put), above.index_copy(1, random, random_above)
+
+    if option.payout is not None:
+        return option.payout.to(above) * (above if option.kind == "call" else 1 - above)
+    value = put if option.kind == "put" else put + mean - strikes
+    return value - value.detach().clamp(max=0)  # rounding may leave a worthless option just below 0
+
+
+class _Line:
+    """level + y."""
+
+    def __init__(self, level: Tensor) -> None:
+        self._level = level
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self._level + y
+
+    def slope(self, y: Tensor) -> Tensor:
+        return torch.ones_like(y)
+
+    def solve(self, strikes: Tensor) -> Tensor:
+        return strikes - self._level
+
+
+class _Exponentials:
+    """The sum of scale exp(power y) over the first dimension."""
+
+    def __init__(self, scale: Tensor, power: Tensor) -> None:
+        self._scale, self._power = scale, power
+
+    def named_parts(self, y: Tensor) -> Tensor:
+        return self._scale * torch.exp((self._power * y[..., None, :]).clamp(max=600))
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self.named_parts(y).sum(-2)
+
+    def slope(self, y: Tensor) -> Tensor:
+        return (self.named_parts(y) * self._power).sum(-2)
+
+    def solve(self, strikes: Tensor) -> Tensor:
+        """Newton's method on the log, which is convex, and straight for a single exponential."""
+        target = strikes.clamp(min=1e-100)
+        y = torch.log(target / self._scale.sum(0))
+        for _ in range(0 if len(self._scale) == 1 else 100):
+            level = self(y)
+            step = torch.log(level / target) * level / self.slope(y)
+            y = (y - step).clamp(min=-500)
+            if (step.abs() * (y > -500)).max() < 1e-13:
+                break
+        return y
+
+
+def _put_and_digital(cdf: BandedCDF, index: _Line | _Exponentials, strikes: Tensor) -> tuple[Tensor, Tensor]:
+    edges = cdf.landmarks(3).T
+    rows = torch.arange(edges.shape[1], device=edges.device)
+
+    def signed_tail(y: Tensor) -> Tensor:
+        return cdf.evaluate(y.flatten(), rows.expand(y.shape).flatten())[0].reshape(y.shape)
+
+    def integral(start: Tensor, end: Tensor) -> Tensor:
+        y, weights = gauss_legendre(_NODES, start, end)
+        return (signed_tail(y) * index.slope(y) * weights).sum(0)
+
+    # The CDF is the signed tail plus a unit step at the centre, whose share of the put is the payoff at the centre.
+    boundary = index.solve(strikes).clamp(edges[0], edges[-1]) + 0.0
+    panel = torch.searchsorted(edges.T.contiguous(), boundary.detach().T.contiguous(), right=True).T - 1
+    whole = torch.cat([torch.zeros_like(edges[:1]), integral(edges[:-1], edges[1:]).cumsum(0)])
+    is_right = boundary >= 0
+    step_share = torch.where(is_right, strikes - index(torch.zeros_like(boundary)), 0.0)
+    put = whole.gather(0, panel) + integral(edges.gather(0, panel), boundary) + step_share
+    return put, (~is_right).to(put.dtype) - signed_tail(boundary)

@@ -1,0 +1,172 @@
+"""From ranges of paths to sums of payoffs, and from those to estimates."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfgmc._common.autograd import is_tracked
+from torchfgmc.contracts import LinearIndex
+from torchfgmc.contracts.base import Holding
+from torchfgmc.market import Dynamics
+from torchfgmc.pricing.fourier.engine import index_obstacle, index_value
+from torchfgmc.pricing.gradients import SmoothedStep
+from torchfgmc.pricing.monte_carlo.settings import Settings
+from torchfgmc.pricing.valuation import Position, Prices, Valuation
+from torchfgmc.sampling.streams import Stream
+from torchfgmc.sampling.uniforms import SobolUniforms, Uniforms
+
+_CHUNK_VALUES = 2**21
+_FUSED_FROM = 4  # columns; for fewer, torch is as quick
+
+
+class Estimator:
+    """A holding under a model. Its columns are each strike of each contract, and last the whole holding."""
+
+    def __init__(self, holding: Holding, dynamics: Dynamics, settings: Settings, n_paths: int) -> None:
+        self._settings, device = settings, dynamics.device
+        self.valuation = valuation = Valuation(holding.contracts, dynamics)
+        valuation.bound_heavy_tails()
+        self.sampler = dynamics.sampler(valuation.grid, settings.tolerance, settings.method)
+        self.quantities = holding.quantities.to(device).repeat_interleave(torch.tensor(valuation.widths, device=device))
+        self._controls = self._geometric_controls() if settings.control_variate else None
+
+        # A jump's ramp is fitted on paths of its own, which also show whether anything carries a gradient.
+        jumpy = [position for position in valuation.positions if not position.contract.is_continuous]
+        for position in jumpy:
+            position.step = SmoothedStep(n_paths)
+        pilot = valuation.payoffs(valuation.prices(self.pilot_states(None if jumpy else 8)))
+        self.pilot = pilot[..., :8, :]
+        self.has_gradient = is_tracked(pilot, self.quantities)
+
+        self._plain = list(valuation.positions)
+        self._fused: Callable[[Prices], tuple[Tensor, Tensor]] | None = None
+        self._is_fused = torch.zeros(len(self.quantities), dtype=torch.bool, device=device)
+        is_simple = not (self.has_gradient or settings.antithetic or self._controls or dynamics.batch_shape)
+        if is_simple and device.type == "cpu" and settings.backend != "torch":
+            self._fuse()
+        self.chunk_size = self._chunk_size()
+
+    def _chunk_size(self) -> int:
+        plain_columns = self.valuation.dynamics.batch_shape.numel() * int((~self._is_fused).sum())
+        fitting = max(_CHUNK_VALUES // max(self.valuation.values_per_path(self.has_gradient), plain_columns), 2)
+        size = self._settings.chunk_size or 1 << (fitting.bit_length() - 1)
+        return size + size % 2  # antithetic pairs stay together
+
+    def _geometric_controls(self) -> tuple[list[Position | None], Tensor]:
+        """For each position, its geometric twin if it has one; and the twins' exact values, by column."""
+        dynamics = self.valuation.dynamics
+        twins: list[Position | None] = []
+        values, reason = [], "there is none"
+        for position, width in zip(self.valuation.positions, self.valuation.widths, strict=True):
+            twin = _geometric_twin(position) if dynamics.form.is_exponential else None
+            terms = position.contract.underlyings, position.fixings, dynamics
+            if twin is not None and (obstacle := index_obstacle(twin, *terms)):
+                twin, reason = None, f"Fourier cannot price the geometric one: {obstacle}"
+            twins.append(None if twin is None else position.with_stand_in(twin))
+            if twin is None:
+                values.append(self.quantities.new_zeros(*dynamics.batch_shape, width))
+            else:
+                values.append(index_value(twin, *terms, self._settings.tolerance))
+        if not any(twins):
+            raise ValueError(
+                f"control_variate=True needs an arithmetic Asian under a model in the log form, but {reason}. "
+                "Use sobol=True instead."
+            )
+        return twins, torch.cat(values, -1)
+
+    def _fuse(self) -> None:
+        """Hand the options on means of one underlying to a compiled loop, if there are enough of them."""
+        positions = self.valuation.positions
+        key = next((position.columns[0][0] for position in positions if _is_on_a_mean(position)), None)
+        chosen = [_is_on_a_mean(position) and position.columns[0][0] == key for position in positions]
+        widths = torch.tensor(self.valuation.widths, device="cpu")
+        is_fused = torch.tensor(chosen, device="cpu").repeat_interleave(widths)
+        if is_fused.sum() < _FUSED_FROM:
+            return
+
+        from torchfgmc.pricing.monte_carlo.fused_book import FusedBook  # loads Numba
+
+        fused = [position for position, is_chosen in zip(positions, chosen, strict=True) if is_chosen]
+        self._plain = [position for position, is_chosen in zip(positions, chosen, strict=True) if not is_chosen]
+        self._fused, self._is_fused = FusedBook(fused, self.quantities[is_fused].detach()), is_fused
+
+    def pilot_states(self, n_paths: int | None = None) -> list[Tensor]:
+        """Paths apart from those of the estimate."""
+        n_paths = n_paths or max(min(_CHUNK_VALUES // self.valuation.values_per_path(), 2**14), 256)
+        uniforms = Uniforms(self._settings.seed, Stream.PILOT)
+        return self.sampler.draw(uniforms, range(n_paths), backend=self._settings.backend)
+
+    def states(self, replicate: int, paths: range) -> list[Tensor]:
+        settings = self._settings
+        uniforms = Uniforms(settings.seed, Stream.DEFAULT, settings.antithetic)
+        if settings.sobol:
+            uniforms = SobolUniforms(settings.seed, replicate, settings.antithetic, self.valuation.dynamics.n_states)
+        return self.sampler.draw(uniforms, paths, backend=settings.backend)
+
+    def sums(self, replicate: int, paths: range) -> Tensor:
+        """``[moments, *batch, columns]``: the sums of y and y^2, and with a control c, of c, c^2 and y c."""
+        prices = self.valuation.prices(self.states(replicate, paths), overwrite=True)
+        if self._fused:
+            return self._fused_sums(prices)
+        y = self._samples(self.valuation.payoffs(prices))
+        if not self._controls:
+            return torch.stack([y.sum(-2), y.detach().square().sum(-2)])
+        twins, exact = self._controls
+        columns = [
+            self.valuation.payoffs(prices, [twin]) if twin else y.new_zeros(*y.shape[:-2], len(paths), width)
+            for twin, width in zip(twins, self.valuation.widths, strict=True)
+        ]
+        c = self._samples(torch.cat(columns, -1) - exact[..., None, :])
+        products = (y.detach() * y.detach(), c.detach() * c.detach(), y.detach() * c.detach())
+        return torch.stack([part.sum(-2) for part in (y, products[0], c, *products[1:])])
+
+    def _samples(self, payoffs: Tensor) -> Tensor:
+        """Independent samples, with the holding as a last column."""
+        if self._settings.antithetic:
+            payoffs = (payoffs[..., ::2, :] + payoffs[..., 1::2, :]) / 2
+        held = (payoffs * self.quantities).sum(-1) if len(self.quantities) > 1 else payoffs[..., 0] * self.quantities
+        # With paths innermost in memory, the sums over them vectorise.
+        return torch.cat([payoffs.mT, held[..., None, :]], -2).mT
+
+    def _fused_sums(self, prices: Prices) -> Tensor:
+        assert self._fused is not None
+        sums = self.quantities.new_empty(2, len(self.quantities))
+        sums[:, self._is_fused], held = self._fused(prices)
+        if self._plain:
+            y = self.valuation.payoffs(prices, self._plain)
+            sums[:, ~self._is_fused] = torch.stack([y.sum(0), y.square().sum(0)])
+            held = held + y @ self.quantities[~self._is_fused]
+        return torch.cat([sums, torch.stack([held.sum(), held.square().sum()])[:, None]], 1)
+
+    def estimate(self, sums: Tensor, n_paths: int) -> tuple[Tensor, Tensor]:
+        """Value and standard error from ``[replicates, moments, *batch, columns]``, over ``n_paths`` a replicate."""
+        n = n_paths // 2 if self._settings.antithetic else n_paths
+        means = sums / n
+        y, yy, *control = means.detach().mean(0)
+        values, variance = means[:, 0], yy - y * y
+        if control:
+            c, cc, yc = control
+            beta = torch.where(cc > c * c, (yc - y * c) / (cc - c * c), 0.0)
+            values, variance = values - beta * means[:, 2], variance - beta * (yc - y * c)
+        if len(values) > 1:
+            return values.mean(0), values.detach().std(0) / len(values) ** 0.5
+        return values[0], (variance.clamp(min=0) / (n - 1)).sqrt()
+
+
+def _is_on_a_mean(position: Position) -> bool:
+    """Whether it is one call or put on the arithmetic mean of some fixings, of which there may be just one."""
+    index = position.index
+    return index is not None and index.is_vanilla and index.weights == (1.0,) and position.discount.shape[-1] == 1
+
+
+def _geometric_twin(position: Position) -> LinearIndex | None:
+    index = position.index
+    if index is None or index.average != "arithmetic" or not index.is_vanilla:
+        return None
+    if index.past is None or (index.past > 0).all():
+        return index._replace(average="geometric")
+    # A past fixing of 0 or less has no log, so the twin is on the fixings to come, at the strike that they must make.
+    n_times = len(position.fixings.times)
+    strike = (index.strike * (n_times + index.n_past) - index.past.sum().to(index.strike)) / n_times
+    return index._replace(average="geometric", past=None, strike=strike)
