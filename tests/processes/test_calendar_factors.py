@@ -40,6 +40,12 @@ def test_the_derivative_in_b_at_0_is_the_one_sided_one(make):
     assert slope.item() == pytest.approx(((4 * value(h) - 3 * value(0.0) - value(2 * h)) / (2 * h)).item(), rel=1e-5)
 
 
+def test_the_derivative_in_b_holds_where_a_step_ends_on_the_edge_of_a_quadrature_panel():
+    b = tensor([2.4 - 1e-9, 2.4, 2.4 + 1e-9]).requires_grad_()
+    slopes = [torch.autograd.grad(fg.OUNTS(one, **NIG).log_cf(2.0, 1.0).real, b)[0].sum().item() for one in b]
+    assert slopes == pytest.approx([slopes[0]] * 3, rel=1e-7)
+
+
 def test_a_stationary_law_needs_mean_reversion():
     with pytest.raises(ValueError, match=r"b must be above 0.*OUNTS"):
         fg.NTSOU(b=0, **NIG)

@@ -78,8 +78,7 @@ class OULevy(OUProcess):
         for low, high in pairwise(edges):
             room = 2 * min(low + gap, 1.5) / max(min(high, longest) - low, 1e-300)
             n_nodes = min(max(math.ceil(17 / math.asinh(room)), 2), _MOST_NODES)
-            start = low / span.clamp(min=low) if low else torch.zeros_like(span)
-            stop = high / span.clamp(min=high)
+            start, stop = _share(low, span) if low else torch.zeros_like(span), _share(high, span)
             for part in range(splits):
                 share, weights = gauss_legendre(n_nodes, *_part(start, stop, part, splits), ndim)
                 yield torch.exp(-span * share), weights
@@ -88,6 +87,11 @@ class OULevy(OUProcess):
             for part in range(splits):
                 shrink, weights = gauss_legendre(12, *_part(start, stop, part, splits), ndim)
                 yield shrink, weights / (shrink * span.clamp(min=edges[-1]))
+
+
+def _share(edge: float, span: Tensor) -> Tensor:
+    """How much of the span lies before the edge. One that ends right on it has no gradient beyond."""
+    return torch.where(span > edge, edge / span.clamp(min=edge), 1.0)
 
 
 def _part(start: Tensor, stop: Tensor, part: int, parts: int) -> tuple[Tensor, Tensor]:
