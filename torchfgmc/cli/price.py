@@ -91,6 +91,8 @@ def _prices(contract: Any, model: MarketModel, result: PriceResult) -> dict[str,
             if isinstance(contract, Book):
                 row["quantity"] = contract.quantities[i].item()
             row |= _pair(flat, len(rows))
+            if result.error is not None:
+                row["error"] = result.error.reshape(-1)[len(rows)].item()
             if isinstance(part, European):
                 row["implied_vol"] = _implied_volatility(part, model, row["strike"], row["value"])
             rows.append(row)

@@ -27,7 +27,7 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     columns = []
     for name in names:
-        cells = [name, *(_cell(row.get(name), name.endswith("stderr")) for row in rows)]
+        cells = [name, *(_cell(row.get(name), name.endswith(("stderr", "error"))) for row in rows)]
         align = str.ljust if any(isinstance(row.get(name), str) for row in rows) else str.rjust
         columns.append([align(cell, max(map(len, cells))) for cell in cells])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

@@ -1,6 +1,9 @@
 """The Fourier engine, and what it takes."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,18 +12,24 @@ from torchfgmc.contracts import Contract, LinearIndex, PathContract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import Dynamics, MarketModel, Underlying
 from torchfgmc.market.observation import Observation, deliveries_of
+from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian, shifted_curve
 from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, headline
 from torchfgmc.pricing.fixings import Fixings, fixings_of, holding_of
+from torchfgmc.pricing.fourier.baskets import Basket, basket_puts
 from torchfgmc.pricing.fourier.integration import option_values
-from torchfgmc.pricing.fourier.state import state_of
+from torchfgmc.pricing.fourier.state import as_rows, state_of
+
+_LONGEST_DEFAULT = 32 / 365  # of the delivery of a future whose options are approximated without being asked to
+_LARGE_ERROR = 1e-3  # of the forward
 
 
 class Fourier(Engine):
     """Prices without sampling error, to ``tolerance`` times the forward.
 
     It takes Europeans, digitals and strips on the spot, forwards and one-factor futures; geometric Asians; spreads
-    struck at 0; and in the additive form, arithmetic Asians, futures options and spreads at any strike.
+    struck at 0; and in the additive form, arithmetic Asians, futures options and spreads at any strike. Calls and
+    puts on a future under several factors in the log form are approximated, and the result has their ``error``.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
@@ -37,23 +46,34 @@ class Fourier(Engine):
 
     def is_default_for(self, contract: Contract, model: MarketModel) -> bool:
         # A large book is far cheaper on one set of paths.
-        return not contract.is_book and super().is_default_for(contract, model)
+        if contract.is_book or self.obstacle(contract, model):
+            return False
+        (part,) = holding_of(contract).contracts
+        period = _basket_period(part.underlyings[0], model.prepare(validate=False))
+        return period is None or bool(period.starts[-1] - period.starts[0] < _LONGEST_DEFAULT)
 
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
         self.check_takes(contract, model)
         holding, dynamics = holding_of(contract), model.prepare()
-        values = []
+        parts = []
         for part in holding.contracts:
             index = part.declarations.index
             assert index is not None
-            values.append(index_value(index, part.underlyings, fixings_of(part, dynamics), dynamics, self.tolerance))
-        value = torch.cat(values, -1).to(dynamics.result_device)
+            parts.append(index_value(index, part.underlyings, fixings_of(part, dynamics), dynamics, self.tolerance))
+
+        def result(pick: Callable[[list[Tensor]], Tensor]) -> PriceResult:
+            value = pick([part.value for part in parts]).to(dynamics.result_device)
+            errors = [torch.zeros_like(part.value) if part.error is None else part.error for part in parts]
+            is_exact = all(part.error is None for part in parts)
+            return PriceResult(value, torch.zeros_like(value), error=None if is_exact else pick(errors).to(value))
+
         if not contract.is_book:
-            value = value.reshape((*dynamics.batch_shape, *contract.shape))
-            return PriceResult(value, torch.zeros_like(value))
-        totals = torch.stack([one.sum(-1) for one in values], -1)
-        total = (totals @ holding.quantities.to(dynamics.device)).to(dynamics.result_device)
-        return BookResult(value, torch.zeros_like(value), total=PriceResult(total, torch.zeros_like(total)))
+            return result(lambda columns: columns[0].reshape((*dynamics.batch_shape, *contract.shape)))
+        quantities = holding.quantities.to(dynamics.device)
+        each = result(lambda columns: torch.cat(columns, -1))
+        total = result(lambda columns: torch.stack([one.sum(-1) for one in columns], -1) @ quantities)
+        gross = result(lambda columns: torch.stack([one.sum(-1) for one in columns], -1) @ quantities.abs())
+        return BookResult(each.value, each.stderr, error=each.error, total=replace(total, error=gross.error))
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         def columns(variant: MarketModel) -> Tensor:
@@ -71,14 +91,48 @@ class Fourier(Engine):
         return Derivatives(value, {name: slope[None] for name, slope in first.items()}, second, "fourier")
 
 
+class IndexValue(NamedTuple):
+    """``[*batch, strikes]``, discounted."""
+
+    value: Tensor
+    error: Tensor | None = None
+
+
 def index_value(
     index: LinearIndex, underlyings: Sequence[Underlying], fixings: Fixings, dynamics: Dynamics, tolerance: float
-) -> Tensor:
-    """``[*batch, strikes]``, discounted, of an option that meets no obstacle."""
-    seen = [Observation(dynamics, underlying, fixings.times) for underlying in underlyings]
-    values = option_values(index, state_of(index, seen, dynamics), tolerance)
+) -> IndexValue:
+    """Of an option that meets no obstacle."""
     discount = dynamics.discount(fixings.paid_at).movedim(-1, 0)
-    return (values.reshape(-1, *discount.shape) * discount).sum(1).movedim(0, -1)
+
+    def present(values: Tensor) -> Tensor:
+        return (values.reshape(-1, *discount.shape) * discount).sum(1).movedim(0, -1)
+
+    period = _basket_period(underlyings[0], dynamics)
+    if period is None:
+        seen = [Observation(dynamics, underlying, fixings.times) for underlying in underlyings]
+        return IndexValue(present(option_values(index, state_of(index, seen, dynamics), tolerance)))
+    basket = Basket.of(dynamics, dynamics.commodity(underlyings[0].commodity), fixings.times, [period])
+    strikes, forward = index.strike.reshape(-1, 1).to(dynamics.device) - period.fixed, as_rows(basket.values.sum(-1))
+    puts, errors = basket_puts(basket, strikes, tolerance)
+    if (errors > _LARGE_ERROR * forward).any():
+        warnings.warn(
+            f"Fourier approximates options on {underlyings[0]!r} under this model, with an error of up to "
+            f"{errors.max().item():.2g}. Check the price with MonteCarlo.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    values = puts if index.kind == "put" else puts + forward - strikes
+    return IndexValue(present(values - values.detach().clamp(max=0)), present(errors).detach())
+
+
+def _basket_period(underlying: Underlying, dynamics: Dynamics) -> Deliveries | None:
+    """A future's deliveries, unless its price is an increasing function of one number, which is priced exactly."""
+    period = deliveries_of(underlying, dynamics)
+    if period is None or len(period.starts) == 1 or not dynamics.form.is_exponential:
+        return None
+    loading, *others = dynamics.loadings(period.starts, dynamics.commodity(underlying.commodity))
+    keeps_its_sign = bool(((loading > 0).all(-1) | (loading < 0).all(-1)).all())
+    return None if keeps_its_sign and not others else period
 
 
 def obstacle(contract: Contract, model: MarketModel) -> str | None:
@@ -117,10 +171,8 @@ def index_obstacle(
         has_strike = bool(index.strike.any()) or index.strike.requires_grad
         if not is_difference or has_strike or has_periods or is_delivering:
             return "a spread in the log form needs a strike of 0 and single deliveries"
-    elif has_periods:
-        if dynamics.n_states > 1 or is_delivering:
-            return "a future in the log form needs one factor, and an expiry before delivery"
-        (loading,) = dynamics.loadings(periods[0].starts, dynamics.commodity(underlyings[0].commodity))
-        if ((loading > 0).any(-1) != (loading > 0).all(-1)).any():
-            return "a future in the log form needs a loading that keeps its sign"
+    elif has_periods and is_delivering:
+        return "a future in the log form needs an expiry before its delivery"
+    elif index.payout is not None and _basket_period(underlyings[0], dynamics) is not None:
+        return "a digital on a future in the log form needs one factor"
     return None

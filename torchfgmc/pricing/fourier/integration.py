@@ -19,13 +19,14 @@ _NODES = 8
 
 
 def option_values(option: LinearIndex, state: State, tolerance: float) -> Tensor:
-    """``[strikes, rows]``, undiscounted."""
-    strikes = option.strike.reshape(-1, 1).to(state.scale.device) - state.offset
+    """``[strikes, rows]``, undiscounted. The option's strikes may have that shape too."""
+    strikes = option.strike if option.strike.ndim == 2 else option.strike.reshape(-1, 1)
+    strikes = strikes.to(state.scale.device).expand(-1, state.scale.shape[1]) - state.offset
     if state.numeraire is not None:
         strikes = torch.ones_like(strikes)
 
     def values_of(rows: Tensor) -> Tensor:
-        return _values(option, state.select(rows), strikes, tolerance)
+        return _values(option, state.select(rows), strikes[:, rows], tolerance)
 
     rows = torch.arange(state.scale.shape[1], device=strikes.device)
     size = max(_ROWS_AT_ONCE // max(len(one.dt) for one in state.increments), 1)
@@ -52,7 +53,7 @@ def _values(option: LinearIndex, state: State, strikes: Tensor, tolerance: float
         index: _Line | _Exponentials = _Line(part.scale[0] + centre)
         if part.power is not None:
             index = _Exponentials(part.scale * torch.exp(part.power * centre), part.power)
-        random_put, random_above = _put_and_digital(cdf, index, strikes)
+        random_put, random_above = _put_and_digital(cdf, index, strikes[:, random])
         put, above = put.index_copy(1, random, random_put), above.index_copy(1, random, random_above)
 
     if option.payout is not None:

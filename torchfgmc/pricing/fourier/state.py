@@ -51,7 +51,7 @@ def _of_a_sum(index: LinearIndex, seen: Sequence[Observation], affine: Affine, t
     ]
     level = index.of([one.fixed + _over_deliveries(one, one.forwards.level) for one in seen])
     scale = level + _shock(affine, times, [exposure[..., None] for exposure in exposures])[..., 0]
-    return State(_since_today(affine, times, exposures), _as_rows(scale)[None])
+    return State(_since_today(affine, times, exposures), as_rows(scale)[None])
 
 
 def _of_an_exchange(index: LinearIndex, seen: Sequence[Observation], affine: Affine, times: Tensor) -> State:
@@ -60,7 +60,7 @@ def _of_an_exchange(index: LinearIndex, seen: Sequence[Observation], affine: Aff
     weights = [one - other for one, other in zip(long, short, strict=True)]
     long_scale, short_scale = (_scales(one, affine, times) for one in seen)
     scale = index.weights[0] * long_scale / (-index.weights[1] * short_scale)
-    numeraire = _as_rows(-index.weights[1] * seen[1].expected())
+    numeraire = as_rows(-index.weights[1] * seen[1].expected())
     return State(_since_today(affine, times, weights, short), scale, torch.ones_like(scale), numeraire=numeraire)
 
 
@@ -127,7 +127,8 @@ def _over_deliveries(seen: Observation, values: Tensor) -> Tensor:
     return values @ seen.weights.to(values)
 
 
-def _as_rows(values: Tensor) -> Tensor:
+def as_rows(values: Tensor) -> Tensor:
+    """``[rows]`` from ``[*batch, payments]``."""
     return values.movedim(-1, 0).flatten()
 
 

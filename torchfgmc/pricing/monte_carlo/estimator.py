@@ -67,7 +67,7 @@ class Estimator:
             if twin is None:
                 values.append(self.quantities.new_zeros(*dynamics.batch_shape, width))
             else:
-                values.append(index_value(twin, *terms, self._settings.tolerance))
+                values.append(index_value(twin, *terms, self._settings.tolerance).value)
         if not any(twins):
             raise ValueError(
                 f"control_variate=True needs an arithmetic Asian under a model in the log form, but {reason}. "
