@@ -72,8 +72,11 @@ from torchfgmc.processes import (
 )
 
 if TYPE_CHECKING:
-    from torchfgmc.calibration.history import HistoryFit, calibrate, compare_families, sample_prices
-    from torchfgmc.calibration.options import OptionFit, calibrate_to_options
+    from torchfgmc.calibration.history.result import HistoryFit
+    from torchfgmc.calibration.history.sample import sample_prices
+    from torchfgmc.calibration.options.fitting import calibrate_to_options
+    from torchfgmc.calibration.options.result import OptionFit
+    from torchfgmc.calibration.to_history import calibrate, compare_families
     from torchfgmc.inversion.single_fft import SingleFFT
     from torchfgmc.io.reading import read_forward_curve, read_prices
     from torchfgmc.learn.data import PathDataModule
@@ -88,12 +91,12 @@ _LAZY = {
     "SingleFFT": "inversion.single_fft",
     "read_prices": "io.reading",
     "read_forward_curve": "io.reading",
-    "calibrate": "calibration.history",
-    "compare_families": "calibration.history",
-    "sample_prices": "calibration.history",
-    "HistoryFit": "calibration.history",
-    "calibrate_to_options": "calibration.options",
-    "OptionFit": "calibration.options",
+    "calibrate": "calibration.to_history",
+    "compare_families": "calibration.to_history",
+    "sample_prices": "calibration.history.sample",
+    "HistoryFit": "calibration.history.result",
+    "calibrate_to_options": "calibration.options.fitting",
+    "OptionFit": "calibration.options.result",
     "PathDataModule": "learn.data",
     "Hedger": "learn.hedging",
     "Surrogate": "learn.surrogate",

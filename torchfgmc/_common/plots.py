@@ -8,6 +8,8 @@ from typing import Any
 
 from torchfgmc._common.files import atomic_path
 
+_FORMATS = (".png", ".pdf", ".svg")
+
 
 @contextmanager
 def figure(path: str | Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
@@ -17,6 +19,11 @@ def figure(path: str | Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
     canvas = Figure(figsize=(2 + 4.5 * columns, 0.6 + 3.4 * rows), layout="constrained")
     yield canvas.subplots(rows, columns)
     save_figure(canvas, path)
+
+
+def check_figure_path(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise ValueError(f"The report {path} must end in one of {', '.join(_FORMATS)}.")
 
 
 def save_figure(canvas: Any, path: str | os.PathLike[str]) -> None:

@@ -9,10 +9,12 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from torchfgmc.calibration.history import HistoryFit, calibrate, compare_families
-from torchfgmc.calibration.history.families import FAMILIES
-from torchfgmc.calibration.history.report import check_format
+from torchfgmc._common.plots import check_figure_path
+from torchfgmc.calendars import Calendar
+from torchfgmc.calibration.families import FAMILIES
+from torchfgmc.calibration.history.result import HistoryFit
 from torchfgmc.calibration.history.sample import SAMPLE_FILE
+from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
 from torchfgmc.cli.tables import show, table
 from torchfgmc.io.reading import read_prices
 
@@ -34,7 +36,17 @@ _OPTIONS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
         "end": ("leave out prices after it, such as 2024-06", {}),
     },
     "fitting": {
-        "family": (f"one or more of {', '.join(FAMILIES)}, or all; the best is kept (default: OUNTS)", {"nargs": "+"}),
+        "family": (
+            f"auto, to choose the model from the data; or for one factor, the best of some of {', '.join(FAMILIES)}, "
+            "or of all (default: OUNTS)",
+            {"nargs": "+"},
+        ),
+        "factors": ("state the model's factors, such as GaussianOU OUNTS, in place of a family", {"nargs": "+"}),
+        "holidays": ("the market's holidays, by a code such as DE", {}),
+        "holdout": (
+            "also score forecasts on this last share of the history, or from this date (default: 0.25)",
+            {"nargs": "?", "const": "0.25", "metavar": "SHARE_OR_DATE"},
+        ),
         "form": ("additive allows negative prices (default: log)", {"choices": ["log", "additive"]}),
         "average": ("first average each day's prices", {"choices": ["day"]}),
         "trend": ("a linear trend (default: given two years)", _SWITCH),
@@ -77,10 +89,9 @@ def run(argv: list[str]) -> None:
     given = vars(parser.parse_args(argv))
     source = SAMPLE_FILE if given["file"] == "sample" else Path(given["file"])
     output, report = _destinations(source, given)
-    families = given.pop("family", ["OUNTS"])
     try:
         prices = _read(source, given)
-        ranking = compare_families(prices, None if families == ["all"] else families, **_taken_by(calibrate, given))
+        ranking = _fit(prices, given)
     except ValueError as error:
         raise ValueError(_as_flags(str(error))) from None
 
@@ -92,7 +103,25 @@ def run(argv: list[str]) -> None:
     if given.get("json"):
         show(fit.summary() | {"ranking": rows, "model_file": str(output), "report": str(report)}, as_json=True)
         return
-    print(f"{table(rows)}\n\n" * (len(rows) > 1) + f"{fit}\n\nWrote {output} and {report}.")
+    print(f"{table(rows)}\n\n" * (len(rows) > 1) + f"{_as_flags(str(fit))}\n\nWrote {output} and {report}.")
+
+
+def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:
+    """The fits, the best first."""
+    options = _taken_by(calibrate, given)
+    families = options.pop("family", ["OUNTS"])
+    if "holidays" in given:
+        options["calendar"] = Calendar(given.get("timezone"), given["holidays"])
+    if re.fullmatch(r"\d{4}(-\d\d)?", options.get("holdout", "")):
+        options["holdout"] = pd.Period(options["holdout"]).start_time
+    elif re.fullmatch(r"\d*\.?\d+", options.get("holdout", "")):
+        options["holdout"] = float(options["holdout"])
+    is_auto = "auto" in families
+    if ("factors" in given and "family" in given) or (is_auto and len(families) > 1):
+        raise ValueError("--family auto and --factors each choose the whole model. Give one of them, alone.")
+    if is_auto or "factors" in given:
+        return ranked([calibrate(prices, given.get("factors", "auto"), **options)])
+    return compare_families(prices, None if families == ["all"] else families, **options)
 
 
 def _destinations(source: Path, given: dict[str, Any]) -> tuple[Path, Path]:
@@ -101,7 +130,7 @@ def _destinations(source: Path, given: dict[str, Any]) -> tuple[Path, Path]:
     if output.suffix.lower() not in (".yaml", ".yml"):
         raise ValueError(f"--output {output} must end in .yaml, since a model file is YAML.")
     report = Path(given.get("report", output.with_suffix(".png")))
-    check_format(report)
+    check_figure_path(report)
     for path in output, report:
         if path.is_dir() or path.resolve() == source.resolve():
             raise ValueError(f"Cannot write {path}: it is a folder, or the price file itself. Give another name.")

@@ -25,7 +25,11 @@ def save_model(model: MarketModel, path: str | Path, notes: dict[str, Any] | Non
     """
     if not isinstance(model, MarketModel):
         raise ValueError(f"model must be a market model, but got {model!r}. Wrap a process as SpotModel(process).")
-    content = {"format": _FORMAT, "version": _VERSION, **({"notes": to_spec(notes)} if notes else {})}
+    content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
+    if any(curve.is_historical for curve in model.curves):
+        content["curve_is_historical"] = True
+    if notes:
+        content["notes"] = to_spec(notes)
     text = yaml.safe_dump(content | {"model": to_spec(model)}, sort_keys=False, default_flow_style=None, width=110)
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
@@ -43,4 +47,9 @@ def load_model(path: str | Path) -> MarketModel:
         raise ValueError(f"{path} has no market model under the key 'model'.")
     for factor in model.factors:
         factor.fitted_form = model.form
+    # The first release marked a fit to history only by its notes.
+    notes = content.get("notes")
+    if content.get("curve_is_historical") or (isinstance(notes, dict) and "ks_statistic" in notes):
+        for curve in model.curves:
+            curve.is_historical = True
     return model

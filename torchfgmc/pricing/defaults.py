@@ -1,5 +1,6 @@
 """The one entry point for prices, and its choice of an engine."""
 
+import warnings
 from collections.abc import Sequence
 
 from torchfgmc.contracts import Book, Contract, PathContract
@@ -30,6 +31,13 @@ def resolve(
         raise ValueError(f"model must be a market model, but got {model!r}. Wrap a process as SpotModel(process).")
     if engine is not None and not isinstance(engine, Engine):
         raise ValueError(f"engine must be an engine such as MonteCarlo() or Fourier(), but got {engine!r}.")
+    if any(curve.is_historical for curve in model.curves):
+        warnings.warn(
+            "The forward curve is the price that a fit to history expects, so this is an expected payoff and not a "
+            "market price. To mark it to the market, use model.with_curve(market_curve).",
+            UserWarning,
+            stacklevel=3,
+        )
     return contract, engine or default_engine(contract, model)
 
 

@@ -1,10 +1,12 @@
-"""Signs, in the residuals, that one OU factor does not describe a history."""
+"""Signs, in the residuals and in the search, that a model does not describe a history."""
 
 import math
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
+
+from torchfgmc.calibration.optimise import Maximum
 
 _LEVEL = 0.001
 _MATERIAL_CORRELATION = 0.1
@@ -38,3 +40,23 @@ def doubts(normal_scores: pd.Series) -> list[str]:
                 "standard errors may be too small."
             )
     return found
+
+
+def bound_notes(best: Maximum, min_tail_rate: float) -> list[str]:
+    """What it means that the search ended on a bound, or did not end."""
+    notes, on_bound = [], best.box.on_bound(best.point)
+    for coordinate in (one for one in best.box.coordinates if one.name in on_bound):
+        value, kind = best.values[coordinate.name], coordinate.name.rpartition(".")[2]
+        is_lower = value - coordinate.lower < coordinate.upper - value
+        side, bound = ("lower", coordinate.lower) if is_lower else ("upper", coordinate.upper)
+        note = f"{coordinate.name} ended on its {side} bound, {bound:.4g}."
+        if kind == "p_plus" and bound == min_tail_rate:
+            note += " The prices ask for a heavier upper tail than min_tail_rate allows."
+        elif kind == "b":
+            note += f" That factor shows no {'mean reversion' if is_lower else 'memory from one price to the next'}."
+        elif kind.startswith("p_"):
+            note += f" That tail is {'heavier' if is_lower else 'lighter'} than the family can make it."
+        notes.append(note)
+    if not best.converged:
+        notes.append("The optimiser ran out of steps, so this may not be the maximum. Try another family.")
+    return notes

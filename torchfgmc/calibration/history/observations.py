@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_finite, check_choice
+from torchfgmc.calendars.dates import to_text
+from torchfgmc.calibration.history.padding import without_padding
+from torchfgmc.calibration.history.settings import FitSettings
 from torchfgmc.market.forms import Form
 
 DAY = pd.Timedelta(days=1)
@@ -32,6 +33,13 @@ class Observations:
     def is_intraday(self) -> bool:
         return bool(self.steps[0] < 0.9 / 365)
 
+    @property
+    def period(self) -> pd.Timedelta:
+        """A day, an hour or a quarter-hour: what one of the latest prices is for."""
+        if not self.is_intraday:
+            return DAY
+        return DAY / 96 if np.median(np.diff(self.years[-48:])) < 0.9 / 8760 else DAY / 24
+
     def values(self, side: int = 0) -> np.ndarray:
         """Prices or their logs: as quoted, or at the lower (-1) or upper (1) end of what rounds to them."""
         prices = self.prices.to_numpy()
@@ -40,22 +48,25 @@ class Observations:
         return np.log(prices + side * np.minimum(self.tick, prices) / 2)
 
 
-def observe(prices: pd.Series, form: Form, average: str | None, tick: float | None) -> Observations:
-    check_choice("form", form, ("log", "additive"))
-    check_choice("average", average, (None, "day"))
+def observe(prices: pd.Series, form: Form | None, settings: FitSettings) -> Observations:
+    """A ``form`` of None is the log form for positive daily prices, and the additive one for any others."""
     notes: list[str] = []
-    prices = _cleaned(prices, notes)
-    tick = _tick_of(prices.to_numpy()) if tick is None else as_finite("tick", tick, constraints.positive).item()
-    days = prices.index.tz_localize(None).normalize()
-    _check_repeats(prices, days)
-    if average and len(counts := days.value_counts()) and (short := int((counts < 0.75 * counts.median()).sum())):
-        notes.append(f"{short} of the daily averages lack more than a quarter of their prices.")
-    if average or days.is_unique:
-        prices = prices.groupby(days).mean()
+    prices = cleaned(prices, notes)
+    zone = settings.calendar and settings.calendar.timezone
+    if zone and prices.index.tz is not None:
+        prices = prices.tz_convert(zone)
+    tick = _tick_of(prices.to_numpy()) if settings.tick is None else settings.tick
+    _check_repeats(prices)
+    prices = _by_day(prices, notes) if settings.average else without_padding(prices, notes)
+    is_daily = _days_of(prices).is_unique
+    if is_daily:
+        prices = prices.set_axis(_days_of(prices))
     elif prices.index.has_duplicates:
         prices = prices[~prices.index.duplicated()]
         notes.append("Left out the second of each hour that a clock change doubles. Give a timezone to keep both.")
-    _check_prices(prices, form, averaged=bool(average) or days.is_unique)
+    if form is None:
+        form = "log" if is_daily and (prices > 0).all() else "additive"
+    _check_prices(prices, form, averaged=is_daily)
 
     years = ((prices.index - prices.index[0]) / YEAR).to_numpy()
     lengths = pd.Series(prices.index[1:] - prices.index[:-1])
@@ -76,10 +87,24 @@ def observe(prices: pd.Series, form: Form, average: str | None, tick: float | No
 
 def stamp(moment: pd.Timestamp) -> str:
     is_date = moment.tz is None and moment == moment.normalize()
-    return (moment.date() if is_date else moment).isoformat()
+    return moment.date().isoformat() if is_date else to_text(moment)
 
 
-def _cleaned(prices: pd.Series, notes: list[str]) -> pd.Series:
+def _days_of(prices: pd.Series) -> pd.DatetimeIndex:
+    return prices.index.tz_localize(None).normalize()
+
+
+def _by_day(prices: pd.Series, notes: list[str]) -> pd.Series:
+    days = prices.groupby(_days_of(prices))
+    counts = days.size()
+    # Each day is set beside its neighbours, since a market may change from hours to quarter-hours.
+    usual = counts.rolling(15, min_periods=1, center=True).median()
+    if short := int((counts < 0.75 * usual).sum()):
+        notes.append(f"{short} of the daily averages lack more than a quarter of their prices.")
+    return days.mean()
+
+
+def cleaned(prices: pd.Series, notes: list[str]) -> pd.Series:
     if not isinstance(prices, pd.Series) or not isinstance(prices.index, pd.DatetimeIndex):
         got = f"one with a {type(prices.index).__name__}" if isinstance(prices, pd.Series) else type(prices).__name__
         raise ValueError(f"prices must be a pandas Series with a DatetimeIndex, as read_prices gives, but got {got}.")
@@ -88,8 +113,8 @@ def _cleaned(prices: pd.Series, notes: list[str]) -> pd.Series:
     if missing := int(prices.isna().sum()):
         notes.append(f"Left out {missing} missing prices.")
     prices = prices.dropna().astype(float).sort_index(kind="stable")
-    for moment, price in prices[np.isinf(prices)].items():
-        raise ValueError(f"The price on {stamp(moment)} is {price}. Correct or drop it.")
+    if len(bad := prices[np.isinf(prices)]):
+        raise ValueError(f"The price on {stamp(bad.index[0])} is {bad.iloc[0]}. Correct or drop it.")
     return prices
 
 
@@ -102,8 +127,8 @@ def _tick_of(prices: np.ndarray) -> float:
     return 0.0
 
 
-def _check_repeats(prices: pd.Series, days: pd.DatetimeIndex) -> None:
-    index = prices.index
+def _check_repeats(prices: pd.Series) -> None:
+    index, days = prices.index, _days_of(prices)
     repeated = index[index.duplicated()]
     in_autumn_night = (repeated.month >= 9) & (repeated.month <= 11) & (repeated.hour >= 1) & (repeated.hour <= 3)
     is_clock_change = index.tz is None and in_autumn_night.all() and not days.is_unique and repeated.is_unique

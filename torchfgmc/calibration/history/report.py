@@ -1,86 +1,104 @@
 """The figure of a fit."""
 
-import os
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy import special
 
 from torchfgmc.calibration.history.diagnostics import autocorrelation
-from torchfgmc.calibration.history.observations import YEAR
+from torchfgmc.calibration.history.observations import DAY, Observations
 
-_FORMATS = (".png", ".pdf", ".svg")
 _REAL, _MODEL, _OTHER = "0.2", "tab:blue", "tab:orange"
-_PRICES_SIMULATED = 750
-_PATHS = 3
+_VERDICTS = {"ok": "tab:green", "unsure": "tab:orange", "miss": "tab:red"}
+_DAYS_OF_HOURS = 21
+_PATHS = 2
 
 
-def check_format(path: str | os.PathLike[str]) -> None:
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise ValueError(f"The report {path} must end in one of {', '.join(_FORMATS)}.")
+class Evidence(NamedTuple):
+    family: str
+    data: Observations
+    seasonal_curve: pd.Series
+    normal_scores: dict[str, pd.Series]  # by model, the fitted one last
+    replicas: np.ndarray
+    facts: pd.DataFrame
 
 
-def draw(fit: Any, gaussian: Any) -> Figure:
-    figure = Figure(figsize=(12, 9), dpi=90, layout="constrained")
-    rows = figure.add_gridspec(3, 1)
-    top, middle, bottom = rows[0], rows[1], rows[2]
-    name = "" if fit.prices.name is None else f"{fit.prices.name!s:.80}: "
-    figure.suptitle(f"{name}{fit.family}, {fit.model.form} form", parse_math=False, usetex=False)
+def draw(evidence: Evidence) -> Figure:
+    prices = evidence.data.prices
+    figure = Figure(figsize=(13, 10), dpi=90, layout="constrained")
+    missed = evidence.facts.index[evidence.facts["verdict"] == "miss"]
+    name = "" if prices.name is None else f"{prices.name!s:.80}: "
+    verdict = f"The model misses {', '.join(missed)}" if len(missed) else "The model misses none of the facts"
+    figure.suptitle(f"{name}{evidence.family}, {evidence.data.form} form\n{verdict}", parse_math=False, usetex=False)
+    rows = figure.add_gridspec(4, 1, height_ratios=[1, 0.8, 1, 1])
+    _plot_paths(rows[0], evidence, slice(None), "History")
+    _plot_facts(rows[1], evidence.facts)
+    if evidence.data.is_intraday:
+        first = prices.index.searchsorted(prices.index[-1] - _DAYS_OF_HOURS * DAY)
+        _plot_paths(rows[2], evidence, slice(first, None), "The last three weeks")
+    else:
+        _plot_paths(rows[2], evidence, slice(-min(250, len(prices) // 3), None), "The latest prices")
 
-    history = figure.add_subplot(top)
-    _plot_prices(history, fit.prices, _REAL, "History", "history")
-    history.plot(_clock(fit.prices), fit.seasonal_curve, color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
-    history.legend(loc="upper left", ncols=2)
-
-    quantiles, correlations = middle.subgridspec(1, 2).subplots(squeeze=False)[0]
-    for each, colour in (gaussian, _OTHER), (fit, _MODEL):
-        if each is not None:
-            _plot_quantiles(quantiles, each, colour)
-    quantiles.axline((0, 0), slope=1, color=_REAL, lw=0.8)
-    quantiles.set(title="QQ plot of the residuals", xlabel="normal quantile", ylabel="residual's normal score")
-    quantiles.legend()
-    _plot_correlations(correlations, fit.normal_scores)
-
-    real, *simulated = bottom.subgridspec(1, 1 + _PATHS).subplots(sharex=True, sharey=True, squeeze=False)[0]
-    recent, paths = _paths(fit)
-    _plot_prices(real, recent, _REAL, "Recent history")
-    for axes, path in zip(simulated, paths, strict=True):
-        _plot_prices(axes, pd.Series(path, recent.index), _MODEL, "Simulated from the same start")
-    if fit.model.form == "log":
-        for axes in history, real:
-            axes.set_yscale("log")
-            _label_plainly(axes)
+    quantiles, correlations, season = rows[3].subgridspec(1, 3).subplots(squeeze=False)[0]
+    _plot_quantiles(quantiles, evidence.normal_scores)
+    _plot_correlations(correlations, evidence.normal_scores[evidence.family])
+    (_plot_day if evidence.data.is_intraday else _plot_moves_by_month)(season, evidence)
     return figure
 
 
-def _clock(series: pd.Series) -> pd.DatetimeIndex:
-    return series.index.tz_localize(None)
+def _plot_paths(place: SubplotSpec, evidence: Evidence, span: slice, title: str) -> None:
+    """The history and some replicas, on one scale."""
+    prices = evidence.data.prices.iloc[span]
+    clock = prices.index.tz_localize(None)
+    real, *simulated = place.subgridspec(1, 1 + _PATHS).subplots(sharex=True, sharey=True, squeeze=False)[0]
+    real.plot(clock, prices, color=_REAL, lw=0.6)
+    if not evidence.data.is_intraday:
+        real.plot(clock, evidence.seasonal_curve.iloc[span], color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
+        real.legend(loc="upper left", fontsize="small")
+    real.set(title=title, ylabel="price")
+    for axes, path in zip(simulated, evidence.replicas, strict=False):
+        axes.plot(clock, path[span], color=_MODEL, lw=0.6)
+        axes.set_title("A replica")
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    real.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    low, high = real.get_ylim()
+    if evidence.data.form == "log" and high > 5 * max(low, prices.min()):
+        real.set_yscale("log")
+        real.minorticks_off()
+        real.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        real.yaxis.set_major_formatter("{x:g}")
 
 
-def _label_plainly(axes: Axes) -> None:
-    low, high = axes.get_ylim()
-    axes.minorticks_off()
-    ticks = [float(f"{tick:.2g}") for tick in np.geomspace(low, high, 7)[1:-1]]
-    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+def _plot_facts(place: SubplotSpec, facts: pd.DataFrame) -> None:
+    panels = place.subgridspec(1, len(facts)).subplots(squeeze=False)[0]
+    for axes, (name, row) in zip(panels, facts.iterrows(), strict=True):
+        colour = _VERDICTS[row["verdict"]]
+        axes.bar(1, row["high"] - row["low"], 0.35, row["low"], color=colour, alpha=0.3)
+        axes.plot(1, row["model"], "o", color=colour)
+        axes.plot(0, row["history"], "D", color=_REAL)
+        axes.axhline(row["history"], color=_REAL, lw=0.6, ls=":")
+        axes.set_xticks([0, 1], ["real", "model"], fontsize="small")
+        axes.use_sticky_edges = False
+        axes.set(xlim=(-0.5, 1.5), ymargin=0.2)
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axes.tick_params("y", labelsize="small")
+        axes.set_title(f"{name}\n{row['verdict']}", color=colour, fontsize="small")
+    panels[0].set_ylabel("median, and 98%\nof the replicas")
 
 
-def _plot_prices(axes: Axes, prices: pd.Series, colour: str, title: str, label: str | None = None) -> None:
-    axes.plot(_clock(prices), prices, color=colour, lw=0.7, label=label)
-    locator = AutoDateLocator(minticks=2, maxticks=10 if label else 5)
-    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    axes.set_title(title)
-
-
-def _plot_quantiles(axes: Axes, fit: Any, colour: str) -> None:
-    n = len(fit.normal_scores)
-    normal, label = special.ndtri((np.arange(n) + 0.5) / n), f"{fit.family}, KS {fit.ks_statistic:.3f}"
-    axes.plot(normal, np.sort(fit.normal_scores), ".", ms=4, color=colour, label=label, rasterized=True)
+def _plot_quantiles(axes: Axes, scores: dict[str, pd.Series]) -> None:
+    for (name, values), colour in zip(scores.items(), [_OTHER] * (len(scores) - 1) + [_MODEL], strict=True):
+        normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+        axes.plot(normal, np.sort(values), ".", ms=4, color=colour, label=name, rasterized=True)
+    axes.axline((0, 0), slope=1, color=_REAL, lw=0.8)
+    axes.set(title="QQ plot of the residuals", xlabel="normal quantile", ylabel="residual's normal score")
+    axes.legend(fontsize="small")
 
 
 def _plot_correlations(axes: Axes, scores: pd.Series) -> None:
@@ -91,15 +109,30 @@ def _plot_correlations(axes: Axes, scores: pd.Series) -> None:
     axes.plot(lags, autocorrelation(scores.abs(), len(lags)), ".-", color=_OTHER, lw=0.8, label="their sizes")
     axes.set(title="Autocorrelation", xlabel="lag, in observations")
     axes.margins(y=0.25)
-    axes.legend(loc="upper right", ncols=3)
+    axes.legend(loc="upper right", ncols=3, fontsize="small", columnspacing=0.8)
 
 
-def _paths(fit: Any) -> tuple[pd.Series, np.ndarray]:
-    """The latest prices, and paths on their dates."""
-    prices, season = fit.prices.iloc[-_PRICES_SIMULATED:], fit.seasonal_curve.iloc[-_PRICES_SIMULATED:].to_numpy()
-    is_log = fit.model.form == "log"
-    start = np.log(prices.iloc[0] / season[0]) if is_log else prices.iloc[0] - season[0]
-    years = torch.from_numpy(((prices.index - prices.index[0]) / YEAR).to_numpy(copy=True))
-    paths = fit.process.simulate(years, _PATHS, seed=0, x0=float(start), backend="torch")
-    deviations = (paths - fit.process.cumulant(1, years)).numpy()
-    return prices, season * np.exp(deviations) if is_log else season + deviations
+def _plot_day(axes: Axes, evidence: Evidence) -> None:
+    prices = evidence.data.prices
+    both = pd.DataFrame({"real": prices, "model": evidence.replicas.mean(0)})
+    is_summer = prices.index.month.isin([5, 6, 7, 8])
+    for name, part, colour in ("May to August", both[is_summer], _OTHER), ("other months", both[~is_summer], _MODEL):
+        means = part.groupby(part.index.hour).mean()
+        if len(part):
+            axes.plot(means["real"], ".", color=colour)
+            axes.plot(means["model"], color=colour, label=name)
+    axes.set(title="The mean day: real (dots) and model", xlabel="local hour", ylabel="price", xticks=range(0, 25, 6))
+    axes.legend(fontsize="small")
+
+
+def _plot_moves_by_month(axes: Axes, evidence: Evidence) -> None:
+    data = evidence.data
+    paths = np.vstack([data.values(), np.log(evidence.replicas) if data.form == "log" else evidence.replicas])
+    sizes = pd.DataFrame(np.abs(np.diff(paths)).T).groupby(data.prices.index.month[1:].to_numpy()).mean()
+    low, median, high = sizes.iloc[:, 1:].quantile([0.05, 0.5, 0.95], axis=1).to_numpy()
+    axes.fill_between(sizes.index, low, high, color=_MODEL, alpha=0.25, lw=0, label="90% of replicas")
+    axes.plot(sizes.index, median, color=_MODEL)
+    axes.plot(sizes[0], "D", ms=4, color=_REAL, label="real")
+    axes.set_xticks(range(1, 13), list("JFMAMJJASOND"))
+    axes.set(title="The mean move, by month", ylabel="log price" if data.form == "log" else "price")
+    axes.legend(fontsize="small")

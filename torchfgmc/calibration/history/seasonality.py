@@ -5,6 +5,7 @@ import pandas as pd
 
 from torchfgmc._common.checks import as_count, check_choice
 from torchfgmc.calibration.history.observations import DAY, YEAR, Observations
+from torchfgmc.calibration.history.settings import FitSettings
 
 _MOST_HARMONICS = 26
 _WEEKDAYS = np.array(["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"])
@@ -13,9 +14,8 @@ _WEEKDAYS = np.array(["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "S
 class Seasonality:
     """The regressors. An option that is None is switched on if the history can support it."""
 
-    def __init__(
-        self, data: Observations, trend: bool | None, yearly: int | None, weekly: bool | None, daily: bool | None
-    ) -> None:
+    def __init__(self, data: Observations, settings: FitSettings) -> None:
+        trend, yearly, weekly, daily = settings.trend, settings.yearly, settings.weekly, settings.daily
         for name, value in ("trend", trend), ("weekly", weekly), ("daily", daily):
             check_choice(name, value, (None, True, False))
         index, span = data.prices.index, data.years[-1]
@@ -53,8 +53,12 @@ class Seasonality:
             columns |= {f"cos{k}": np.cos(k * angle), f"sin{k}": np.sin(k * angle)}
         for day, column in _contrasts(clock.day_of_week, self._days).items():
             columns[str(_WEEKDAYS[day])] = column
+        weekend = {str(_WEEKDAYS[day]): clock.day_of_week == day for day in self._days if day >= 5}
         for minute, column in _contrasts(self._minute(clock), self._minutes).items():
-            columns[f"{minute // 60:02}:{minute % 60:02}"] = column
+            name = f"{minute // 60:02}:{minute % 60:02}"
+            columns[name] = column
+            # A weekend has no working hours, and so a shape of its own.
+            columns |= {f"{day} {name}": column * is_day for day, is_day in weekend.items()}
         return pd.DataFrame(columns, index)
 
 

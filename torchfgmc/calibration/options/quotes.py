@@ -1,8 +1,9 @@
-"""European option quotes, checked and grouped for pricing."""
+"""European option quotes, checked."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -10,14 +11,15 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_finite, check_choice
 from torchfgmc._common.parameters import CPU, Value
 from torchfgmc.calendars.dates import Time, Times
-from torchfgmc.contracts import European
+from torchfgmc.calibration.options.pricer import PutPricer
 from torchfgmc.contracts.index import Kind
 from torchfgmc.market import MarketModel, Spot, Underlying
-from torchfgmc.pricing import Fourier, black76, implied_volatility, price
+from torchfgmc.pricing import black76, implied_volatility
 
 _MOST_QUOTES = 10_000
 _LEAST_TIME_VALUE = 1e-10  # of the forward; below it a price is mostly rounding
 _PERCENT_ABOVE = 15.0
+_SPOT = Spot()
 
 
 class Quotes:
@@ -51,17 +53,12 @@ class Quotes:
             check_choice("kind", each, ("call", "put"))
         self._is_call = torch.tensor([each == "call" for each in kinds], dtype=torch.bool, device=CPU)
 
-        groups: dict[tuple[float, Hashable], list[int]] = {}
-        underlyings = self._listed("underlying", underlying)
-        keys = [(Spot() if item is None else item).key(model.timeline) for item in underlyings]
-        for i, key in enumerate(zip(self._years.tolist(), keys, strict=True)):
-            groups.setdefault(key, []).append(i)
-        self._groups = [(self._strikes[group], key[0], underlyings[group[0]]) for key, group in groups.items()]
-        order = [i for members in groups.values() for i in members]
-        self._order = torch.tensor(order, dtype=torch.long, device=CPU).argsort()
-        self._discount = model.prepare().discount(self._years).to(CPU)
-        self._rate = -self._discount.log() / self._years
-        self._forwards = self._strikes + (self._price(model, "call") - self._price(model, "put")) / self._discount
+        underlyings = [_SPOT if item is None else item for item in self._listed("underlying", underlying)]
+        for item in underlyings:
+            if not isinstance(item, Underlying):
+                raise ValueError(f"underlying must be a Spot, a Forward or a Future, but got {item!r}.")
+        self._timeline, self.pricer = model.timeline, PutPricer(model, self._strikes, self._years, underlyings)
+        self._discount, self._forwards = self.pricer.discount, self.pricer.forwards
         self._check(model)
 
     def per_quote(self, name: str, values: Tensor) -> Tensor:
@@ -78,10 +75,6 @@ class Quotes:
             raise ValueError(f"{name} must be one value, or one for each of {len(self.quoted)} quotes.")
         return listed * (len(self.quoted) // len(listed))
 
-    def _price(self, model: MarketModel, kind: Kind) -> Tensor:
-        options = [European(strikes, years, kind, underlying) for strikes, years, underlying in self._groups]
-        return torch.cat([price(option, model, Fourier()).value.to(CPU) for option in options])[self._order]
-
     def _check(self, model: MarketModel) -> None:
         if self._in_volatility:
             black76(self._forwards, self._strikes, self._years, self.quoted)
@@ -89,7 +82,8 @@ class Quotes:
         least = self._discount * torch.relu(torch.where(self._is_call, 1, -1) * (self._forwards - self._strikes))
         most = self._discount * torch.where(self._is_call, self._forwards, self._strikes)
         impossible = (self.quoted < least * (1 - 1e-9)) | ((self.quoted >= most) & (model.form == "log"))
-        for i in impossible.nonzero()[:1, 0].tolist():
+        if impossible.any():
+            i = int(impossible.nonzero()[0])
             limit = f"at least {least[i]:g}" if self.quoted[i] < least[i] else f"below {most[i]:g}"
             raise ValueError(
                 f"The price {self.quoted[i]:g} at strike {self._strikes[i]:g} and maturity {self._years[i]:g} allows "
@@ -97,17 +91,44 @@ class Quotes:
                 "curve, or drop the quote."
             )
 
-    def prices_under(self, model: MarketModel) -> Tensor:
-        return self._price(model, "put") + self._parity()
+    def prices_under(self, model: MarketModel, rough: bool = False) -> Tensor:
+        """``[*batch, quotes]``."""
+        return self.pricer(model, rough) + self._parity()
 
     def _parity(self) -> Tensor:
         return self._is_call * self._discount * (self._forwards - self._strikes)
 
     def errors(self, prices: Tensor) -> Tensor:
         """Model less quote. Far from the money, a volatility is at least that of a negligible time value."""
-        if not self._in_volatility:
-            return prices - self.quoted
+        return (self._volatilities(prices) if self._in_volatility else prices) - self.quoted
+
+    def _volatilities(self, prices: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
         least = torch.relu(self._strikes - self._forwards) + _LEAST_TIME_VALUE * self._forwards
-        puts = torch.maximum(prices - self._parity(), self._discount * least)
-        terms = self._forwards, self._strikes, self._years, self._rate
-        return implied_volatility(puts, *terms, kind="put") - self.quoted
+        puts = torch.maximum((prices - self._parity()) / self._discount, least)
+        terms = (values[..., chosen] for values in (puts, self._forwards, self._strikes, self._years))
+        return implied_volatility(*terms, kind="put")  # type: ignore[misc]
+
+    def table(self, prices: Tensor) -> pd.DataFrame:
+        """The quotes beside a model's ``prices`` of them, in volatilities where they have them."""
+        columns = {"years": self._years, "strike": self._strikes, "forward": self._forwards}
+        for name, values in ("market", self.quoted), ("model", prices):
+            has_one = (self._forwards > 0) & (values - self._parity() < self._discount * self._strikes)
+            columns[name] = torch.full_like(values, torch.nan)
+            if name == "market" and self._in_volatility:
+                columns[name] = values
+            elif (has_one := has_one & (self._strikes > 0)).any():
+                columns[name][has_one] = self._volatilities(values, has_one)
+        names = {year: self._timeline.describe(year) for year in self._years.unique().tolist()}
+        table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+        return table.assign(expiry=table["years"].map(names))
+
+
+def check_aligned(inputs: Mapping[str, Any]) -> None:
+    """Series are read by position, so they must have the same index."""
+    indexed = [(name, value.index) for name, value in inputs.items() if isinstance(value, pd.Series)]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"{name} and {indexed[0][0]} are Series with different indexes, so it is unclear which entries belong "
+                "to one quote. Take them from one table, or reindex them."
+            )

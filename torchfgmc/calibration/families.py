@@ -5,22 +5,16 @@ coordinate, and alpha can move without changing the scale.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfgmc.calibration.coordinates import Coordinate
 from torchfgmc.processes import NTSOU, OUNTS, OUTS, TSOU, GaussianOU, LevyOU, OUProcess
 
 FAMILIES: dict[str, Any] = {family.__name__: family for family in (OUNTS, OUTS, NTSOU, TSOU, GaussianOU)}
-
-
-class Coordinate(NamedTuple):
-    name: str
-    start: float
-    lower: float
-    upper: float
-    is_log: bool = True
 
 
 class Moments(NamedTuple):
@@ -34,10 +28,13 @@ class Moments(NamedTuple):
 
 
 def family_of(family: Any) -> type[OUProcess]:
+    """From a class, its name or one of its instances."""
+    if isinstance(family, OUProcess):
+        family = type(family)
     if isinstance(family, str):
         family = {name.lower(): kind for name, kind in FAMILIES.items()}.get(family.replace("-", "").lower(), family)
     if not any(family is kind for kind in FAMILIES.values()):
-        raise ValueError(f"family must be one of {', '.join(FAMILIES)}, as a class or a name, but got {family!r}.")
+        raise ValueError(f"family must be one of {', '.join(FAMILIES)}, a list of them or 'auto', but got {family!r}.")
     return family
 
 
@@ -68,23 +65,20 @@ def coordinates(family: type[OUProcess], moments: Moments, min_tail_rate: float)
     return [speed, *tails, *alphas, *scales]
 
 
-def parameters(family: type[OUProcess], point: Tensor) -> dict[str, Tensor]:
-    """The family's arguments at a point whose entries are ordered, and logged, as ``coordinates`` says."""
-    b = point[0].exp()
+def parameters(family: type[OUProcess], values: Mapping[str, float | Tensor]) -> dict[str, Tensor]:
+    """The family's arguments, from the values of its ``coordinates``."""
+    given = {name: torch.as_tensor(value, dtype=torch.float64, device="cpu") for name, value in values.items()}
+    b = given["b"]
     if family is GaussianOU:
-        return {"b": b, "sigma": (point[1] / 2).exp()}
-    p_plus, p_minus = point[1:3].exp()
+        return {"b": b, "sigma": given["variance"].sqrt()}
+    p_plus, p_minus = given["p_plus"], given["p_minus"]
     years = 1 / (2 * b) if issubclass(family, LevyOU) else 1.0  # of variance that the law holds
     if family in (OUNTS, NTSOU):
-        alpha, square = point[3], point[4].exp() * years
-        kappa = 2 * (1 - alpha) / (square * p_plus * p_minus)
-        return {
-            "b": b,
-            "alpha": alpha,
-            "kappa": kappa,
-            "sigma": square.sqrt(),
-            "theta": square * (p_minus - p_plus) / 2,
-        }
-    alphas = point[3:5]
-    c_p, c_n = years * torch.exp(point[5:7] + (2 - alphas) * point[1:3] - torch.lgamma(2 - alphas))
-    return dict(b=b, alpha_p=alphas[0], alpha_n=alphas[1], beta_p=p_plus, beta_n=p_minus, c_p=c_p, c_n=c_n)  # noqa: C408
+        alpha, square = given["alpha"], given["variance"] * years
+        kappa, theta = 2 * (1 - alpha) / (square * p_plus * p_minus), square * (p_minus - p_plus) / 2
+        return {"b": b, "alpha": alpha, "kappa": kappa, "sigma": square.sqrt(), "theta": theta}
+    found = {"b": b, "alpha_p": given["alpha_p"], "alpha_n": given["alpha_n"], "beta_p": p_plus, "beta_n": p_minus}
+    for side, rate in ("p", p_plus), ("n", p_minus):
+        power = 2 - given[f"alpha_{side}"]
+        found[f"c_{side}"] = years * given[f"variance_{side}"] * rate**power / torch.lgamma(power).exp()
+    return found

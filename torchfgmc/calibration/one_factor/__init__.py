@@ -1,0 +1,1 @@
+"""Fitting a season and one OU factor to a history."""

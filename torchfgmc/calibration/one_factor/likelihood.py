@@ -1,0 +1,160 @@
+"""The probability of each price's tick, given the price before it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+
+from torchfgmc.calibration.coordinates import Coordinate
+from torchfgmc.calibration.families import Moments, parameters
+from torchfgmc.calibration.history.observations import Observations
+from torchfgmc.calibration.one_factor.jacobian import tall_jacobian
+from torchfgmc.calibration.optimise import Slope
+from torchfgmc.processes import GaussianOU, OUProcess
+
+_TINY = 1e-300
+
+
+class Intervals(NamedTuple):
+    """Each is measured from its nearer tail, where the digits are."""
+
+    log_probability: Tensor
+    log_beyond: Tensor
+    is_right: Tensor
+
+    def normal_scores(self) -> np.ndarray:
+        """Normal quantiles of the probability integral, drawn evenly within each tick with a fixed seed."""
+        inside, beyond, is_right = (part.detach().numpy() for part in self)
+        share = np.random.default_rng(0).random(len(inside))
+        scores = special.ndtri_exp(np.minimum(np.logaddexp(beyond, inside + np.log1p(-share)), -1e-16))
+        return np.where(is_right, -scores, scores)
+
+
+def _intervals(process: OUProcess, steps: Tensor, rows: Tensor, surprise: Tensor) -> Intervals:
+    """From ``[2, transitions]``: how far the two edges of each tick are from the conditional mean."""
+    if isinstance(process, GaussianOU):
+        # Real prices move by tens of standard deviations, far past the end of any table.
+        scores = surprise / process.cumulant(2, steps).sqrt()[rows]
+        is_right = scores.sum(0) > 0
+        outer, inner = torch.special.log_ndtr(torch.where(is_right, -scores.flip(0), scores))
+        return Intervals(inner + torch.log(-torch.expm1(outer - inner)), outer, is_right)
+    z = process.innovation(steps)
+    cdf, sf, _ = (part.reshape(2, -1) for part in z.probabilities((surprise + z.mean[rows]).flatten(), rows.repeat(2)))
+    is_right = cdf[0] > sf[1]
+    outer, inner = torch.where(is_right, sf.flip(0), cdf)
+    return Intervals((inner - outer).clamp(min=_TINY).log(), outer.clamp(min=_TINY).log(), is_right)
+
+
+def _edges(data: Observations) -> Tensor:
+    return torch.from_numpy(np.stack([data.values(-1)[data.ends], data.values(1)[data.ends]]))
+
+
+def transition_scores(data: Observations, process: OUProcess, level: np.ndarray) -> tuple[np.ndarray, float]:
+    """The normal scores and the log-likelihood of a history, about a season with that ``level`` at each price."""
+    steps, rows = torch.from_numpy(data.steps.copy()), torch.from_numpy(data.rows)
+    kept = process.transition(0.0, steps).decay[rows].numpy()
+    expected = level[data.ends] + kept * (data.values() - level)[data.ends - 1]
+    intervals = _intervals(process, steps, rows, _edges(data) - torch.from_numpy(expected))
+    return intervals.normal_scores(), intervals.log_probability.sum().item()
+
+
+class Likelihood:
+    """The value is ``known``, plus a season, plus an OU process less its mean.
+
+    A point holds the family's coordinates, and then the season's coefficients.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        known: np.ndarray,
+        regressors: np.ndarray,
+        family: type[OUProcess],
+        own: list[Coordinate],
+    ) -> None:
+        self.family, self._own = family, own
+        self._steps, self._rows = torch.from_numpy(data.steps.copy()), torch.from_numpy(data.rows)
+        self._edges = _edges(data) - torch.from_numpy(known[data.ends])
+        self._previous = torch.from_numpy((data.values() - known)[data.ends - 1])
+        self._now, self._before = (torch.from_numpy(regressors[data.ends - lag]) for lag in (0, 1))
+
+    def _expected(self, own: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """Each value's conditional mean, and the share of the last deviation that it keeps."""
+        kept = GaussianOU(own[0].exp(), 1.0).step_decay(self._steps)[self._rows]
+        return self._now @ coefficients + kept * (self._previous - self._before @ coefficients), kept
+
+    def _intervals(self, own: Tensor, expected: Tensor) -> Intervals:
+        values = {one.name: x.exp() if one.is_log else x for one, x in zip(self._own, own, strict=True)}
+        process = self.family(**parameters(self.family, values))  # type: ignore[arg-type]
+        return _intervals(process, self._steps, self._rows, self._edges - expected)
+
+    def _split(self, point: np.ndarray) -> list[Tensor]:
+        return [torch.from_numpy(part.copy()).requires_grad_() for part in np.split(point, [len(self._own)])]
+
+    @torch.no_grad()
+    def value(self, point: np.ndarray) -> float:
+        own, coefficients = self._split(point)
+        return self._intervals(own, self._expected(own, coefficients)[0]).log_probability.sum().item()
+
+    def scores(self, point: np.ndarray) -> np.ndarray:
+        """``[transitions, coordinates]``: the gradient of each one's log-probability."""
+        own, coefficients = self._split(point)
+        expected, kept = self._expected(own, coefficients)
+        terms = self._intervals(own, expected).log_probability
+        (slope,) = torch.autograd.grad(terms.sum(), expected, retain_graph=True)
+        seasonal = slope[:, None] * (self._now - kept.detach()[:, None] * self._before)
+        return torch.cat([tall_jacobian(terms, own), seasonal], 1).numpy()
+
+    def slope(self, point: np.ndarray) -> Slope:
+        """The outer product of the scores is steady where the density is a needle, unlike the Hessian.
+
+        For the Gaussian it is far too large if the tails are heavy, and there the Hessian is used.
+        """
+        scores = self.scores(point)
+        return Slope(scores.sum(0), self._curvature(point) if self.family is GaussianOU else scores.T @ scores)
+
+    def _curvature(self, point: np.ndarray) -> np.ndarray:
+        """Minus the Hessian, with any negative eigenvalue turned round."""
+        leaf = torch.from_numpy(point.copy()).requires_grad_()
+        own, coefficients = leaf[: len(self._own)], leaf[len(self._own) :]
+        total = self._intervals(own, self._expected(own, coefficients)[0]).log_probability.sum()
+        (gradient,) = torch.autograd.grad(total, leaf, create_graph=True)
+        rows = [torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in gradient]
+        values, vectors = np.linalg.eigh(-torch.stack(rows).numpy())
+        return vectors * np.abs(values) @ vectors.T
+
+    @torch.no_grad()
+    def normal_scores(self, point: np.ndarray) -> np.ndarray:
+        own, coefficients = self._split(point)
+        return self._intervals(own, self._expected(own, coefficients)[0]).normal_scores()
+
+
+def least_squares_season(data: Observations, regressors: np.ndarray) -> np.ndarray:
+    """The coefficients that fit the values themselves."""
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, data.values(), rcond=None)
+    if rank < regressors.shape[1] or len(data.ends) < 4 * rank:
+        raise ValueError(
+            f"{len(data.prices)} prices cannot determine {regressors.shape[1]} seasonal terms. Lower yearly, or switch "
+            "off trend, weekly or daily."
+        )
+    return coefficients
+
+
+def least_squares_start(data: Observations, known: np.ndarray, regressors: np.ndarray) -> tuple[Moments, np.ndarray]:
+    """The moments and the seasonal coefficients of an autoregression."""
+    values, dt = data.values() - known, data.steps[0]
+    coefficients = np.linalg.lstsq(regressors, values, rcond=None)[0]
+    ends, usual = data.ends, data.rows == 0
+    deviation = values - regressors @ coefficients
+    if deviation.std() < 1e-9 * np.abs(data.values()).max():
+        raise ValueError("The trend and the season explain the prices exactly, so there is nothing random to fit.")
+    now, before = deviation[ends[usual]], deviation[ends[usual] - 1]
+    b = max(-math.log(np.clip(now @ before / (before @ before), 0.05, 1.0)) / dt, 0.1)
+    kept = GaussianOU(b, 1.0).transition(0.0, data.steps.tolist()).decay.numpy()[data.rows]
+    filtered, target = regressors[ends] - kept[:, None] * regressors[ends - 1], values[ends] - kept * values[ends - 1]
+    coefficients = np.linalg.lstsq(filtered, target, rcond=None)[0]
+    innovations = (target - filtered @ coefficients)[usual]
+    return Moments(b, dt, *(float(stats.kstat(innovations, k)) for k in (2, 3, 4))), coefficients

@@ -1,0 +1,118 @@
+"""What a fit to option quotes gives."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchfgmc._common.plots import check_figure_path, save_figure
+from torchfgmc.io.model_file import save_model
+from torchfgmc.market import MarketModel
+
+_LARGE_ERROR = 0.02  # in volatility
+_MOST_SMILES = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OptionFit:
+    """A model fitted to quotes. Printing it gives a summary.
+
+    Attributes:
+        model: The starting model, with the fitted parameters.
+        parameters: Those parameters, by name. The entries of a profile are numbered from 0.
+        prices: The model's price of each quote.
+        errors: Model less quote, in the quotes' own terms: volatility or price.
+        on_bound: The parameters that ended on a bound.
+        converged: Whether the optimiser stopped for want of progress, rather than of steps.
+        stderr: Of each parameter, if the errors are independent noise; NaN for one on a bound.
+        quotes: A row a quote, with its ``expiry``, ``years``, ``strike`` and ``forward``, and its Black volatility in
+            the ``market`` and in the ``model``, which is NaN where a price has none.
+    """
+
+    model: MarketModel
+    parameters: dict[str, float]
+    prices: Tensor
+    errors: Tensor
+    on_bound: tuple[str, ...]
+    converged: bool
+    stderr: dict[str, float] = field(default_factory=dict, kw_only=True)
+    quotes: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of ``errors``."""
+        return self.errors.square().mean().sqrt().item()
+
+    @property
+    def misses(self) -> list[str]:
+        """The expiries that the model gets wrong by more than 2 volatility points, and what to try."""
+        squares = (self.quotes["model"] - self.quotes["market"]) ** 2
+        errors = np.sqrt(squares.groupby(self.quotes["expiry"], sort=False).mean())
+        large = errors[errors > _LARGE_ERROR].sort_values(ascending=False)
+        if large.empty:
+            return []
+        worst = ", ".join(f"{expiry} by {100 * error:.1f}" for expiry, error in large[:4].items())
+        return [
+            f"{len(large)} of {len(errors)} expiries are off by more than 2 volatility points: {worst}. Do not mark "
+            "options near them on this. Try loadings by month, a second factor, or another start."
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        """The fit's figures as plain data."""
+        errors = {name: None if np.isnan(error) else error for name, error in self.stderr.items()}
+        return {
+            "n_quotes": len(self.errors),
+            "rmse": self.rmse,
+            "largest_error": self.errors.abs().max().item(),
+            "converged": self.converged,
+            "on_bound": list(self.on_bound),
+            "parameters": {name: {"estimate": x, "stderr": errors.get(name)} for name, x in self.parameters.items()},
+            "misses": self.misses,
+        }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file, with the summary as its notes."""
+        save_model(self.model, os.fspath(path), self.summary())
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the smiles and the term structure, also written to ``path`` (PNG, PDF or SVG)."""
+        from matplotlib.figure import Figure
+
+        if path is not None:
+            check_figure_path(path)
+        figure = Figure(figsize=(12, 4.6), dpi=90, layout="constrained")
+        smiles, term = figure.subplots(1, 2)
+        quotes = self.quotes.assign(market=100 * self.quotes["market"], model=100 * self.quotes["model"])
+        groups = [group.sort_values("strike") for _, group in quotes.groupby(["years", "forward"])]
+        for colour, i in enumerate(np.unique(np.geomspace(1, len(groups), _MOST_SMILES).round().astype(int) - 1)):
+            moneyness = groups[i]["strike"] / groups[i]["forward"]
+            smiles.plot(moneyness, groups[i]["market"], ".", ms=4, color=f"C{colour}")
+            smiles.plot(moneyness, groups[i]["model"], color=f"C{colour}", label=groups[i]["expiry"].iloc[0])
+        smiles.set(title="Smiles: quotes (dots) and model", xlabel="strike / forward", ylabel="volatility, %")
+        smiles.legend(title="expiry", fontsize="small")
+        nearest = pd.DataFrame([one.iloc[(one["strike"] - one["forward"]).abs().argmin()] for one in groups])
+        term.plot(nearest["years"], nearest["market"], "D", ms=4, color="0.2", label="quotes")
+        term.plot(nearest["years"], nearest["model"], label="model")
+        term.set(title="Term structure at the money", xlabel="years to expiry", ylabel="volatility, %")
+        term.legend()
+        points = np.sqrt(((quotes["model"] - quotes["market"]) ** 2).mean())
+        figure.suptitle(f"{len(quotes):,} quotes, RMSE {points:.2f} volatility points")
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self.errors)} quotes, RMSE {self.rmse:.3g}, largest error {self.errors.abs().max():.3g}"]
+        profiles: dict[str, list[str]] = {}
+        for name, value in self.parameters.items():
+            if name.endswith("]"):
+                profiles.setdefault(name.partition("[")[0], []).append(f"{value:.3g}")
+            else:
+                remark = "(on a bound)" if name in self.on_bound else f"± {self.stderr.get(name, np.nan):.2g}"
+                lines.append(f"{name:<18} {value:.5g} {remark}")
+        lines += [f"{name:<18} {' '.join(values)}" for name, values in profiles.items()]
+        lines += [f"Miss: {miss}" for miss in self.misses]
+        return "\n".join(lines + ([] if self.converged else ["Note: the optimiser stopped at max_evaluations."]))

@@ -1,0 +1,174 @@
+"""Fitting a model to a price history: the choice of the model, and the checks that every fit gets."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import pandas as pd
+import torch
+from torch.distributions import constraints
+
+from torchfgmc._common.checks import as_number, check_choice
+from torchfgmc.calendars import Calendar
+from torchfgmc.calendars.dates import Time
+from torchfgmc.calibration.families import FAMILIES, family_of
+from torchfgmc.calibration.history.holdout import first_held_out, holdout_scores
+from torchfgmc.calibration.history.observations import Observations, observe
+from torchfgmc.calibration.history.result import HistoryFit
+from torchfgmc.calibration.history.settings import FitSettings
+from torchfgmc.calibration.one_factor.fitting import fit_one_factor
+from torchfgmc.market.factor_model import DEFAULT_FORM
+from torchfgmc.market.forms import FORMS, Form
+from torchfgmc.processes import OUNTS, OUProcess
+
+Family = type[OUProcess] | str
+
+_LONGEST_HORIZON = 20.0
+
+
+def calibrate(
+    prices: pd.Series,
+    family: Family | Sequence[Family | OUProcess] = OUNTS,
+    *,
+    form: Form = DEFAULT_FORM,
+    average: Literal["day"] | None = None,
+    trend: bool | None = None,
+    yearly: int | None = None,
+    weekly: bool | None = None,
+    daily: bool | None = None,
+    tick: float | None = None,
+    min_tail_rate: float = 2.1,
+    horizon: float = 3.0,
+    rate: float = 0.0,
+    calendar: Calendar | None = None,
+    holdout: float | Time | None = None,
+    progress: bool = True,
+) -> HistoryFit:
+    """Fit a model to a price history. Printing the result sets the history beside the model's replicas of it.
+
+    The result describes how prices have moved, not what options cost: see ``calibrate_to_options`` for that.
+
+    Args:
+        prices: 60 to 200,000 prices by date or time. Gaps and weekends count as the time that passed.
+        family: 'auto' chooses the model from the data: a slow level, spikes and regimes for daily prices, and a
+            day-ahead auction for shorter periods. A list of factors, such as ``[GaussianOU, OUNTS]``, states it.
+            ``OUNTS``, ``OUTS``, ``NTSOU``, ``TSOU`` or ``GaussianOU`` alone, or its name, fits that one factor.
+        form: 'log' models the log price. 'additive' models the price, which may then be 0 or negative. With
+            'auto' or a list, the default is 'additive' for hourly prices and for any that are not positive.
+        average: 'day' first averages the prices of each local day.
+        trend: Whether to fit a linear trend; by default, given two years. It is not continued past the last price.
+        yearly: The number of yearly harmonics; by default 2, given a year.
+        weekly: Whether each weekday has its own level; by default, given four weeks of daily or finer prices.
+        daily: Whether each hour, or quarter-hour, has its own level; by default, given a week of such prices.
+        tick: What prices are rounded to; by default, read from their digits.
+        min_tail_rate: The least ``p_plus`` in the log form. Above 1 the forward is finite, and above 2 its variance.
+        horizon: How many years the model's forward curve covers.
+        rate: The model's interest rate. It plays no part in the fit.
+        calendar: The market's time zone and holidays, for the fit and for its model.
+        holdout: A share of the history, or a date. A second fit, to the prices before it, is scored on those after.
+        progress: Whether a long fit shows a bar, if it runs in a terminal.
+
+    >>> import torchfgmc as fg
+    >>> prices = fg.sample_prices()
+    >>> fit = fg.calibrate(prices, fg.GaussianOU)
+    >>> fit.model.simulate([0.0, 0.5], n_paths=1, seed=0)[0, 0].item() == float(prices.iloc[-1])
+    True
+    """
+    check_choice("form", form, FORMS)
+    check_choice("average", average, (None, "day"))
+    if calendar is not None and not isinstance(calendar, Calendar):
+        raise ValueError(f"calendar must be a Calendar, such as Calendar('Europe/Berlin', 'DE'), but got {calendar!r}.")
+    settings = FitSettings(
+        average=average,
+        trend=trend,
+        yearly=yearly,
+        weekly=weekly,
+        daily=daily,
+        tick=None if tick is None else as_number("tick", tick, constraints.positive),
+        min_tail_rate=as_number("min_tail_rate", min_tail_rate, constraints.greater_than(1.0)),
+        horizon=as_number("horizon", horizon, constraints.interval(1 / 365, _LONGEST_HORIZON)),
+        rate=as_number("rate", rate, constraints.real),
+        calendar=calendar,
+        progress=progress,
+    )
+    is_one_factor = not (isinstance(family, list | tuple) or _is_auto(family))
+    fit_to = _fitter(family, settings)
+    data = observe(prices, str(form) if is_one_factor or form is not DEFAULT_FORM else None, settings)  # type: ignore[arg-type]
+    first = None if holdout is None or holdout is False else first_held_out(data, holdout)
+    with torch.inference_mode(False), torch.enable_grad():
+        fit = fit_to(data)
+        if first is None:
+            return fit
+        earlier = fit_to(observe(data.prices.iloc[:first], data.form, settings))
+    scores = holdout_scores(data, first, lambda past: earlier.update(past).model, settings.horizon, progress)
+    return replace(fit, holdout=scores)
+
+
+def _is_auto(family: Any) -> bool:
+    return isinstance(family, str) and family.lower() == "auto"
+
+
+def _fitter(family: Any, settings: FitSettings) -> Callable[[Observations], HistoryFit]:
+    kind = family_of(family)
+    return lambda data: fit_one_factor(data, kind, settings)
+
+
+def compare_families(
+    prices: pd.Series,
+    families: Sequence[Family] | None = None,
+    *,
+    form: Form = DEFAULT_FORM,
+    average: Literal["day"] | None = None,
+    trend: bool | None = None,
+    yearly: int | None = None,
+    weekly: bool | None = None,
+    daily: bool | None = None,
+    tick: float | None = None,
+    min_tail_rate: float = 2.1,
+    horizon: float = 3.0,
+    rate: float = 0.0,
+    calendar: Calendar | None = None,
+    holdout: float | Time | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Fit one factor of each of ``families`` (by default, all five), and rank the fits by BIC.
+
+    The keywords are those of ``calibrate``. The table has a row a family, the best first, and its column
+    ``fit`` holds each ``HistoryFit``.
+
+    >>> import torchfgmc as fg
+    >>> fg.compare_families(fg.sample_prices()[-200:], [fg.GaussianOU, fg.OUNTS]).index.tolist()
+    ['OUNTS', 'GaussianOU']
+    """
+    if families is not None and (not isinstance(families, list | tuple) or not families):
+        raise ValueError(f"families must be a list such as [OUNTS, OUTS], but got {families!r}.")
+    kinds = dict.fromkeys(map(family_of, families or FAMILIES))
+    fits = [
+        calibrate(
+            prices,
+            kind,
+            form=form,
+            average=average,
+            trend=trend,
+            yearly=yearly,
+            weekly=weekly,
+            daily=daily,
+            tick=tick,
+            min_tail_rate=min_tail_rate,
+            horizon=horizon,
+            rate=rate,
+            calendar=calendar,
+            holdout=holdout,
+            progress=progress,
+        )
+        for kind in kinds
+    ]
+    return ranked(fits)
+
+
+def ranked(fits: list[HistoryFit]) -> pd.DataFrame:
+    """A row a fit, the least BIC first."""
+    columns = ("family", "n_parameters", "log_likelihood", "aic", "bic", "ks_statistic", "on_bound", "converged")
+    table = pd.DataFrame([{name: getattr(fit, name) for name in columns} for fit in fits])
+    table["fit"] = pd.Series(fits, dtype=object)
+    return table.set_index("family").sort_values("bic")
