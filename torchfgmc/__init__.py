@@ -26,6 +26,7 @@ from torchfgmc.inversion.interface import InversionError
 from torchfgmc.io.model_file import load_model, save_model
 from torchfgmc.laws import Gaussian, Law, NormalTemperedStable, TailRates, TemperedStable
 from torchfgmc.market import (
+    DayAheadModel,
     Dynamics,
     Forward,
     ForwardCurve,
@@ -35,6 +36,7 @@ from torchfgmc.market import (
     MultiCommodityModel,
     QuotedCurve,
     RateCurve,
+    RegimeModel,
     ShapedCurve,
     Spot,
     SpotModel,
@@ -72,13 +74,15 @@ from torchfgmc.processes import (
 )
 
 if TYPE_CHECKING:
+    from torchfgmc.calibration.futures.fitting import calibrate_to_futures
+    from torchfgmc.calibration.futures.result import FuturesFit
     from torchfgmc.calibration.history.result import HistoryFit
     from torchfgmc.calibration.history.sample import sample_prices
     from torchfgmc.calibration.options.fitting import calibrate_to_options
     from torchfgmc.calibration.options.result import OptionFit
     from torchfgmc.calibration.to_history import calibrate, compare_families
     from torchfgmc.inversion.single_fft import SingleFFT
-    from torchfgmc.io.reading import read_forward_curve, read_prices
+    from torchfgmc.io.reading import read_forward_curve, read_option_quotes, read_prices, read_settlements
     from torchfgmc.learn.data import PathDataModule
     from torchfgmc.learn.exercise import ExercisePolicy
     from torchfgmc.learn.hedging import Hedger
@@ -91,6 +95,10 @@ _LAZY = {
     "SingleFFT": "inversion.single_fft",
     "read_prices": "io.reading",
     "read_forward_curve": "io.reading",
+    "read_settlements": "io.reading",
+    "read_option_quotes": "io.reading",
+    "calibrate_to_futures": "calibration.futures.fitting",
+    "FuturesFit": "calibration.futures.result",
     "calibrate": "calibration.to_history",
     "compare_families": "calibration.to_history",
     "sample_prices": "calibration.history.sample",
@@ -118,6 +126,7 @@ __all__ = [
     "CalendarSpread",
     "Contract",
     "CustomPayoff",
+    "DayAheadModel",
     "Declarations",
     "Digital",
     "DynamicProgramming",
@@ -131,6 +140,7 @@ __all__ = [
     "ForwardCurve",
     "Fourier",
     "Future",
+    "FuturesFit",
     "Gaussian",
     "GaussianOU",
     "Greeks",
@@ -159,6 +169,7 @@ __all__ = [
     "Profile",
     "QuotedCurve",
     "RateCurve",
+    "RegimeModel",
     "Risk",
     "Schedule",
     "SeasonalOU",
@@ -178,6 +189,7 @@ __all__ = [
     "Underlying",
     "black76",
     "calibrate",
+    "calibrate_to_futures",
     "calibrate_to_options",
     "compare_families",
     "greeks",
@@ -185,7 +197,9 @@ __all__ = [
     "load_model",
     "price",
     "read_forward_curve",
+    "read_option_quotes",
     "read_prices",
+    "read_settlements",
     "risk",
     "sample_prices",
     "save_model",

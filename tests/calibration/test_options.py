@@ -1,7 +1,11 @@
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchfgmc as fg
+from torchfgmc.cli import main
 
 START = fg.SpotModel(fg.GaussianOU(1.0, 0.5), 30.0, rate=0.03)
 
@@ -45,3 +49,35 @@ def test_says_when_a_bound_binds():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         fg.calibrate_to_options(START, [20, 30], 1.0, **options)
+
+
+def test_series_with_other_indexes_are_refused():
+    with pytest.raises(ValueError, match="different indexes"):
+        fg.calibrate_to_options(START, pd.Series([20, 30]), 1.0, volatilities=pd.Series([0.4, 0.5], [1, 0]))
+
+
+@pytest.fixture(scope="module")
+def seasonal_quotes():
+    """Under dF = F w exp(-b (T - t)) sigma dW, with sigma w known for each month."""
+    months, rows = pd.period_range("2027-01", periods=8, freq="M"), []
+    curve = fg.QuotedCurve({str(month): 30.0 + i for i, month in enumerate(months)}, "2026-12-01")
+    loadings = fg.Profile.by_month([1.5, 1.4, 1.1, 0.8, 0.7, 0.7, 0.8, 0.9, 1, 1, 1, 1])
+    model = fg.SpotModel(fg.GaussianOU(1.5, 0.5), curve, 0.03, loadings=[loadings])
+    for i, month in enumerate(months):
+        expiry = (month.start_time - pd.Timedelta(days=4)).date()
+        for strike, kind in (28.0 + i, "put"), (28.0 + i, "call"), (32.0 + i, "call"):
+            value = fg.price(fg.European(strike, expiry, kind, fg.Future(str(month))), model).value.item()
+            rows.append(["2026-12-01", month.strftime("%b-%y"), expiry, kind, strike, 30.0 + i, value])
+    return model, pd.DataFrame(rows, columns=["Trade date", "Contract", "Expiry", "Type", "Strike", "Future", "Last"])
+
+
+def test_the_command_recovers_loadings(seasonal_quotes, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    truth, quotes = seasonal_quotes
+    quotes.to_csv("quotes.csv", index=False)
+    fg.save_model(truth.with_parameters({"loadings.0.values": [1.0] * 12}), "start.yaml")
+    command = ["calibrate-options", "quotes.csv", "--model", "start.yaml", "--free", "loadings.0.values"]
+    assert main(command) == 2 and "--columns 'price=NAME'" in capsys.readouterr().err
+    assert main([*command, "--columns", "price=Last", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_quotes"] == 16 and (tmp_path / "quotes.model.png").exists()
+    assert fg.load_model("quotes.model.yaml").loadings[0].values == pytest.approx(truth.loadings[0].values, abs=1e-4)

@@ -136,10 +136,17 @@ class Timeline:
             stamps = local.to_numpy("datetime64[us]").reshape(stamps.shape)
         return torch.from_numpy(np.asarray((stamps - self._start()) / np.timedelta64(_YEAR)))
 
+    def day_numbers(self, years: Tensor) -> Tensor:
+        """How many local midnights have passed by each time."""
+        if self.origin is None:
+            return torch.floor(years * 365 + 365 * SAME_TIME).long()
+        days = self.wall_clock(years).astype("datetime64[D]") - np.datetime64(self.origin.date())
+        return torch.from_numpy(np.asarray(days.astype(np.int64)))
+
     def day_starts(self, years: Tensor) -> Tensor:
         """The local midnight at or before each time, or 0 if that is past."""
         if self.origin is None:
-            return torch.floor(years * 365 + 365 * SAME_TIME) / 365
+            return self.day_numbers(years).to(torch.float64) / 365
         return self.from_wall_clock(self.wall_clock(years).astype("datetime64[D]")).clamp(min=0)
 
     def is_peak(self, years: Tensor) -> Tensor:

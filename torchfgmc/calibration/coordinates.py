@@ -90,4 +90,10 @@ def correlation_matrix(partials: Sequence[float], size: int) -> np.ndarray:
             root[i, j] = next(remaining) * math.sqrt(left)
             left -= root[i, j] ** 2
         root[i, i] = math.sqrt(left)
-    return root @ root.T
+    return (root @ root.T).clip(-1, 1)
+
+
+def yearly_wave(cos: float, sin: float) -> np.ndarray:
+    """A positive level for each month, whose log is one harmonic."""
+    angles = 2 * np.pi * (np.arange(12) + 0.5) / 12
+    return np.exp(cos * np.cos(angles) + sin * np.sin(angles))

@@ -82,3 +82,26 @@ def parameters(family: type[OUProcess], values: Mapping[str, float | Tensor]) ->
         power = 2 - given[f"alpha_{side}"]
         found[f"c_{side}"] = years * given[f"variance_{side}"] * rate**power / torch.lgamma(power).exp()
     return found
+
+
+def heavy_tailed_coordinates(
+    family: type[OUProcess], moments: Moments, share: float, min_tail_rate: float
+) -> list[Coordinate]:
+    """For a factor with a ``share`` of the variance, beside its speed: the tail rates, and one variance.
+
+    Where a factor is hidden, the data say little of its smallest jumps, so the alphas are held where the law is close
+    to the normal inverse Gaussian.
+    """
+    own = {one.name: one for one in coordinates(family, moments, min_tail_rate)}
+    whole = own["variance"].start if "variance" in own else 2 * own["variance_p"].start
+    tails = [own[name] for name in ("p_plus", "p_minus") if name in own]
+    return [*tails, Coordinate("variance", share * whole, 1e-5 * whole, 1e3 * whole)]
+
+
+def process_at(family: type[OUProcess], values: Mapping[str, float]) -> OUProcess:
+    """From the values of ``b`` and of ``heavy_tailed_coordinates``."""
+    given = {"alpha": 0.5, "alpha_p": 1.0, "alpha_n": 1.0, **values}
+    if family in (OUTS, TSOU):  # both sides have the same small jumps
+        up = values["p_minus"] / (values["p_plus"] + values["p_minus"])
+        given |= {"variance_p": up * values["variance"], "variance_n": (1 - up) * values["variance"]}
+    return family(**parameters(family, given))  # type: ignore[arg-type]

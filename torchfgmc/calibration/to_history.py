@@ -11,6 +11,8 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_number, check_choice
 from torchfgmc.calendars import Calendar
 from torchfgmc.calendars.dates import Time
+from torchfgmc.calibration.daily.fitting import fit_daily
+from torchfgmc.calibration.day_ahead.fitting import fit_day_ahead
 from torchfgmc.calibration.families import FAMILIES, family_of
 from torchfgmc.calibration.history.holdout import first_held_out, holdout_scores
 from torchfgmc.calibration.history.observations import Observations, observe
@@ -109,8 +111,15 @@ def _is_auto(family: Any) -> bool:
 
 
 def _fitter(family: Any, settings: FitSettings) -> Callable[[Observations], HistoryFit]:
-    kind = family_of(family)
-    return lambda data: fit_one_factor(data, kind, settings)
+    if not (isinstance(family, list | tuple) or _is_auto(family)):
+        kind = family_of(family)
+        return lambda data: fit_one_factor(data, kind, settings)
+    families = None if _is_auto(family) else [family_of(one) for one in family]
+
+    def fit(data: Observations) -> HistoryFit:
+        return (fit_day_ahead if data.is_intraday else fit_daily)(data, families, settings)
+
+    return fit
 
 
 def compare_families(

@@ -47,8 +47,8 @@ def misses(table: pd.DataFrame, facts: dict[str, Fact], advice: str) -> list[str
     for name, row in table[table["verdict"] == "miss"].iterrows():
         fact = facts[name]
         found.append(
-            f"{fact.meaning.capitalize()} is {row['model']:.3g} in the model, but {row['history']:.3g} in the history. "
-            f"Do not {fact.spoils} on this."
+            f"{fact.meaning[0].upper()}{fact.meaning[1:]} is {row['model']:.3g} in the model, but "
+            f"{row['history']:.3g} in the history. Do not {fact.spoils} on this."
         )
     return [*found, advice] if found else []
 
@@ -59,3 +59,8 @@ def as_text(table: pd.DataFrame, facts: dict[str, Fact]) -> str:
     shown["verdict"] = table["verdict"].replace("miss", "MISS")
     heading, *rows = shown.to_string().splitlines()
     return "\n".join([heading, *(f"{row}  {facts[name].meaning}" for row, name in zip(rows, table.index, strict=True))])
+
+
+def remarks(missed: list[str], notes: list[str]) -> list[str]:
+    """The last lines of a printed fit, from what ``misses`` gives."""
+    return [*(f"Miss: {miss}" for miss in missed[:-1]), *missed[-1:], *(f"Note: {note}" for note in notes)]

@@ -12,13 +12,15 @@ _COMMANDS = {
     "price": "price a contract or a book, with Greeks and risk",
     "simulate": "write price paths to a file, and plot them",
     "calibrate": "fit a model to a file of prices",
+    "calibrate-futures": "fit factors to a history of forward curves",
+    "calibrate-options": "fit a model to a day's option quotes",
     "train": "train a hedge, a pricing surrogate or an exercise policy",
     "config": "list the starter configs, or print one",
 }
 _HELP = "\n".join(
     [
         "usage: torchfgmc COMMAND [--help] ...\n",
-        *(f"  {name:<10} {purpose}" for name, purpose in _COMMANDS.items()),
+        *(f"  {name:<18} {purpose}" for name, purpose in _COMMANDS.items()),
         "\nTo start: torchfgmc config asian > asian.yaml && torchfgmc price asian.yaml",
     ]
 )
@@ -34,7 +36,7 @@ def main(argv: list[str] | None = None) -> int:
             raise ValueError(f"There is no command {command!r}.{suggestion(command, _COMMANDS)}\n{_HELP}")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            importlib.import_module(f"{__name__}.{command}").run(arguments)
+            importlib.import_module(f"{__name__}.{command.replace('-', '_')}").run(arguments)
     except (ValueError, OSError) as error:
         is_about_a_file = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}." if is_about_a_file else error  # type: ignore[union-attr]

@@ -94,15 +94,19 @@ class Dynamics(ABC):
 
     @abstractmethod
     def state_moments(self, times: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The mean and the variance of each part of the state."""
+        """The mean and the variance of each part of the state, near enough to scale a network's inputs."""
 
     @abstractmethod
     def tail_index(self, commodity: int = 0) -> float:
         """The largest p for which E[S^p] is finite at every time, and for every model of the batch."""
 
     def state_times(self, times: Tensor) -> Tensor:
-        """When the state that sets the prices of each time is drawn: at that time, or at an auction before it."""
+        """The time, on the state's own clock, of the state that sets each time's prices, such as a day's auction."""
         return times
+
+    def n_steps(self, grid: Tensor) -> int:
+        """How many steps the sampler takes for a grid."""
+        return len(grid)
 
     def resolution(self, start: float, end: float, commodity: int = 0) -> float:
         """The shortest time, in years, over which prices between ``start`` and ``end`` differ by the calendar."""

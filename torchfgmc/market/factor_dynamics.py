@@ -40,7 +40,15 @@ class FactorDynamics(Dynamics):
     def sampler(self, grid: Tensor, tolerance: float = DEFAULT_TOLERANCE, method: Method | None = None) -> Sampler:
         return FactorSampler(self.factors, self.starts, grid, tolerance, method)
 
+    def factor_times(self, times: Tensor) -> Tensor:
+        """For how many years the factors have run at each time."""
+        return self.state_times(times)
+
     def loadings(self, times: Tensor, commodity: int = 0) -> list[Tensor]:
+        return self.weights(times, commodity)
+
+    def weights(self, times: Tensor, commodity: int = 0) -> list[Tensor]:
+        """The loadings on the factors."""
         return [loading_at(loading, times, self.timeline).to(self.device) for loading in self._loadings[commodity]]
 
     def resolution(self, start: float, end: float, commodity: int = 0) -> float:
@@ -50,7 +58,11 @@ class FactorDynamics(Dynamics):
     def forwards(
         self, times: Tensor, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None
     ) -> Forwards:
-        weights, now, then = self.loadings(maturities, commodity), self.state_times(times), self.state_times(maturities)
+        weights, now, then = (
+            self.weights(maturities, commodity),
+            self.factor_times(times),
+            self.factor_times(maturities),
+        )
         shift = -self.form.centre(self.factors, weights, torch.zeros_like(then), then)
         exposures = weights
         if (now < then).any():
@@ -61,12 +73,12 @@ class FactorDynamics(Dynamics):
         return Forwards(self.form, level.expand((*self.batch_shape, *shape)), exposures)
 
     def expected(self, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None) -> Tensor:
-        pairs = zip(self.loadings(maturities, commodity), self._remains(maturities), strict=True)
+        pairs = zip(self.weights(maturities, commodity), self._remains(maturities), strict=True)
         shocks = [weight * remainder for weight, remainder in pairs]
         return self.form.moved(self.curve_prices(maturities, commodity, lengths), sum(shocks[1:], shocks[0]))
 
     def state_moments(self, times: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        then = self.state_times(times)
+        then = self.factor_times(times)
         drifts, variances = (self.factors.cumulants(k, torch.zeros_like(then), then) for k in (1, 2))
         return [drift + remainder for drift, remainder in zip(drifts, self._remains(times), strict=True)], variances
 
@@ -78,6 +90,6 @@ class FactorDynamics(Dynamics):
 
     def _remains(self, times: Tensor) -> list[Tensor]:
         """What is left of each factor's start."""
-        then = self.state_times(times)
+        then = self.factor_times(times)
         pairs = zip(self.starts, self.factors.decays(torch.zeros_like(then), then), strict=True)
         return [self.before_times(start, times) * decay for start, decay in pairs]

@@ -42,9 +42,9 @@ class PriceForm(ABC):
 
     @abstractmethod
     def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
-        """``[*batch, paths, times]``: the sum over deliveries of weight times moved(level, exposure . state).
+        """``[*batch, paths, times, n]``: the sum over deliveries of weight times moved(level, exposure . state).
 
-        ``levels`` are ``[*batch, times, deliveries]``, ``exposures`` ``[*batch, times, factors, deliveries]``,
+        ``levels`` are ``[*batch, times, deliveries, n]``, ``exposures`` ``[*batch, times, factors, deliveries]``,
         ``states`` ``[*batch, times, paths, factors]`` and ``weights`` ``[times, deliveries]``.
         """
 
@@ -77,14 +77,14 @@ class LogForm(PriceForm):
         return torch.log((probabilities * shocks.exp()).sum(-1))
 
     def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
-        scales = (levels * weights)[..., None]
+        scales = levels * weights[..., None]
         per_path = states.shape[:-3].numel() * weights.shape[1]
         n_paths = max(_VALUES_AT_ONCE // per_path, 1)
         n_times = max(n_paths // states.shape[-2], 1)
         rows = []
         for scale, exposure, state in zip(*(x.split(n_times, -3) for x in (scales, exposures, states)), strict=True):
             rows.append(torch.cat([(part @ exposure).exp_() @ scale for part in state.split(n_paths, -2)], -2))
-        return torch.cat(rows, -3)[..., 0].mT
+        return torch.cat(rows, -3).transpose(-3, -2)
 
 
 class AdditiveForm(PriceForm):
@@ -110,7 +110,7 @@ class AdditiveForm(PriceForm):
 
     def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
         shocks = states @ (exposures @ weights[..., None])
-        return shocks[..., 0].mT + (levels * weights).sum(-1)[..., None, :]
+        return shocks.transpose(-3, -2) + (levels * weights[..., None]).sum(-2)[..., None, :, :]
 
 
 FORMS: dict[str, PriceForm] = {form.name: form for form in (LogForm(), AdditiveForm())}

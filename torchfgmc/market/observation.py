@@ -81,19 +81,14 @@ class Observation:
 
     def __call__(self, states: Sequence[Tensor], grid: Tensor, overwrite: bool = False) -> Tensor:
         """``[*batch, paths, times]`` from states on a grid that holds ``read_at``. It may ``overwrite`` them."""
-
-        def at(times: Tensor) -> list[Tensor]:
-            columns = positions_in(grid, times.contiguous())
-            return [take_columns(state, columns) for state in states]
-
-        current = at(self.read_at[:, -1])
+        columns = positions_in(grid, self.read_at[:, -1].contiguous())
         if len(self.weights) == 1:
-            prices = self.forwards.single(current, overwrite)
+            prices = self.forwards.single_at(states, columns, overwrite)
             return prices if self.weights[0] == 1 else self.fixed + self.weights.item() * prices
-        prices = self.forwards.weighted_sum(current, self._live_weights)
+        prices = self.forwards.weighted_sum([take_columns(state, columns) for state in states], self._live_weights)
         most = int(self._n_past[-1])
         if most:
-            spots = self._delivered.single(at(self.read_at[-1, :most]))
+            spots = self._delivered.single_at(states, positions_in(grid, self.read_at[-1, :most].contiguous()))
             running = torch.nn.functional.pad((spots * self.weights[:most].to(spots)).cumsum(-1), (1, 0))
             prices = prices + running[..., self._n_past.to(running.device)]
         return prices + self.fixed if self.fixed else prices

@@ -98,7 +98,9 @@ class Valuation:
         observed = sum(
             seen.read_at.numel() if keeps_deliveries else len(seen.times) for seen in self.observations.values()
         )
-        return self.dynamics.batch_shape.numel() * max(len(self.grid) * self.dynamics.n_states, observed, widest)
+        return self.dynamics.batch_shape.numel() * max(
+            self.dynamics.n_steps(self.grid) * self.dynamics.n_states, observed, widest
+        )
 
     def bound_heavy_tails(self) -> None:
         """Where a call's payoff has no variance, sample the put and add parity. Where there is no parity, warn."""

@@ -60,6 +60,10 @@ class Factor(Parameterized, ABC):
         """``[*years.shape, *batch]``, or None if it is always 1."""
         return None
 
+    def activity_cells(self, years: Tensor) -> Tensor:
+        """Whole numbers like ``years``, equal where the activity is one and the same parameter."""
+        return torch.zeros_like(years, dtype=torch.long)
+
     @property
     def strip(self) -> TailRates:
         """The tail rates ``(p_minus, p_plus)`` of every innovation."""

@@ -93,10 +93,13 @@ class SeasonalOU(Factor):
         levels = self.activity.at(years.flatten(), self.timeline).to(self.process.b.device)
         return levels.expand(*batch_shape, -1).movedim(-1, 0).reshape((*years.shape, *batch_shape))
 
+    def activity_cells(self, years: Tensor) -> Tensor:
+        return self.activity.cells(years, self.timeline)
+
     def steps(self, start: Tensor, end: Tensor, batch_shape: torch.Size) -> Transition:
         if not end.numel():
             return self.process.steps(start, end, batch_shape)
         pieces = cut(start, end, self.activity_edges(end.max().item()), self.process.b)
         activity = self.activity_at(pieces.middles, batch_shape)
-        cells = self.activity.cells(pieces.middles, self.timeline)
+        cells = self.activity_cells(pieces.middles)
         return Transition(self.process, end - start, pieces, batch_shape, activity, cells)

@@ -86,7 +86,7 @@ def warn_of_gaps(table: QuantileTable) -> None:
 class _TableCache:
     """The most recently used tables."""
 
-    MOST_ROWS = 256
+    MOST_ROWS = 1024
 
     def __init__(self) -> None:
         self._tables: OrderedDict[Hashable, QuantileTable] = OrderedDict()

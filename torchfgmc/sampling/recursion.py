@@ -22,6 +22,7 @@ class Recursion(NamedTuple):
     shift: Tensor
     rows: Tensor  # [steps, models]: the row that each model uses at each step
     keeps_start: bool  # whether the starting value is the first column
+    offsets: Tensor | None = None  # [steps, paths] of uint8, added to the rows; the rows that they join decay alike
 
     def is_tracked(self, start: Tensor) -> bool:
         """Whether the paths from ``start`` carry a derivative."""
@@ -39,6 +40,9 @@ def sample_torch(
     def innovations(some_paths: range) -> Iterator[Tensor]:
         for first in range(0, n_steps, depth):
             rows = recursion.rows[first : first + depth, :, None]
+            if recursion.offsets is not None:
+                own = slice(some_paths.start - paths.start, some_paths.stop - paths.start)
+                rows = rows + recursion.offsets[first : first + depth, None, own]
             u = uniforms(factor, some_paths, range(first, first + len(rows)), start.device)
             yield from (recursion.table(u[:, None], rows) + recursion.shift[rows]).unbind()
 

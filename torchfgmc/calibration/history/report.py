@@ -61,7 +61,7 @@ def _plot_paths(place: SubplotSpec, evidence: Evidence, span: slice, title: str)
     if not evidence.data.is_intraday:
         real.plot(clock, evidence.seasonal_curve.iloc[span], color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
         real.legend(loc="upper left", fontsize="small")
-    real.set(title=title, ylabel="price")
+    real.set(title=title, ylabel="price", xlim=(clock[0], clock[-1]))
     for axes, path in zip(simulated, evidence.replicas, strict=False):
         axes.plot(clock, path[span], color=_MODEL, lw=0.6)
         axes.set_title("A replica")

@@ -237,6 +237,4 @@ class HistoryFit(ABC):
                 "is better, and coverage should be near 0.9:",
                 self.holdout.reset_index().to_string(index=False, float_format="{:.3g}".format),
             ]
-        *missed, advice = self.misses or [""]
-        remarks = [*(f"Miss: {miss}" for miss in missed), advice, *(f"Note: {note}" for note in self.notes)]
-        return "\n".join([*lines, "", *filter(None, remarks)]).rstrip()
+        return "\n".join([*lines, "", *verdicts.remarks(self.misses, self.notes)]).rstrip()

@@ -7,12 +7,13 @@ import pandas as pd
 
 from torchfgmc.calibration.coordinates import Box, Coordinate
 from torchfgmc.calibration.families import coordinates, parameters
+from torchfgmc.calibration.history.autoregression import autoregression, least_squares_season
 from torchfgmc.calibration.history.diagnostics import bound_notes, doubts
 from torchfgmc.calibration.history.observations import Observations
 from torchfgmc.calibration.history.seasonality import Seasonality
 from torchfgmc.calibration.history.settings import FitSettings
 from torchfgmc.calibration.one_factor.forecast import model_from
-from torchfgmc.calibration.one_factor.likelihood import Likelihood, least_squares_season, least_squares_start
+from torchfgmc.calibration.one_factor.likelihood import Likelihood
 from torchfgmc.calibration.one_factor.result import OneFactorFit
 from torchfgmc.calibration.optimise import NEGLIGIBLE_GAIN, maximise
 from torchfgmc.processes import GaussianOU, OUProcess
@@ -32,11 +33,11 @@ def _fit(
     on_levels = least_squares_season(data, regressors.to_numpy())
     # From hour to hour, a weekday's level shows only in the jump at midnight, so the likelihood would lose the week.
     known = regressors.to_numpy() @ on_levels if data.is_intraday else np.zeros(len(regressors))
-    free = (regressors[["level"]] if data.is_intraday else regressors).to_numpy()
-    moments, coefficients = least_squares_start(data, known, free)
+    free = regressors[["level"]] if data.is_intraday else regressors
+    moments, first = autoregression(data, known, free)
     own = coordinates(family, moments, min_tail_rate)
-    box = Box([*own, *(Coordinate.within(f"season{i}", start) for i, start in enumerate(coefficients))])
-    likelihood = Likelihood(data, known, free, family, own)
+    box = Box([*own, *(Coordinate.within(f"season{i}", start) for i, start in enumerate(first["estimate"]))])
+    likelihood = Likelihood(data, known, free.to_numpy(), family, own)
     best = maximise(
         likelihood, box, negligible=NEGLIGIBLE_GAIN / 10, progress=family.__name__ if settings.progress else None
     )

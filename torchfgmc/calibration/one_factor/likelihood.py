@@ -1,15 +1,14 @@
 """The probability of each price's tick, given the price before it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import special, stats
+from scipy import special
 from torch import Tensor
 
 from torchfgmc.calibration.coordinates import Coordinate
-from torchfgmc.calibration.families import Moments, parameters
+from torchfgmc.calibration.families import parameters
 from torchfgmc.calibration.history.observations import Observations
 from torchfgmc.calibration.one_factor.jacobian import tall_jacobian
 from torchfgmc.calibration.optimise import Slope
@@ -130,31 +129,3 @@ class Likelihood:
     def normal_scores(self, point: np.ndarray) -> np.ndarray:
         own, coefficients = self._split(point)
         return self._intervals(own, self._expected(own, coefficients)[0]).normal_scores()
-
-
-def least_squares_season(data: Observations, regressors: np.ndarray) -> np.ndarray:
-    """The coefficients that fit the values themselves."""
-    coefficients, _, rank, _ = np.linalg.lstsq(regressors, data.values(), rcond=None)
-    if rank < regressors.shape[1] or len(data.ends) < 4 * rank:
-        raise ValueError(
-            f"{len(data.prices)} prices cannot determine {regressors.shape[1]} seasonal terms. Lower yearly, or switch "
-            "off trend, weekly or daily."
-        )
-    return coefficients
-
-
-def least_squares_start(data: Observations, known: np.ndarray, regressors: np.ndarray) -> tuple[Moments, np.ndarray]:
-    """The moments and the seasonal coefficients of an autoregression."""
-    values, dt = data.values() - known, data.steps[0]
-    coefficients = np.linalg.lstsq(regressors, values, rcond=None)[0]
-    ends, usual = data.ends, data.rows == 0
-    deviation = values - regressors @ coefficients
-    if deviation.std() < 1e-9 * np.abs(data.values()).max():
-        raise ValueError("The trend and the season explain the prices exactly, so there is nothing random to fit.")
-    now, before = deviation[ends[usual]], deviation[ends[usual] - 1]
-    b = max(-math.log(np.clip(now @ before / (before @ before), 0.05, 1.0)) / dt, 0.1)
-    kept = GaussianOU(b, 1.0).transition(0.0, data.steps.tolist()).decay.numpy()[data.rows]
-    filtered, target = regressors[ends] - kept[:, None] * regressors[ends - 1], values[ends] - kept * values[ends - 1]
-    coefficients = np.linalg.lstsq(filtered, target, rcond=None)[0]
-    innovations = (target - filtered @ coefficients)[usual]
-    return Moments(b, dt, *(float(stats.kstat(innovations, k)) for k in (2, 3, 4))), coefficients

@@ -83,7 +83,7 @@ class PutPricer:
         return Basket.of(model.prepare(), self._commodity, self._times, self._periods)
 
     def __call__(self, model: MarketModel, rough: bool = False) -> Tensor:
-        """``[*batch, quotes]``, discounted. A ``rough`` price takes a future for one exponential, at a sixth of the cost."""
+        """``[*batch, quotes]``, discounted. ``rough`` takes a future for one exponential, at a sixth of the cost."""
         if self._periods is None:
             smiles = [Fourier().price(put, model).value.movedim(-1, 0) for put in self._puts]
             return pad_sequence(smiles).to(CPU)[self._rank, self.smile].movedim(0, -1)

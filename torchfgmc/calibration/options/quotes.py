@@ -43,8 +43,10 @@ class Quotes:
         if self.quoted.ndim > 1 or not 0 < len(self.quoted) <= _MOST_QUOTES:
             shape = list(self.quoted.shape)
             raise ValueError(f"{name} must be a flat list of 1 to {_MOST_QUOTES:,} quotes, but has shape {shape}.")
-        if self._in_volatility and self.quoted.min() > _PERCENT_ABOVE:
-            raise ValueError(f"volatilities start at {self.quoted.min():g}, which looks like per cent. Divide by 100.")
+        if self._in_volatility and self.quoted.median() > _PERCENT_ABOVE:
+            raise ValueError(
+                f"volatilities are near {self.quoted.median():g}, which looks like per cent. Divide by 100."
+            )
         self._strikes = self.per_quote("strikes", as_finite("strikes", strikes))
         years = model.timeline.years(maturities, "maturities")
         self._years = self.per_quote("maturities", as_finite("maturities", years, constraints.positive))
@@ -105,8 +107,8 @@ class Quotes:
     def _volatilities(self, prices: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
         least = torch.relu(self._strikes - self._forwards) + _LEAST_TIME_VALUE * self._forwards
         puts = torch.maximum((prices - self._parity()) / self._discount, least)
-        terms = (values[..., chosen] for values in (puts, self._forwards, self._strikes, self._years))
-        return implied_volatility(*terms, kind="put")  # type: ignore[misc]
+        forwards, strikes, years = self._forwards[chosen], self._strikes[chosen], self._years[chosen]
+        return implied_volatility(puts[..., chosen], forwards, strikes, years, kind="put")
 
     def table(self, prices: Tensor) -> pd.DataFrame:
         """The quotes beside a model's ``prices`` of them, in volatilities where they have them."""

@@ -30,6 +30,7 @@ class OptionFit:
         stderr: Of each parameter, if the errors are independent noise; NaN for one on a bound.
         quotes: A row a quote, with its ``expiry``, ``years``, ``strike`` and ``forward``, and its Black volatility in
             the ``market`` and in the ``model``, which is NaN where a price has none.
+        notes: What was dropped or assumed in reading the quotes.
     """
 
     model: MarketModel
@@ -40,6 +41,7 @@ class OptionFit:
     converged: bool
     stderr: dict[str, float] = field(default_factory=dict, kw_only=True)
     quotes: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    notes: list[str] = field(default_factory=list, kw_only=True)
 
     @property
     def rmse(self) -> float:
@@ -71,6 +73,7 @@ class OptionFit:
             "on_bound": list(self.on_bound),
             "parameters": {name: {"estimate": x, "stderr": errors.get(name)} for name, x in self.parameters.items()},
             "misses": self.misses,
+            "notes": list(self.notes),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -114,5 +117,5 @@ class OptionFit:
                 remark = "(on a bound)" if name in self.on_bound else f"± {self.stderr.get(name, np.nan):.2g}"
                 lines.append(f"{name:<18} {value:.5g} {remark}")
         lines += [f"{name:<18} {' '.join(values)}" for name, values in profiles.items()]
-        lines += [f"Miss: {miss}" for miss in self.misses]
+        lines += [f"Miss: {miss}" for miss in self.misses] + [f"Note: {note}" for note in self.notes]
         return "\n".join(lines + ([] if self.converged else ["Note: the optimiser stopped at max_evaluations."]))

@@ -21,24 +21,26 @@ class Layout(NamedTuple):
     key: int  # a column that every row of data fills
 
 
-def key_of(row: list[str], is_key: Callable[[str], bool]) -> int | None:
-    """The column of the date or contract in a row that also has a number."""
+def key_of(row: list[str], is_key: Callable[[str], bool], has_numbers: bool) -> int | None:
+    """The column of the date or contract in a row that also has a number, if the table has any."""
     key = next((i for i, cell in enumerate(row) if is_key(cell)), None)
-    return key if any(is_number(cell) for i, cell in enumerate(row) if i != key) else None
+    return key if not has_numbers or any(is_number(cell) for i, cell in enumerate(row) if i != key) else None
 
 
-def find_layout(grid: Grid, is_key: Callable[[str], bool], fallback: Callable[[str], bool]) -> Layout | None:
+def find_layout(
+    grid: Grid, is_key: Callable[[str], bool], fallback: Callable[[str], bool], has_numbers: bool
+) -> Layout | None:
     """``fallback`` recognises keys that are only numbers, which count only under a header that speaks of time."""
     head = [grid.row(row) for row in range(min(HEAD_ROWS, len(grid.lines)))]
     for recognise in (is_key, fallback):
-        if found := _first_data_row(head, recognise):
+        if found := _first_data_row(head, recognise, has_numbers):
             layout = _read_header(grid, head, *found)
             if recognise is is_key or _TIME_WORDS.search(layout.names[layout.key]):
                 return layout
     return None
 
 
-def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool]) -> tuple[int, int] | None:
+def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool], has_numbers: bool) -> tuple[int, int] | None:
     def is_keyed(row: int, key: int) -> bool:
         return 0 <= row < len(head) and key < len(head[row]) and is_key(head[row][key])
 
@@ -55,7 +57,7 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool]) -> tup
         rest = (cells for cells in head[row + 1 : row + 10] if not any(map(is_key, cells)))
         return not is_keyed(row + 1, key) and any(sum(map(bool, c)) > 1 and not any(map(is_number, c)) for c in rest)
 
-    found = [(row, key) for row, cells in enumerate(head) if (key := key_of(cells, is_key)) is not None]
+    found = [(row, key) for row, cells in enumerate(head) if (key := key_of(cells, is_key, has_numbers)) is not None]
     if not found:
         return None
     start, key = next((first for first in found if not is_title(*first)), found[0])

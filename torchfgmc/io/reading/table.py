@@ -53,7 +53,13 @@ class Table:
     """``is_key`` recognises the cell that every row of data has: a date, or a contract."""
 
     def __init__(
-        self, path: FilePath, is_key: Callable[[str], bool], sheet: str | None, encoding: str | None, order: str | None
+        self,
+        path: FilePath,
+        is_key: Callable[[str], bool],
+        sheet: str | None,
+        encoding: str | None,
+        order: str | None,
+        has_numbers: bool = True,
     ) -> None:
         check_choice("date_order", order, (None, "dmy", "mdy", "ymd"))
 
@@ -61,7 +67,7 @@ class Table:
             return bool(NUMERIC_TIME.fullmatch(cell))
 
         def is_data(row: list[str]) -> bool:
-            return key_of(row, is_key) is not None or (len(row) > 1 and is_numeric_time(row[0]))
+            return key_of(row, is_key, has_numbers) is not None or (len(row) > 1 and is_numeric_time(row[0]))
 
         self.notes: list[str] = []
         self.date_order = order
@@ -69,7 +75,7 @@ class Table:
         self._grid = read_grid(Path(path).expanduser(), sheet, encoding, is_data, self.notes)
         if not len(self._grid.lines):
             raise ValueError("The file is empty.")
-        if not (layout := find_layout(self._grid, is_key, is_numeric_time)):
+        if not (layout := find_layout(self._grid, is_key, is_numeric_time, has_numbers)):
             raise ValueError(
                 f"None of the first {HEAD_ROWS} rows has both a date or contract and a number. Write a row for each "
                 f"price, like 2027-01-31,52.4. The last row is {listing(self._grid.row(-1), 6)}."

@@ -40,13 +40,13 @@ class Basket(NamedTuple):
         assert dynamics.affine is not None
         width = max(len(period.starts) for period in periods)
 
-        def padded(values: Tensor, with_last: bool) -> Tensor:
-            return torch.cat([values, values[-1:].expand(width - len(values)) * with_last])
+        def padded(rows: list[Tensor], with_last: bool) -> Tensor:
+            filled = [torch.cat([row, row[-1:].expand(width - len(row)) * with_last]) for row in rows]
+            return torch.stack(filled).expand(len(times), -1)
 
-        starts, lengths, weights = (
-            torch.stack([padded(period[field], field < 2) for period in periods]).expand(len(times), -1)
-            for field in range(3)
-        )
+        starts = padded([period.starts for period in periods], with_last=True)
+        lengths = padded([period.lengths for period in periods], with_last=True)
+        weights = padded([period.weights for period in periods], with_last=False)
         now, factors = dynamics.state_times(times), dynamics.affine.factors
         decays = factors.decays(now[:, None], dynamics.state_times(starts))
         exposures = [w * decay for w, decay in zip(dynamics.loadings(starts, commodity), decays, strict=True)]

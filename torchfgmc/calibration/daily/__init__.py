@@ -1,0 +1,1 @@
+"""Fitting a slow level, spikes and regimes to daily prices."""

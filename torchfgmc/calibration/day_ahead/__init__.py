@@ -1,0 +1,1 @@
+"""Fitting a daily auction to prices by the hour or the quarter-hour."""

@@ -1,0 +1,79 @@
+"""Prices for hours or less, as tables with a row for each local day."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchfgmc.calendars import Calendar
+from torchfgmc.calendars.calendar import SATURDAY
+from torchfgmc.calibration.history.observations import Observations
+
+HOURS, QUARTERS = 24, 96
+KINDS = 3  # a working day, a Saturday, and a Sunday or holiday
+_FEWEST_HOURS = 18  # a day with fewer is left out, and one with more has its gaps filled
+
+
+class Days(NamedTuple):
+    """Some local days, and where they are in the calendar."""
+
+    dates: pd.DatetimeIndex
+    weekdays: np.ndarray  # with a holiday as a Sunday
+
+    @staticmethod
+    def of(dates: pd.DatetimeIndex, calendar: Calendar | None) -> "Days":
+        return Days(dates, (calendar or Calendar()).working_weekday(dates.to_numpy()))
+
+    @property
+    def months(self) -> np.ndarray:
+        return self.dates.month.to_numpy() - 1
+
+    @property
+    def kinds(self) -> np.ndarray:
+        return (self.weekdays - SATURDAY + 1).clip(min=0)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Days since the first."""
+        return (self.dates - self.dates[0]).days.to_numpy()
+
+    def where(self, chosen: np.ndarray | slice) -> "Days":
+        return Days(self.dates[chosen], self.weekdays[chosen])
+
+
+class Table(NamedTuple):
+    """Prices, or their logs, by the local clock."""
+
+    days: Days
+    values: np.ndarray  # [days, slots]
+
+
+class Places(NamedTuple):
+    """Where each of some times lies in a table of all the days from the first to the last."""
+
+    days: Days
+    rows: np.ndarray
+    quarters: np.ndarray
+
+    @staticmethod
+    def of(times: pd.DatetimeIndex, calendar: Calendar | None) -> "Places":
+        clock = times.tz_localize(None)
+        days = Days.of(pd.date_range(clock[0].normalize(), clock[-1].normalize()), calendar)
+        rows = (clock.normalize() - days.dates[0]).days.to_numpy()
+        return Places(days, rows, (4 * clock.hour + clock.minute // 15).to_numpy())
+
+
+def tables_of(data: Observations, calendar: Calendar | None) -> tuple[Table, Table]:
+    """The hours of each whole day, and the quarter-hours of those that have prices within the hour."""
+    places = Places.of(data.prices.index, calendar)
+    cells, size = places.rows * QUARTERS + places.quarters, len(places.days.dates) * QUARTERS
+    counts = np.bincount(cells, minlength=size).reshape(-1, HOURS, 4)
+    sums = np.bincount(cells, data.values(), size).reshape(-1, HOURS, 4)
+    with np.errstate(invalid="ignore"):
+        hours, quarters = pd.DataFrame(sums.sum(2) / counts.sum(2)), pd.DataFrame((sums / counts).reshape(-1, 4))
+    is_whole = (hours.count(axis=1) >= _FEWEST_HOURS).to_numpy()
+    is_split = is_whole & (((counts > 0).sum(2) > 1).sum(1) >= _FEWEST_HOURS)
+    filled = hours.interpolate(axis=1, limit_direction="both").to_numpy()
+    fine = quarters.ffill(axis=1).bfill(axis=1).to_numpy().reshape(-1, QUARTERS)
+    fine = np.where(np.isnan(fine), filled.repeat(4, 1), fine)
+    return Table(places.days.where(is_whole), filled[is_whole]), Table(places.days.where(is_split), fine[is_split])

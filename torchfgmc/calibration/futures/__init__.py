@@ -1,0 +1,1 @@
+"""Fitting factors to a history of forward curves."""

@@ -1,0 +1,156 @@
+"""Factors that step once a day, at an activity that a hidden Markov chain sets."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchfgmc._common.autograd import is_tracked
+from torchfgmc._common.checks import check_memory
+from torchfgmc._common.parameters import CPU
+from torchfgmc.calendars.timeline import DAY
+from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method, check_tolerance
+from torchfgmc.processes.factor import Factor
+from torchfgmc.processes.factor_set import FactorSet
+from torchfgmc.processes.increments import Increment, flatten
+from torchfgmc.processes.tables import table_of
+from torchfgmc.sampling.backends import Backend, sample
+from torchfgmc.sampling.chain import walk
+from torchfgmc.sampling.recursion import Recursion
+from torchfgmc.sampling.uniforms import Uniforms
+
+TODAY = -1  # stands for the regime of day 0, which is known only by its probabilities
+
+_VALUES_AT_ONCE = 2**22
+
+
+class RegimeFactors:
+    """On day d a regime r is drawn, and each factor takes a day's step at ``levels[r]`` times its own activity.
+
+    Args:
+        levels: ``[*batch, factors, regimes]``.
+        probabilities: ``[regimes + 1, regimes]``, of tomorrow's regime after each one, and last after today.
+        midnight: When day 0 began, in years: 0 or a little before.
+    """
+
+    def __init__(self, factors: FactorSet, levels: Tensor, probabilities: Tensor, midnight: float) -> None:
+        self.factors, self.probabilities, self._midnight = factors, probabilities, midnight
+        self.levels = levels.expand((*factors.batch_shape, *levels.shape[-2:]))
+        self.steady = FactorSet([factor.steady for factor in factors.factors], None, factors.batch_shape)  # type: ignore[misc]
+
+    def noons(self, n_days: int) -> Tensor:
+        """The middle of each step, at which its calendar activity is read."""
+        return self._midnight + DAY * (torch.arange(n_days, dtype=torch.float64, device=CPU) + 0.5)
+
+    def seasons(self, factor: Factor, n_days: int) -> Tensor:
+        """``[days, *batch]``."""
+        batch = self.factors.batch_shape
+        activity = factor.activity_at(self.noons(n_days), batch)
+        return self.levels.new_ones(n_days, *batch) if activity is None else activity
+
+    def centres(
+        self,
+        weights: Sequence[Tensor],
+        first: Tensor,
+        last: Tensor,
+        of_a_day: Callable[[FactorSet, Sequence[Tensor], Tensor, Tensor], Tensor],
+        mixed: Callable[[Tensor, Tensor], Tensor],
+    ) -> Tensor:
+        """``[*batch, pairs, regimes + 1]``: the centre of weights . Z, given the regime of the first day.
+
+        Z are the innovations from day ``first`` to day ``last``, which are ``[rows, deliveries]`` and ``[deliveries]``.
+        Each weight broadcasts to ``[*batch, deliveries]``. ``of_a_day`` gives the centre of a step at an activity of 1,
+        and ``mixed`` that of a mixture. The recursion runs back from each delivery, for all of them at once.
+        """
+        batch, device = self.factors.batch_shape, self.levels.device
+        lags = (last - first).flatten()
+        n_lags, n_days = int(lags.max()), int(last.max())
+        value = self.levels.new_zeros(*batch, len(last), len(self.probabilities))
+        varying = sum(weight.shape[-1] for weight in weights)
+        size = 8.0 * batch.numel() * n_lags * (4 * varying + value.numel() * 8 * is_tracked(self.levels, *weights))
+        check_memory(f"Forwards for {len(last):,} days, up to {n_lags:,} days ahead", size, device, "Use fewer times.")
+        days = DAY * torch.arange(max(n_lags, 1), dtype=torch.float64, device=CPU)
+        zero, steps, seasons = torch.zeros(1, 1, dtype=torch.float64, device=CPU), [], []
+        for factor, weight, decay in zip(
+            self.factors.factors, weights, self.steady.decays(0 * days, days), strict=True
+        ):
+            power = weight[..., None] * decay[..., None, :]  # [*batch, deliveries, lags]
+            alone = FactorSet([factor.steady], None, batch)  # type: ignore[list-item]
+            steps.append(of_a_day(alone, [power], zero, (zero + DAY).expand(power.shape[-2:])).unbind(-1))
+            seasons.append(self.seasons(factor, max(n_days, 1)).movedim(0, -1))
+
+        order = lags.argsort(stable=True)
+        wanted = (order % len(last)).to(device).split(torch.bincount(lags).tolist())
+        found, ends = [value[..., wanted[0], :]], last.to(device)
+        for lag in range(n_lags):
+            day = (ends - 1 - lag).clamp(min=0)  # a delivery that is nearer than the lag is no longer read
+            shocks = torch.stack(
+                [step[lag] * season[..., day] for step, season in zip(steps, seasons, strict=True)], -1
+            )
+            value = mixed((value[..., :-1] + shocks @ self.levels)[..., None, :], self.probabilities)
+            if len(wanted[lag + 1]):
+                found.append(value[..., wanted[lag + 1], :])
+        return torch.cat(found, -2)[..., order.argsort().to(device), :]
+
+
+class RegimeSampler:
+    """The ``Sampler`` of the factors, and last of the regime, on a ``grid`` whose times fall on some ``days``."""
+
+    def __init__(
+        self,
+        regimes: RegimeFactors,
+        starts: Sequence[Tensor],
+        grid: Tensor,
+        days: Tensor,
+        tolerance: float = DEFAULT_TOLERANCE,
+        method: Method | None = None,
+    ) -> None:
+        check_tolerance(tolerance)
+        self.grid, self._regimes, self._starts = grid, regimes, starts
+        self._days, self._n_days = days.to(regimes.levels.device), max(int(days[-1]), 1)
+        self._recursions = [self._recursion(i, tolerance, method) for i in range(len(regimes.factors))]
+
+    def _recursion(self, position: int, tolerance: float, method: Method | None) -> Recursion:
+        """With a row of the table for each distinct day, model and regime."""
+        regimes, factor = self._regimes, self._regimes.factors.factors[position]
+        factor.validate()
+        seasons, levels = regimes.seasons(factor, self._n_days), regimes.levels[..., position, :]
+        if is_tracked(seasons):
+            _, kind = factor.activity_cells(regimes.noons(self._n_days)).to(seasons.device).unique(return_inverse=True)
+        else:
+            _, kind = seasons.reshape(self._n_days, -1).unique(dim=0, return_inverse=True)
+        days = torch.arange(self._n_days, device=kind.device)
+        activity = seasons[kind.new_zeros(int(kind.max()) + 1).scatter(0, kind, days)][..., None] * levels
+        process = flatten(factor.steady.map_parameters(lambda _, value: value[..., None]), activity.shape)
+        dt = torch.full_like(activity.reshape(1, -1), DAY)
+        increment = Increment(process, dt, torch.ones_like(dt), activity.reshape(1, -1))
+        rows = kind[:, None] * levels.numel() + torch.arange(0, levels.numel(), levels.shape[-1], device=kind.device)
+        return Recursion(
+            table_of(increment, tolerance, method), process.step_decay(dt[0]), increment.drift(), rows, True
+        )
+
+    def has_gap(self) -> bool:
+        return any(recursion.table.has_gap() for recursion in self._recursions)
+
+    def draw(
+        self,
+        uniforms: Uniforms,
+        paths: range,
+        starts: Sequence[Tensor] | None = None,
+        dtype: torch.dtype = torch.float64,
+        backend: Backend = "auto",
+    ) -> list[Tensor]:
+        batch = self._regimes.factors.batch_shape
+        starts = starts or [start[..., None].expand(*batch, len(paths)) for start in self._starts]
+        size, parts = max(_VALUES_AT_ONCE // (self._n_days * batch.numel()), 1), []
+        for first in range(0, len(paths), size):
+            some = paths[first : first + size]
+            chain = walk(self._regimes.probabilities, uniforms, len(starts), some, self._n_days, backend)
+            states = []
+            for i, (recursion, start) in enumerate(zip(self._recursions, starts, strict=True)):
+                own_start = start.narrow(-1, first, len(some)).reshape(-1, len(some))
+                x = sample(recursion._replace(offsets=chain), uniforms, i, some, own_start, dtype, backend)
+                states.append(x.index_select(-1, self._days).reshape(*batch, len(some), -1))
+            regime = torch.where(self._days > 0, chain[(self._days - 1).clamp(min=0)].T.to(dtype), TODAY)
+            parts.append([*states, regime.expand_as(states[0])])
+        return [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]
