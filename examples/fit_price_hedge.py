@@ -4,18 +4,18 @@ import lightning
 
 import torchfgmc as fg
 
-fit = fg.calibrate(fg.sample_prices(), fg.OUNTS)
+fit = fg.calibrate(fg.sample_prices(), "auto")
 print(fit)
 fit.save("sample.model.yaml")
 fit.report("sample.model.png")
 
-# A historical fit has no risk premium in it, so this is an expected payoff and not a market quote.
+market = fit.model.with_curve(42.0)  # today's forward price, in place of the one that the history suggests
 expiry = "2026-01-30"
 call = fg.European(strike=45.0, maturity=expiry)
-print(f"\nA call struck at 45 for {expiry} is worth {fg.price(call, fit.model).value:.3f}.\n")
+print(f"\nA call struck at 45 for {expiry} is worth {fg.price(call, market).value:.3f}.\n")
 
 lightning.seed_everything(0, verbose=False)
-hedger = fg.Hedger(fit.model, call, [fg.Forward(expiry)], times=fg.Schedule(end=expiry, every="weekday"))
+hedger = fg.Hedger(market, call, [fg.Forward(expiry)], times=fg.Schedule(end=expiry, every="weekday"))
 data = hedger.datamodule(batch_size=2000, steps_per_epoch=100)
 quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False, "enable_progress_bar": False}
 lightning.Trainer(max_epochs=3, **quiet).fit(hedger, data)

@@ -1,5 +1,6 @@
 import itertools
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -88,3 +89,9 @@ def test_it_is_stored_whole(tmp_path):
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         model(**changes)
+
+
+def test_a_stored_sample_still_gives_its_paths():
+    stored = fg.load_model(Path(__file__).parents[1] / "data" / "regime_model_v1.yaml")
+    paths = stored.simulate(["2027-01-20", "2027-03-01"], 1, seed=0)
+    assert paths[0].tolist() == pytest.approx([101.934881, 78.483708], rel=1e-6)

@@ -66,7 +66,7 @@ def date_columns(table: Table) -> list[int]:
     """Excel's serial numbers count under a header that speaks of a date."""
     dated = table.columns_of(lambda cell: is_date(cell) and not period_of(cell))
     serials = table.columns_of(_is_serial)
-    return dated + [i for i in serials if re.search("date|datum|day|time", words(table.names[i]))]
+    return dated + [i for i in serials if re.search("date|datum|day|time|expir", words(table.names[i]))]
 
 
 def _is_serial(cell: str) -> bool:
