@@ -83,9 +83,11 @@ if TYPE_CHECKING:
     from torchfgmc.calibration.to_history import calibrate, compare_families
     from torchfgmc.inversion.single_fft import SingleFFT
     from torchfgmc.io.reading import read_forward_curve, read_option_quotes, read_prices, read_settlements
-    from torchfgmc.learn.data import PathDataModule
+    from torchfgmc.learn.data import PathDataModule, PriceDataModule
     from torchfgmc.learn.exercise import ExercisePolicy
     from torchfgmc.learn.hedging import Hedger
+    from torchfgmc.learn.hedging.backtest import Backtest, backtest
+    from torchfgmc.learn.instruments import Tradable
     from torchfgmc.learn.surrogate import Surrogate, SurrogateDataModule
 
 __version__ = "0.1.0"
@@ -106,6 +108,10 @@ _LAZY = {
     "calibrate_to_options": "calibration.options.fitting",
     "OptionFit": "calibration.options.result",
     "PathDataModule": "learn.data",
+    "PriceDataModule": "learn.data",
+    "Tradable": "learn.instruments",
+    "backtest": "learn.hedging.backtest",
+    "Backtest": "learn.hedging.backtest",
     "Hedger": "learn.hedging",
     "Surrogate": "learn.surrogate",
     "SurrogateDataModule": "learn.surrogate",
@@ -119,6 +125,7 @@ __all__ = [
     "TSOU",
     "Accuracy",
     "Asian",
+    "Backtest",
     "Barrier",
     "Book",
     "BookResult",
@@ -165,6 +172,7 @@ __all__ = [
     "PathContract",
     "PathDataModule",
     "PaymentLag",
+    "PriceDataModule",
     "PriceResult",
     "Profile",
     "QuotedCurve",
@@ -185,8 +193,10 @@ __all__ = [
     "Swing",
     "TailRates",
     "TemperedStable",
+    "Tradable",
     "Transition",
     "Underlying",
+    "backtest",
     "black76",
     "calibrate",
     "calibrate_to_futures",

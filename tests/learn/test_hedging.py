@@ -33,7 +33,7 @@ def test_the_reference_case():
 def test_the_models_delta_is_the_fourier_delta():
     module = hedger()
     batch = module.datamodule(batch_size=3).batch("test", 0)
-    deltas = module._baselines.model(module._problem.scenario(batch))[:, 1, 0]
+    deltas = module.judged().strategies(module._scenario(batch))["model's delta"][:, 1, 0]
     for forward, delta in zip(MARKET.forward([0.03], 0.1, batch.factors[:, 1:2])[:, 0], deltas, strict=True):
         exact = fg.greeks(fg.European(20.0, 0.07), fg.SpotModel(MARKET.process, forward)).delta.value
         assert abs(delta - exact) < 4 * 0.5 / 2**8  # the pilot has 2^16 paths

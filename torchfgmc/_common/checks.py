@@ -62,11 +62,13 @@ def refuse_dated_index(name: str, value: Any, fix: str) -> None:
         raise ValueError(f"{name} is indexed by dates, but it cannot depend on the date. {fix}")
 
 
-def as_count(name: str, value: Any, minimum: int = 1) -> int:
+def as_count(name: str, value: Any, minimum: int = 1, most: float = 2**63) -> int:
     """A whole number, which may be written as a float such as 1e7."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < math.inf
     if not is_number or value != int(value) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
+    if not value <= most:
+        raise ValueError(f"{name} must be at most {most:,.0f}, but got {value!r:.30}. Lower it.")
     return int(value)
 
 

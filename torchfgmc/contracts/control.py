@@ -63,10 +63,19 @@ class ControlProblem:
     def slack(self) -> float:
         return RELATIVE_SLACK * (self.upper.max().item() or 1.0)
 
-    def to(self, device: torch.device) -> "ControlProblem":
-        lower, upper, knots, base = (x.to(device) for x in (self.lower, self.upper, self.knots, self.base))
-        up, down = (Side(*(x.to(device) for x in side)) for side in (self.up, self.down))
+    def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "ControlProblem":
+        lower, upper, knots, base = (x.to(dtype).to(device) for x in (self.lower, self.upper, self.knots, self.base))
+        up, down = (Side(*(x.to(dtype).to(device) for x in side)) for side in (self.up, self.down))
         return dataclasses.replace(self, lower=lower, upper=upper, knots=knots, base=base, up=up, down=down)
+
+    def cash_along(self, levels: Tensor, spot: Tensor) -> Tensor:
+        """``[paths, times]``, with the final settlement, from levels ``[paths, times + 1]``."""
+        exposure, fixed = self.flows(slice(None), levels[:, :-1], levels[:, 1:])
+        settlement = self.end_spot * levels[:, -1] * spot[:, -1] + self.end_cash(levels[:, -1])
+        return exposure * spot + fixed + torch.nn.functional.pad(settlement[:, None], (len(self) - 1, 0))
+
+    def volumes_along(self, levels: Tensor) -> Tensor:
+        return levels.diff() + self.base
 
     def with_spot_scaled(self, scale: Tensor) -> "ControlProblem":
         """With each time's spot counting ``scale[time]`` times, as a later payment makes it."""

@@ -101,6 +101,13 @@ class DailyFit(HistoryFit):
         other = "additive" if self.model.form == "log" else "log"
         return f"Try a stretch of the history without a change in the market's nature, or form='{other}'."
 
+    def model_names(self) -> dict[str, str]:
+        roles = zip(
+            ["slow", "fast"] if len(self.model.factors) > 1 else ["factor"], self.model.factor_prefixes(), strict=True
+        )
+        own = {"b": "b", "variance": "sigma"}
+        return {f"{role}.{fitted}": prefix + name for role, prefix in roles for fitted, name in own.items()}
+
     def describe(self) -> list[str]:
         parts = self.estimate.parts
         days = " and ".join(f"{365 * math.log(2) / process.b.item():.3g}" for process in parts.processes)

@@ -50,6 +50,11 @@ class DayAheadFit(HistoryFit):
     def advice(self) -> str:
         return "Try the latest two years alone, and give the market's holidays. No price here has a floor at 0."
 
+    def model_names(self) -> dict[str, str]:
+        roles = ["slow"] * (self.estimate.level is not None) + self.estimate.names
+        pairs = zip(roles, self.model.factor_prefixes(), strict=True)
+        return {f"{role}.{name}": prefix + name for role, prefix in pairs for name in ("b", "sigma")}
+
     def describe(self) -> list[str]:
         sizes = np.sqrt((self.estimate.loadings**2).mean((1, 2, 3)))
         rows = {}

@@ -19,6 +19,7 @@ from torchfgmc.calendars.timeline import DAY
 from torchfgmc.calibration import verdicts
 from torchfgmc.calibration.futures.moves import Moments, Moves
 from torchfgmc.calibration.futures.structure import MONTHS, Parts
+from torchfgmc.calibration.uncertainty import ranges_of
 from torchfgmc.calibration.verdicts import Fact
 from torchfgmc.io.model_file import save_model
 from torchfgmc.market import ForwardCurve, SpotModel
@@ -132,6 +133,11 @@ class FuturesFit:
             "misses": self.misses,
             "notes": list(self.notes),
         }
+
+    def ranges(self, width: float = 2.0) -> dict[str, list[float]]:
+        """Of the model's parameters, ``width`` standard errors either way, for a ``Hedger`` or a ``PathDataModule``."""
+        names = {"factor0.b": "b", "factor0.sigma": "sigma"} if len(self.model.factors) == 1 else {}
+        return ranges_of(self.model, self.parameters, width, names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, with the summary as its notes."""

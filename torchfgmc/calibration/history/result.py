@@ -20,6 +20,7 @@ from torchfgmc.calibration import verdicts
 from torchfgmc.calibration.history.facts import facts_of, measured
 from torchfgmc.calibration.history.observations import Observations, cleaned, observe, stamp
 from torchfgmc.calibration.history.settings import FitSettings
+from torchfgmc.calibration.uncertainty import ranges_of
 from torchfgmc.io.model_file import save_model
 from torchfgmc.market import SpotModel
 from torchfgmc.sampling.uniforms import resolve_seed
@@ -88,6 +89,10 @@ class HistoryFit(ABC):
     @abstractmethod
     def filtered_to(self, data: Observations) -> Self:
         """What ``update`` gives, for a checked history."""
+
+    def model_names(self) -> dict[str, str]:
+        """The model's name for each row of ``parameters`` that has another."""
+        return {}
 
     def rival_scores(self) -> dict[str, pd.Series]:
         """The ``normal_scores`` of simpler models, by name, to draw beside this one's."""
@@ -201,6 +206,10 @@ class HistoryFit(ABC):
             "misses": self.misses,
             "holdout": None if self.holdout is None else self.holdout.reset_index().to_dict("records"),
         }
+
+    def ranges(self, width: float = 2.0) -> dict[str, list[float]]:
+        """Of the model's parameters, ``width`` standard errors either way, for a ``Hedger`` or a ``PathDataModule``."""
+        return ranges_of(self.model, self.parameters, width, self.model_names())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, with the summary as its notes."""

@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchfgmc._common.plots import check_figure_path, save_figure
+from torchfgmc.calibration.uncertainty import ranges_of
 from torchfgmc.io.model_file import save_model
 from torchfgmc.market import MarketModel
 
@@ -75,6 +76,10 @@ class OptionFit:
             "misses": self.misses,
             "notes": list(self.notes),
         }
+
+    def ranges(self, width: float = 2.0) -> dict[str, list[float]]:
+        """Of the model's parameters, ``width`` standard errors either way, for a ``Hedger`` or a ``PathDataModule``."""
+        return ranges_of(self.model, pd.DataFrame({"estimate": self.parameters, "stderr": self.stderr}), width)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, with the summary as its notes."""

@@ -20,10 +20,11 @@ class Run(NamedTuple):
 
     cash: Tensor  # [paths]
     levels: Tensor  # [paths, times + 1]
+    volumes: Tensor  # [paths, times]
 
 
 @torch.no_grad()
-def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, market: MarketModel) -> Evaluation:
+def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, market: MarketModel | None) -> Evaluation:
     parts, levels = [], []
     for run in runs:
         parts.append(run.cash.cpu())
@@ -31,7 +32,7 @@ def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, mar
     cash, profiles = torch.cat(parts), {"policy": terms.base.cumsum(0) + torch.stack(levels).mean(0)}
     value, stderr = cash.mean().item(), cash.std().item() / len(cash) ** 0.5
     figures: dict[str, Any] = {"value": value, "stderr": stderr, "n_paths": len(cash)}
-    if DynamicProgramming().obstacle(contract, market) is None:
+    if market is not None and DynamicProgramming().obstacle(contract, market) is None:
         best = DynamicProgramming().price(contract, market)
         figures |= {"optimum": best.value.item(), "shortfall": best.value.item() - value}
         figures["intrinsic"], profiles["optimum"] = best.intrinsic.item(), best.inventory

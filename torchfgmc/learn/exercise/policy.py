@@ -1,15 +1,22 @@
 """The LightningModule that learns when to exercise."""
 
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import float64_device
+from torchfgmc.calendars.grids import merge_grids, unrounded
+from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.contracts.exercise import ExerciseContract
 from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
 from torchfgmc.learn.data import PathDataModule
+from torchfgmc.learn.data.sources import as_paths, held_out
 from torchfgmc.learn.exercise.evaluation import Run, evaluate
+from torchfgmc.learn.inference import SpotFilter
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 
@@ -51,12 +58,15 @@ class ExercisePolicy(TrainedModule):
         market, contract = from_spec(market), from_spec(contract)
         if not isinstance(market, MarketModel):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
-        self.market, self.contract = market.detached().to("cpu"), contract
-        self._problem = problem = ExerciseProblem.of(contract, self.market)
+        own = market.detached().to("cpu")
+        self._problem = problem = ExerciseProblem.of(contract, own)
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
+        self.market, self.contract = own, contract
 
         terms, dynamics = problem.terms, self.market.prepare()
         self._commodity = dynamics.commodity(terms.commodity)
+        self._spot = dynamics.forwards(terms.times[:, None], terms.times[:, None], self._commodity)
+        self._placed: dict[Any, tuple[ControlProblem, Tensor]] = {}
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
         prices = problem.forward * problem.discount
         columns = torch.stack([left, left.sqrt(), terms.lower[1:], terms.upper[1:], prices], 1)
@@ -69,7 +79,9 @@ class ExercisePolicy(TrainedModule):
         self.register_buffer("spread", deviations.float())
 
         n_inputs, n_outputs = columns.shape[1] + dynamics.n_states, len(terms.triggers)
-        self.network = perceptron(n_inputs, n_outputs, as_count("width", width), as_count("depth", depth))
+        self.network = perceptron(
+            n_inputs, n_outputs, as_count("width", width, most=2**14), as_count("depth", depth, most=64)
+        )
         # A line in the factors for each date carries the calendar's detail. It starts by buying low and selling high.
         exposures = (
             torch.stack(torch.broadcast_tensors(*dynamics.loadings(terms.times, self._commodity)), 1) * deviations
@@ -89,67 +101,103 @@ class ExercisePolicy(TrainedModule):
         test_steps: float = 10,
         instruments: list[Underlying] | None = None,
         dtype: torch.dtype | str = torch.float64,
+        persistent_workers: bool = False,
+        pin_memory: bool = False,
     ) -> PathDataModule:
         """Paths of the model at the times that the contract needs. The keywords are those of ``PathDataModule``."""
         return PathDataModule(
             self.market, self._problem.terms.times, batch_size, steps_per_epoch, seed, num_workers,
             val_steps, test_steps, instruments, factors=True, dtype=dtype,
+            persistent_workers=persistent_workers, pin_memory=pin_memory,
         )  # fmt: skip
 
     def _targets(self, factors: Tensor) -> Tensor:
         """``[paths, times, decisions]``, as shares of the range of levels: to fill up to, and to empty down to."""
-        state = torch.asinh((factors.to(self.centre) - self.centre) / self.spread)
+        state = torch.asinh((factors.float().to(self.centre) - self.centre) / self.spread)
         outputs = self.network(torch.cat([self.calendar.expand(len(state), -1, -1), state], -1))
         fill = outputs[..., :1] + _TABLE_SPEED * (self.offsets + (self.slopes * state).sum(-1))[..., None]
         logits = torch.cat([fill, fill + nn.functional.softplus(outputs[..., 1:] - 1)], -1)
         return (1 + 2 * _OVERSHOOT) * torch.sigmoid(logits) - _OVERSHOOT
 
-    def _levels(self, paths: MarketPaths) -> Tensor:
-        """``[paths, times + 1]`` in float64, so that rounding does not break a limit."""
-        device = float64_device(self.device)
-        terms, expected = self._problem.terms.to(device), (*self.centre.shape,)
-        if paths.factors.shape[1:] != expected or not torch.allclose(paths.times.cpu().double(), terms.times):
+    @property
+    def times(self) -> Tensor:
+        """Of the decisions, in years."""
+        return self._problem.terms.times
+
+    def _factors(self, paths: MarketPaths) -> Tensor:
+        """The batch's own if they give its spot under this model, and else what the spot so far shows of them."""
+        if paths.factors.shape[1:] == self.centre.shape:
+            own = self._spot.single(paths.factors[:8].cpu().double().unbind(-1))
+            given = self._spot_in(paths)[:8].cpu()
+            if (own - given).abs().max() <= 1e-4 * given.abs().max():
+                return paths.factors
+        return self._from_spot(paths.spot)
+
+    @cached_property
+    def _from_spot(self) -> SpotFilter:
+        return SpotFilter(self.market, self.times)
+
+    def _spot_in(self, paths: MarketPaths) -> Tensor:
+        return paths.spot[..., self._commodity] if self.market.commodities else paths.spot
+
+    def _at_own_times(self, batch: Any) -> MarketPaths:
+        paths = as_paths(batch)
+        times = unrounded(paths.times.cpu()).double()
+        columns = torch.searchsorted(times, self.times - 1e-6).clamp(max=len(times) - 1)
+        if not paths.spot.numel() or (times[columns] - self.times).abs().max() > 1e-6:
             raise ValueError(
-                f"The paths must be at the contract's {expected[0]} times, with {expected[1]} factors, but their "
-                f"factors are {list(paths.factors.shape)}. Make them with market.simulate_market(contract.times, ...)."
+                f"The paths must have spot prices at the contract's {len(self.times)} times. Make them with "
+                "market.simulate_market(contract.times, ...), or cut them with PriceDataModule.from_history."
             )
-        shares = self._targets(paths.factors).to(device).double()
+        if len(columns) == len(times):
+            return paths
+        return MarketPaths(self.times, *(part[:, columns.to(part.device)] for part in paths[1:]))
+
+    def run(self, batch: MarketPaths) -> Run:
+        """Each path's discounted ``cash``, and its ``levels`` from the start on, ``[paths, times + 1]``.
+
+        They are float64 where the device has it, so that rounding does not break a limit.
+        """
+        paths = self._at_own_times(batch)
+        dtype = torch.float64 if float64_device(self.device) == self.device else torch.float32
+        if (self.device, dtype) not in self._placed:
+            discount = self._problem.discount.to(dtype).to(self.device)
+            self._placed[self.device, dtype] = self._problem.terms.to(self.device, dtype), discount
+        terms, discount = self._placed[self.device, dtype]
+        shares = self._targets(self._factors(paths)).to(dtype)
         targets = torch.lerp(terms.lower[1:, None], terms.upper[1:, None], shares).permute(2, 1, 0).contiguous()
-        levels = [terms.lower[0].expand(len(shares))]
+        visited = [terms.lower[0].expand(len(shares))]
         for t, (fill, *empty) in enumerate(zip(*(target.unbind() for target in targets), strict=True)):
-            wanted = _clamp(levels[-1], fill, empty[0]) if empty else fill
-            levels.append(_clamp(wanted, *terms.reach(t, levels[-1])))
-        return torch.stack(levels, 1)
+            wanted = _clamp(visited[-1], fill, empty[0]) if empty else fill
+            visited.append(_clamp(wanted, *terms.reach(t, visited[-1])))
+        levels = torch.stack(visited, 1)
+        spot = self._spot_in(paths).to(dtype).to(self.device)
+        return Run(terms.cash_along(levels, spot) @ discount, levels, terms.volumes_along(levels))
 
     def forward(self, paths: MarketPaths) -> Tensor:
         """The volumes ``[paths, times]`` that a swing takes, or that a storage injects (negative: withdraws)."""
-        levels = self._levels(paths)
-        return levels.diff() + self._problem.terms.base.to(levels.device)
+        return self.run(paths).volumes
 
     def cash(self, paths: MarketPaths) -> Tensor:
         """Each path's discounted cash, ``[paths]``."""
-        return self._cash(paths, self._levels(paths))
-
-    def _cash(self, paths: MarketPaths, levels: Tensor) -> Tensor:
-        terms, discount = self._problem.terms.to(levels.device), self._problem.discount.to(levels.device)
-        spot = paths.spot[..., self._commodity] if self.market.commodities else paths.spot
-        spot, last = spot.to(levels), levels[:, -1]
-        exposure, fixed = terms.flows(slice(None), levels[:, :-1], levels[:, 1:])
-        settlement = terms.end_spot * last * spot[:, -1] + terms.end_cash(last)
-        return (exposure * spot + fixed) @ discount + settlement * discount[-1]
+        return self.run(paths).cash
 
     def loss(self, batch: MarketPaths) -> Tensor:
         return -self.cash(batch).mean()
 
-    def evaluate(self, datamodule: PathDataModule) -> Evaluation:
-        """The value on the test paths, beside that of dynamic programming where the model allows it."""
+    def windows(self, history: Any, every: int | None = None) -> Any:
+        """A history of spot prices cut into ``paths`` at the contract's times, scaled to start as the model does."""
+        from torchfgmc.learn.windows import Layout, cut  # loads pandas
 
-        def run(number: int) -> Run:
-            paths = datamodule.batch("test", number)
-            levels = self._levels(paths)
-            return Run(self._cash(paths, levels), levels)
+        grid = merge_grids([self.times.new_zeros(1), self.times])
+        return cut(history, Layout(self.market.prepare(), grid, needs_spot=True, first_price=1.0), every)
 
-        return evaluate(map(run, range(datamodule.test_steps)), self._problem.terms, self.contract, self.market)
+    def evaluate(self, datamodule: Any) -> Evaluation:
+        """The value on a DataModule's test split, or on any paths. For one model's, it is set beside the optimum."""
+        is_one_model = isinstance(datamodule, PathDataModule) and datamodule.ranges is None
+        with self.evaluating():
+            runs = map(self.run, held_out(datamodule))
+            return evaluate(runs, self._problem.terms, self.contract, datamodule.model if is_one_model else None)
 
 
 def _clamp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -1,35 +1,52 @@
 """The LightningModule that learns a hedge."""
 
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_count, as_finite
-from torchfgmc.calendars.dates import Times
-from torchfgmc.contracts import PathContract
+from torchfgmc._common.checks import as_count, as_finite, check_choice
+from torchfgmc._common.parameters import float64_device
+from torchfgmc.calendars.dates import Time, Times
+from torchfgmc.contracts import Contract
 from torchfgmc.io.spec import from_spec, is_storable
-from torchfgmc.learn.base import Evaluation, TrainedModule
-from torchfgmc.learn.data import PathDataModule
+from torchfgmc.learn.base import Evaluation, TrainedModule, keep
+from torchfgmc.learn.data import NumberedDataModule, PathDataModule, PriceDataModule
+from torchfgmc.learn.data.sources import PathSource, rows_of
+from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.hedging.baselines import Baselines
 from torchfgmc.learn.hedging.evaluation import Judged, evaluate
+from torchfgmc.learn.hedging.features import Features
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
 from torchfgmc.learn.hedging.policies import Policy, PolicyName
-from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
-from torchfgmc.market import MarketModel, MarketPaths, Underlying
+from torchfgmc.learn.hedging.problem import Costs, HedgingProblem, Scenario
+from torchfgmc.learn.hedging.quotes import ModelPaths
+from torchfgmc.learn.hedging.warm_start import solve_last_layer
+from torchfgmc.learn.instruments import Instrument, Tradable, as_tradables
+from torchfgmc.learn.ranges import Ranges
+from torchfgmc.market import MarketModel, MarketPaths
 from torchfgmc.sampling.streams import Stream
+from torchfgmc.sampling.uniforms import Uniforms
 
 _PILOT_VALUES = 2**21
+_PILOT_MODELS = 32
+_FILTER_PATHS = 2**12
+_WARM_VALUES = 2**19  # of paths times dates
+_WARM_BATCHES = 2**24  # their numbers start here, far from those of training
 
 
 class Hedger(TrainedModule):
-    """Learns to hedge one short contract with forwards or futures.
+    """Learns to hedge a contract with forwards, futures and options, from their prices alone.
 
     Args:
-        market: The model.
-        contract: Any contract with a payoff along a path, and one strike.
-        instruments: What may be traded.
+        market: The model, which gives the training paths and the first guess.
+        contract: A contract with a payoff along a path, a ``Book`` of them, or a swing or storage with ``exercise``.
+        instruments: What may be traded: each a ``Forward``, a ``Future``, a ``European`` or a ``Tradable``.
         times: When, beside time 0; by default, at the contract's fixings.
         policy: 'memoryless' runs all dates at once. 'feedforward' and 'recurrent' see the previous position, and
             'band' learns a no-trade band.
@@ -37,7 +54,13 @@ class Hedger(TrainedModule):
             ``risk_aversion``, which is per unit of price.
         cost: The share of the traded value that a trade costs: one number, or one an instrument.
         position_limit: The largest position, long or short: one number, or one an instrument.
-        network: Your own module in place of a perceptron of ``width`` and ``depth``. Lazy layers are sized for you.
+        width, depth, learning_rate: Of the perceptron, and of its training.
+        network: Your own module in place of the perceptron. Lazy layers are sized for you.
+        bid_ask: The spread in units of price, of which a trade pays half: one number, or one an instrument.
+        side: Whether the contract is sold ('short') or held ('long').
+        exercise: The trained ``ExercisePolicy`` that runs a swing or storage, or the path of its checkpoint.
+        ranges: As in ``PathDataModule``, to train on many models at once.
+        sees_parameters: Whether the network is told the values that vary in ``ranges``.
 
     >>> import torchfgmc as fg
     >>> market, call = fg.SpotModel(fg.GaussianOU(4, 1), 30.0), fg.European(30.0, 0.1)
@@ -46,17 +69,18 @@ class Hedger(TrainedModule):
     torch.Size([8, 5, 1])
     """
 
-    _likely_cause = "Check that the payoff is finite, lower learning_rate, or use objective='soft_entropic'."
+    _likely_cause = "Check that the prices and the payoff are finite, lower learning_rate, or use 'soft_entropic'."
     centre: Tensor
     spread: Tensor
     cost: Tensor
+    bid_ask: Tensor
     limit: Tensor
 
     def __init__(
         self,
         market: MarketModel,
-        contract: PathContract,
-        instruments: list[Underlying],
+        contract: Contract,
+        instruments: Sequence[Instrument | Tradable],
         times: Times | None = None,
         policy: PolicyName = "memoryless",
         objective: Objective = "variance",
@@ -68,17 +92,37 @@ class Hedger(TrainedModule):
         depth: int = 2,
         network: nn.Module | None = None,
         learning_rate: float = 5e-3,
+        *,
+        bid_ask: float | list[float] = 0.0,
+        side: Literal["short", "long"] = "short",
+        exercise: ExercisePolicy | str | Path | None = None,
+        ranges: Any = None,
+        sees_parameters: bool = False,
     ) -> None:
         market, contract, instruments, times = map(from_spec, (market, contract, instruments, times))
-        self._problem = problem = HedgingProblem(market, contract, instruments, times)
+        _check_terms(market, contract, exercise is not None, ranges is not None, sees_parameters)
+        check_choice("side", side, ("short", "long"))
+        box, runner = None if ranges is None else Ranges(market, ranges), _exercise_policy(exercise)
         arguments = {"market": market, "contract": contract, "instruments": instruments, "times": times}
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
+        arguments |= {"bid_ask": bid_ask, "side": side, "ranges": box and box.given, "sees_parameters": sees_parameters}
+        arguments["exercise"] = None if runner is None else dict(runner.hparams)
         if not is_storable(contract):
             del arguments["contract"]  # code cannot be stored, so it is passed again on loading
+        tradables, sizes = (
+            as_tradables(instruments),
+            (as_count("width", width, most=2**14), as_count("depth", depth, most=64)),
+        )
         super().__init__(learning_rate, arguments)
 
         self.instruments, self.objective, self.level, self.risk_aversion = instruments, objective, level, risk_aversion
+        self._ranges, self._trusts_factors = box, False
+        self.parameter_names = box.names if box is not None and sees_parameters else []
+        sign = 1.0 if side == "short" else -1.0
+        self._problem = problem = HedgingProblem(
+            market, contract, tradables, times, sign, runner, len(self.parameter_names)
+        )
         risk_measure(objective, level, risk_aversion)
         if objective == "entropic" and problem.dynamics.form.is_exponential:
             warnings.warn(
@@ -87,17 +131,34 @@ class Hedger(TrainedModule):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        for name, value in ("cost", cost), ("limit", 1e30 if position_limit is None else position_limit):
-            self.register_buffer(name, self._per_instrument(name.replace("limit", "position_limit"), value), False)
+        limit = self._per_instrument("position_limit", 1e30 if position_limit is None else position_limit)
+        keep(
+            self, cost=self._per_instrument("cost", cost), bid_ask=self._per_instrument("bid_ask", bid_ask), limit=limit
+        )
+        self._is_free = not (self.cost.any() or self.bid_ask.any())
+        self._starts_warm = self._is_free and (policy, objective, network) == ("memoryless", "variance", None)
 
-        n_paths = max(min(_PILOT_VALUES // len(problem.grid), 2**16), 2**11)
-        pilot = problem.scenario(problem.model.simulate_market(problem.grid, n_paths, seed=0, stream=Stream.FITTING))
-        self._baselines = Baselines(problem, pilot) if problem.option else None
-        raw = self._raw_features(pilot).flatten(0, 1).float().cpu()
-        self.register_buffer("centre", raw.mean(0))
-        self.register_buffer("spread", raw.std(0).maximum(1e-5 * raw.abs().amax(0)).clamp(min=1e-12))
-        sizes = as_count("width", width), as_count("depth", depth)
-        self.policy = Policy(policy, raw.shape[1], len(instruments), *sizes, network)
+        paths = self._pilot_paths()
+        problem.learn_state(rows_of(paths, slice(_FILTER_PATHS)))
+        is_plain = not contract.is_book and runner is None and box is None
+        pilot = problem.scenario(paths, with_payoff=not is_plain, trusts_factors=box is None)
+        self._baselines = Baselines(problem, pilot, with_static=contract.is_book or runner is not None)
+        self._features = Features(problem, pilot, realised=box is not None)
+        centre, spread = _moments(self._features(pilot, self._baselines), pilot.prices[:, 1:, 0].shape)
+        self.register_buffer("centre", centre)
+        self.register_buffer("spread", spread.maximum(1e-5 * centre.abs()).clamp(min=1e-12))
+        self.policy = Policy(policy, len(centre), len(tradables), *sizes, network)
+
+    def _pilot_paths(self) -> MarketPaths:
+        """They fix the baselines, which are not stored, so a stored hedger depends on their number and their stream."""
+        problem, models, values = self._problem, [self._problem.model.to("cpu")], None
+        if self._ranges is not None:
+            values = self._ranges.draw(_PILOT_MODELS, 0, Stream.FITTING)
+            models = [self._ranges.model_at(point).to("cpu") for point in values]
+        source = PathSource(models, self.grid, self.quoted, True, values if self.parameter_names else None)
+        n_paths = max(min(_PILOT_VALUES // len(self.grid), 2**16), 2**11)
+        paths = source(Uniforms(0, Stream.FITTING), range(n_paths), torch.float32)
+        return MarketPaths(*(part.to(problem.at_dates.device) for part in paths))
 
     def _per_instrument(self, name: str, value: float | list[float]) -> Tensor:
         tensor = as_finite(name, value, constraints.nonnegative).float()
@@ -110,6 +171,16 @@ class Hedger(TrainedModule):
         """The trading dates, in years."""
         return self._problem.dates[:-1]
 
+    @property
+    def grid(self) -> Tensor:
+        """The times of a batch, in years: the trading dates, the fixings, and any deliveries on the way."""
+        return self._problem.grid
+
+    @property
+    def quoted(self) -> list[Instrument]:
+        """What a batch's ``forwards`` stand for: the instruments, then any other that the contract is written on."""
+        return list(self._problem.quotes.quoted)
+
     def datamodule(
         self,
         *,
@@ -119,59 +190,221 @@ class Hedger(TrainedModule):
         num_workers: int = 0,
         val_steps: float = 10,
         test_steps: float = 10,
-        instruments: list[Underlying] | None = None,
+        instruments: Sequence[Instrument] | None = None,
         dtype: torch.dtype | str = torch.float32,
+        n_models: float = 64,
+        persistent_workers: bool = False,
+        pin_memory: bool = False,
     ) -> PathDataModule:
-        """Paths of the model at the times that the hedge needs. The keywords are those of ``PathDataModule``."""
-        return PathDataModule(
-            self._problem.model, self._problem.grid, batch_size, steps_per_epoch, seed, num_workers,
-            val_steps, test_steps, instruments, factors=True, dtype=dtype,
+        """Paths of the model or its ranges, with all that the hedge needs. The keywords are ``PathDataModule``'s."""
+        kind = _ModelData if instruments is None else PathDataModule
+        return kind(
+            self._problem.model, self.grid, batch_size, steps_per_epoch, seed, num_workers, val_steps, test_steps,
+            self.quoted if instruments is None else instruments, factors=True, dtype=dtype,
+            ranges=self._ranges and self._ranges.given, n_models=n_models, parameters=bool(self.parameter_names),
+            persistent_workers=persistent_workers, pin_memory=pin_memory,
         )  # fmt: skip
 
-    def _raw_features(self, scenario: Scenario) -> Tensor:
-        left = (1 - self.times / self._problem.dates[-1]).to(scenario.expected).expand(len(scenario.expected), -1)
-        columns = [left, left.sqrt(), scenario.expected[:, :-1]]
-        if self._baselines:
-            moneyness = self._baselines.moneyness(scenario).clamp(-5, 5)
-            columns += [moneyness, torch.special.ndtr(moneyness)]
-        others = [scenario.factors] if self._baselines else [scenario.factors, scenario.prices, scenario.history]
-        return torch.cat([torch.stack(columns, -1), *(other[:, :-1] for other in others)], -1)
+    def _scenario(self, batch: Any, with_payoff: bool = True) -> Scenario:
+        paths = self._problem.quotes(batch)
+        trusts = self._trusts_factors and not torch.compiler.is_compiling() and self._problem.quotes.are_own(paths)
+        dtype = paths.forwards.dtype if float64_device(self.device) == self.device else torch.float32
+        placed = MarketPaths(paths.times, *(part.to(dtype).to(self.device) for part in paths[1:]))
+        return self._problem.scenario(placed, with_payoff, trusts)
 
-    def _limited(self, positions: Tensor) -> Tensor:
-        return positions.clamp(-self.limit.to(positions), self.limit.to(positions))
+    def _inputs(self, scenario: Scenario) -> Tensor:
+        """asinh keeps a spike from throwing them far outside what the network has seen."""
+        columns = (column.to(self.centre) for column in self._features(scenario, self._baselines))
+        scores = (torch.stack(torch.broadcast_tensors(*columns)) - self.centre[:, None, None]) / self.spread[
+            :, None, None
+        ]
+        inputs = (scores.abs() + (scores.square() + 1).sqrt()).log().copysign(scores)  # torch.asinh is far slower
+        return inputs.movedim(0, -1)
 
-    def _positions(self, scenario: Scenario) -> Tensor:
-        # asinh keeps a spike from throwing the inputs far outside what the network has seen.
-        features = torch.asinh((self._raw_features(scenario).to(self.centre) - self.centre) / self.spread)
-        guess = self._baselines.black(scenario) if self._baselines else torch.zeros_like(scenario.prices[:, :-1])
-        return self.policy(features, guess.to(features), self._limited)
+    def _limits(self) -> Tensor:
+        return self.limit * self._problem.is_live
+
+    def _positions(self, scenario: Scenario, held: Tensor | None = None, n_dates: int | None = None) -> Tensor:
+        """Of the first ``n_dates``, before the last of which the position may be ``held``, whatever the policy did."""
+        scale, inputs, dates = self._baselines.scale, self._inputs(scenario), slice(n_dates)
+        guess, limits = self._baselines.guess(scenario).to(inputs)[:, dates], self._limits()[dates]
+        if scale == 1:
+            return self.policy(inputs[:, dates], guess, limits, held)
+        return scale * self.policy(
+            inputs[:, dates], guess / scale, limits / scale, None if held is None else held / scale
+        )
+
+    def _costs(self) -> Costs:
+        return Costs(self.cost, self.bid_ask, self._is_free)
 
     def _risk(self, losses: Tensor) -> Tensor:
         return risk_measure(self.objective, self.level, self.risk_aversion)(losses)
 
     def forward(self, batch: MarketPaths) -> Tensor:
-        """Positions ``[paths, len(times), instruments]``, each held until the next date."""
-        return self._positions(self._problem.scenario(batch))
+        """Positions ``[paths, len(times), instruments]``, each held until the next date. ``torch.export`` takes it."""
+        return self._positions(self._scenario(batch, with_payoff=False))
 
     def loss(self, batch: MarketPaths) -> Tensor:
-        scenario = self._problem.scenario(batch)
-        return self._risk(self._problem.losses(scenario, self._positions(scenario), self.cost))
+        scenario = self._scenario(batch)
+        return self._risk(self._problem.losses(scenario, self._positions(scenario), self._costs()))
 
-    def evaluate(self, datamodule: PathDataModule) -> Evaluation:
-        """The learnt hedge and the baselines on the same test paths."""
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, PathDataModule) and not data.instruments:
+            data.carry(self.quoted)
+
+    def on_fit_start(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, PathDataModule | PriceDataModule):
+            self.warm_start(data)
+
+    @torch.no_grad()
+    def warm_start(self, data: NumberedDataModule) -> None:
+        """Solve for an untrained perceptron's last layer, if the objective is the variance and trading is free.
+
+        ``Trainer.fit`` calls it. It takes the place of the first hundred steps or so.
+        """
+        network = self.policy.network
+        if not self._starts_warm or network[-1].weight.any():  # type: ignore[index]
+            return
+
+        def batches() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            n_paths = max(_WARM_VALUES // len(self.times), 2**12)
+            n_paths = min(n_paths, len(data.paths["train"].spot) if isinstance(data, PriceDataModule) else 2**14)
+            for number in range(min(-(-n_paths // data.batch_size), 256)):
+                scenario = self._scenario(data.batch("train", _WARM_BATCHES + number))
+                guess, inputs = self._baselines.guess(scenario).float(), self._inputs(scenario)
+                moves = self._baselines.scale * self._problem.moves(scenario.prices.float())
+                yield inputs, moves, self._problem.losses(scenario, guess, self._costs())
+
+        solve_last_layer(network, batches())  # type: ignore[arg-type]
+
+    def evaluate(self, datamodule: Any) -> Evaluation:
+        """The learnt hedge and the baselines on the same paths: a DataModule's test split, batches or MarketPaths."""
+        with self.evaluating():
+            return evaluate(self.judged(), datamodule)
+
+    def judged(self) -> Judged:
+        """The hedge and its baselines, for ``evaluate`` and ``backtest``."""
+        problem, baselines, costs = self._problem, self._baselines, self._costs()
+        pilot = cache(lambda: problem.scenario(self._pilot_paths(), False, self._ranges is None))
+
+        def strategies(scenario: Scenario, volatility: Tensor | None = None) -> dict[str, Tensor]:
+            learnt = self._positions(scenario)
+            others = {"no hedge": torch.zeros_like(learnt)}
+            if baselines.deltas:
+                others["Black's delta"], others["model's delta"] = (
+                    baselines.guess(scenario),
+                    baselines.model(scenario, pilot),
+                )
+                others["Whalley-Wilmott"] = baselines.band(
+                    scenario, costs.at(scenario.prices[:, :-1]), self.risk_aversion
+                )
+                if volatility is not None:
+                    others["trailing Black"] = baselines.guess(scenario, volatility)
+            elif baselines.has_static:
+                others["static hedge"] = baselines.guess(scenario)
+            limits = self._limits()
+            return {"learnt": learnt} | {name: held.to(learnt).clamp(-limits, limits) for name, held in others.items()}
+
         # Variance is not in units of money, so there the price that leaves the mean P&L at 0 stands in.
         indifference = torch.mean if self.objective == "variance" else self._risk
-        was_training = self.training
-        self.eval()
-        try:
-            return evaluate(Judged(self._problem, self._strategies, self.cost, self.level, indifference), datamodule)
-        finally:
-            self.train(was_training)
+        return Judged(problem, self._scenario, strategies, costs, self.level, indifference)
 
-    def _strategies(self, scenario: Scenario) -> dict[str, Tensor]:
-        learnt = self._positions(scenario)
-        others = {"no hedge": torch.zeros_like(learnt)}
-        if baselines := self._baselines:
-            others["Black's delta"], others["model's delta"] = baselines.black(scenario), baselines.model(scenario)
-            others["Whalley-Wilmott"] = baselines.band(scenario, self.cost, self.risk_aversion)
-        return {"learnt": learnt} | {name: self._limited(held.to(learnt)) for name, held in others.items()}
+    def windows(self, history: Any, every: int | None = None) -> Any:
+        """The history cut into ``paths`` of this hedge, as ``backtest`` describes, with the ``dates`` of each."""
+        from torchfgmc.learn.windows import Layout, cut  # loads pandas
+
+        problem = self._problem
+        first = problem.quotes.first_prices()[0].item()
+        needs = problem.quotes.needs_spot, self.quoted, problem.is_quoted.cpu()
+        return cut(history, Layout(problem.dynamics, self.grid, *needs, first, self.parameter_names), every)
+
+    def trade(
+        self,
+        quotes: Any,
+        date: Time,
+        position: float | Sequence[float] | Mapping[str, float] = 0.0,
+        *,
+        volume: float = 1.0,
+        lot: float | Sequence[float] = 1.0,
+    ) -> Any:
+        """Today's trade, as a DataFrame with a row for each instrument. It warns of prices unlike those of training.
+
+        Args:
+            quotes: Today's prices by name, as in ``{"spot": 31.0, "Feb-27": 30.2}``, or a list in the order of
+                ``quoted``. Where the past matters, a DataFrame by date with those columns, from the hedge's start on.
+            date: Today. Between trading dates, the policy of the last one applies.
+            position: The contracts that are held: one number, or one for each instrument.
+            volume: The units that the hedged contract is for, such as MWh.
+            lot: The units in one contract: one number, or one for each instrument.
+
+        Returns:
+            The ``price``, then in contracts the ``position``, the ``target`` and the ``trade`` (positive: buy), and
+            that trade in ``units`` and with its ``cost``. Contracts are not rounded.
+
+        >>> import torchfgmc as fg
+        >>> market, future = fg.SpotModel(fg.GaussianOU(1, 0.6), 30.0, valuation_date="2026-12-01"), fg.Future("Feb-27")
+        >>> call = fg.European(30.0, "2027-01-26", underlying=future)
+        >>> hedger = fg.Hedger(market, call, [future], fg.Schedule(end="2027-01-26", every="weekday"))
+        >>> hedger.trade({"Feb-27": 33.0}, "2026-12-18", 5, volume=100_000, lot=10_000)["trade"].round(1).to_dict()
+        {'Feb-27': 2.4}
+        """
+        from torchfgmc.learn.hedging.trading import Desk  # loads pandas
+
+        def target(paths: MarketPaths, held: Tensor, n_dates: int) -> Tensor:
+            return self._positions(self._scenario(paths, with_payoff=False), held.to(self.centre), n_dates)[0, -1]
+
+        with self.evaluating(), torch.no_grad():
+            desk = Desk(self._problem, self._pilot_paths(), self._costs(), self._ranges, self.parameter_names)
+            return desk.trade(target, quotes, date, position, volume, lot)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torchfgmc"]["trusts_factors"] = self._trusts_factors
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        # The first release trained on the model's own factors, even those that no price shows.
+        self._trusts_factors = checkpoint["torchfgmc"].get("trusts_factors", True)
+
+
+class _ModelData(PathDataModule):
+    def batch(self, split: str, number: int) -> MarketPaths:
+        return ModelPaths(*super().batch(split, number))
+
+
+def _moments(features: list[Tensor], shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """Each one's mean and deviation, as if it had that shape."""
+    means = [feature.mean() for feature in features]
+    variances = [(feature - mean).square_().mean() for feature, mean in zip(features, means, strict=True)]
+    return torch.stack(means), (torch.stack(variances) * shape.numel() / (shape.numel() - 1)).sqrt()
+
+
+def _check_terms(market: Any, contract: Any, has_exercise: bool, has_ranges: bool, sees_parameters: bool) -> None:
+    if not isinstance(market, MarketModel) or market.batch_shape:
+        raise ValueError(f"market must be one market model, such as SpotModel(process), but got {market!r}.")
+    if not isinstance(contract, Contract) or (not contract.is_book and contract.shape.numel() != 1):
+        raise ValueError(f"contract must be a contract with one strike, or a Book, but got {contract!r}.")
+    if (contract.as_holding() is None) != has_exercise:
+        raise ValueError(
+            "A swing or storage needs exercise=, the ExercisePolicy that runs it, and other contracts take none. "
+            f"This is a {type(contract).__name__}."
+        )
+    if sees_parameters and not has_ranges:
+        raise ValueError("sees_parameters=True tells the network the values that vary, so it needs ranges.")
+
+
+def _exercise_policy(given: Any) -> ExercisePolicy | None:
+    """A frozen copy. A checkpoint has its arguments here, and its weights among the hedger's."""
+    if given is None:
+        return None
+    if isinstance(given, str | Path):
+        given = ExercisePolicy.load_from_checkpoint(given, map_location="cpu")
+    if not isinstance(given, ExercisePolicy | Mapping):
+        raise ValueError(f"exercise must be an ExercisePolicy, or the path of its checkpoint, but got {given!r:.80}.")
+    policy = ExercisePolicy(**(given if isinstance(given, Mapping) else given.hparams))
+    if isinstance(given, ExercisePolicy):
+        policy.load_state_dict(given.state_dict())
+    return policy.requires_grad_(False)

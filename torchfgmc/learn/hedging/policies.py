@@ -1,6 +1,5 @@
 """Policies: from features and a first guess, to positions ``[paths, dates, instruments]``."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -12,10 +11,12 @@ from torchfgmc.learn.base import perceptron
 PolicyName = Literal["memoryless", "feedforward", "recurrent", "band"]
 
 
-def stay_within(lower: Tensor, upper: Tensor) -> Tensor:
+def stay_within(lower: Tensor, upper: Tensor, before_last: Tensor | None = None) -> Tensor:
     """Start with nothing, and trade only as far as the nearer edge of each date's band."""
     held, positions = torch.zeros_like(lower[:, 0]), []
-    for low, high in zip(lower.unbind(1), upper.unbind(1), strict=True):
+    for date, (low, high) in enumerate(zip(lower.unbind(1), upper.unbind(1), strict=True), 1):
+        if before_last is not None and date == lower.shape[1]:
+            held = before_last
         held = held.clamp(low, high)
         positions.append(held)
     return torch.stack(positions, 1)
@@ -44,20 +45,29 @@ class Policy(nn.Module):
                 f"network must give {n_outputs} outputs under policy={name!r}, but gave {list(shape[1:])}."
             )
 
-    def forward(self, features: Tensor, guess: Tensor, limit: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(self, features: Tensor, guess: Tensor, limits: Tensor, before_last: Tensor | None = None) -> Tensor:
+        """``limits`` are ``[dates, instruments]``.
+
+        ``before_last`` replaces the position that the last date starts from.
+        """
         if self.name in ("memoryless", "band"):
-            output = self.network(features.flatten(0, 1)).unflatten(0, features.shape[:2])
+            output = self.network(features.flatten(0, 1)).unflatten(0, features.shape[:2]).to(guess.dtype)
             if self.name == "memoryless":
-                return limit(guess + output)
+                return (guess + output).clamp(-limits, limits)
             shift, below, above = output.chunk(3, -1)
             below, above = (0.1 * nn.functional.softplus(4 * side) for side in (below, above))
-            return stay_within(limit(guess + shift - below), limit(guess + shift + above))
+            lower, upper = ((guess + shift + side).clamp(-limits, limits) for side in (-below, above))
+            return stay_within(lower, upper, before_last)
 
         held, hidden, positions = torch.zeros_like(guess[:, 0]), None, []
-        for seen, first_guess in zip(features.unbind(1), guess.unbind(1), strict=True):
+        for date, (seen, first_guess, limit) in enumerate(
+            zip(features.unbind(1), guess.unbind(1), limits, strict=True), 1
+        ):
+            if before_last is not None and date == len(limits):
+                held = before_last
             inputs = torch.cat([seen, 4 * (held - first_guess)], -1)
             if self.name == "recurrent":
                 inputs = hidden = self.memory(inputs, hidden)
-            held = limit(first_guess + self.network(inputs))
+            held = (first_guess + self.network(inputs)).clamp(-limit, limit)
             positions.append(held)
         return torch.stack(positions, 1)

@@ -1,139 +1,215 @@
 """A hedging problem: what can be seen, traded and lost along each path."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfgmc.calendars.dates import Times
 from torchfgmc.calendars.grids import SAME_TIME, merge_grids, positions_in
-from torchfgmc.calendars.timeline import Timeline
-from torchfgmc.contracts import PathContract
-from torchfgmc.market import Forward, Future, MarketModel, MarketPaths, Underlying
-from torchfgmc.market.observation import Observation
-from torchfgmc.market.underlyings import Deliveries
-from torchfgmc.pricing.fixings import fixings_of
-from torchfgmc.pricing.valuation import Valuation
+from torchfgmc.contracts import Contract, European
+from torchfgmc.learn.base import keep
+from torchfgmc.learn.exercise import ExercisePolicy
+from torchfgmc.learn.hedging.legs import Leg
+from torchfgmc.learn.hedging.quotes import Quotes
+from torchfgmc.learn.inference import StateFilter
+from torchfgmc.learn.instruments import Instrument, Tradable
+from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
+from torchfgmc.market.observation import deliveries_of
+from torchfgmc.pricing.fixings import Fixings, fixings_of
 
 
 class Scenario(NamedTuple):
-    """Paths at the trading dates, and last at the contract's expiry."""
+    """Paths at the trading dates, and last at the end of the hedge."""
 
-    factors: Tensor  # [paths, dates + 1, factors]
-    prices: Tensor  # [paths, dates + 1, instruments]
-    expected: Tensor  # [paths, dates + 1]: the expected mean of what the contract is written on
-    history: Tensor  # [paths, dates + 1, 3 underlyings]: the sum, least and most of the fixings so far
-    payoff: Tensor  # [paths], discounted
-
-
-class _MeanOfFixings(Underlying):
-    def __init__(self, times: Tensor, commodity: str | None) -> None:
-        self.times, self.commodity = times, commodity
-
-    def deliveries(self, timeline: Timeline, resolution: float) -> Deliveries:
-        weights = torch.full_like(self.times, 1 / len(self.times))
-        return Deliveries(self.times, torch.zeros_like(self.times), weights)
+    factors: Tensor  # [paths, dates + 1, factors], as the prices show them
+    prices: Tensor  # [paths, dates + 1, instruments]; 0 where one is not quoted
+    expected: list[Tensor]  # for each leg, [paths, dates + 1]: the expected mean of what it is written on
+    histories: list[Tensor]  # for each leg, [paths, dates + 1, underlyings, 1 or 3]
+    others: Tensor  # [paths, dates + 1, n]: the exercised volume so far, and the model's parameters
+    payoff: Tensor  # [paths], discounted; empty unless it was asked for
 
 
-class HedgingProblem:
-    """One short contract, hedged from time 0 until its last fixing."""
+class HedgingProblem(nn.Module):
+    """What is owed, hedged from time 0 until its last fixing. ``sign`` is 1 for its seller, and -1 for its holder.
+
+    Attributes:
+        dates: The trading dates, and last the end.
+        is_live: ``[dates, instruments]``, whether each can be held from that date to the next.
+        is_quoted: ``[grid, quoted]``, whether a batch must have that price.
+    """
+
+    at_dates: Tensor
+    is_live: Tensor
+    is_quoted: Tensor
+    is_seen: Tensor
+    is_option: Tensor
+    discount: Tensor
+    n_decided: Tensor
+    filter: StateFilter
 
     def __init__(
-        self, model: MarketModel, contract: PathContract, instruments: Sequence[Underlying], times: Times | None
+        self,
+        model: MarketModel,
+        contract: Contract,
+        instruments: Sequence[Tradable],
+        times: Times | None,
+        sign: float,
+        exercise: ExercisePolicy | None,
+        n_parameters: int,
     ) -> None:
-        if not isinstance(model, MarketModel) or model.batch_shape:
-            raise ValueError(f"market must be one market model, such as SpotModel(process), but got {model!r}.")
-        if not isinstance(contract, PathContract) or contract.shape.numel() != 1:
-            raise ValueError(f"contract must have one strike and a payoff along a path, but got {contract!r}.")
-        if not instruments or not all(isinstance(item, Forward | Future) for item in instruments):
-            raise ValueError(
-                f"instruments must be one or more Forwards or Futures, but got {instruments!r}. The spot cannot be "
-                "held, and trading it would teach the network an arbitrage."
-            )
+        super().__init__()
         self.model = model.in_float64().detached()
         self.dynamics = dynamics = self.model.prepare()
-        self.contract, fixings = contract, fixings_of(contract, dynamics)
-        self._fixings = fixings.times
-        dates, expiry = self._fixings if times is None else dynamics.grid(times), self._fixings[-1]
-        if dates[-1] > expiry + SAME_TIME or expiry == 0:
-            raise ValueError(f"times run to {dates[-1]:g}, but must end by the contract's expiry, {expiry:g}, above 0.")
-        self.dates = merge_grids([dates.new_zeros(1), dates, self._fixings[-1:]])
-        self.discount = dynamics.discount(self.dates)
-        self.payment_discount = dynamics.discount(fixings.paid_at[-1])
+        self.contract, self.sign, self.exercise, self.n_instruments = contract, sign, exercise, len(instruments)
+        holding = contract.as_holding()
+        parts = [] if holding is None else holding.contracts
+        fixings = [fixings_of(part, dynamics) for part in parts]
+        fixed_at = merge_grids([own.times for own in fixings]) if exercise is None else exercise.times
+        self.dates = _dates(fixed_at, times, instruments, dynamics)
 
-        self._instruments = [Observation(dynamics, item, self.dates) for item in instruments]
-        self._expectations = [self._expectation(item) for item in contract.underlyings]
-        needed = [seen.read_at for seen in (*self._instruments, *self._expectations)]
-        self._valuation = Valuation([contract], dynamics, [self.dates, *needed])
-        self.grid = self._valuation.grid
-        self._at_dates, self._n_fixed = positions_in(self.grid, self.dates), positions_in(self._fixings, self.dates) + 1
-
-        # The deltas of the baselines are those of one call or put on a linear index.
-        index = contract.declarations.index
-        self.option = index if index is not None and index.is_vanilla and len(fixings.paid_at) == 1 else None
-
-    def _expectation(self, underlying: Underlying) -> Observation:
-        """The mean of the fixings of a spot is a future on them. A forward is its own expectation."""
-        if underlying.deliveries(self.dynamics.timeline, float("inf")) is None:
-            underlying = _MeanOfFixings(self._fixings, underlying.commodity)
-        return Observation(self.dynamics, underlying, self.dates)
-
-    def scenario(self, batch: MarketPaths) -> Scenario:
-        if batch.factors.shape[1:] != (len(self.grid), self.dynamics.n_states) or not torch.allclose(
-            batch.times.cpu().double(), self.grid
-        ):
-            raise ValueError("The batch lacks this hedge's times or the factors. Make it with hedger.datamodule().")
-        factors = batch.factors.to(self.dynamics.device).unbind(-1)
-        observed = self._valuation.prices(factors)
-        prices = [seen(factors, self.grid) for seen in self._instruments]
-
-        histories, means = [], []
-        for (key, _), seen in zip(self._valuation.positions[0].columns, self._expectations, strict=True):
-            fixings, start = observed[key], self._valuation.observations[key].expected()[:1].to(observed[key])
-            start = start.expand(len(fixings), 1)
-            running = [torch.cat([0 * start, fixings], 1).cumsum(1)]
-            running += [torch.cat([start, extreme(fixings, 1).values], 1) for extreme in (torch.cummin, torch.cummax)]
-            histories += [part[:, self._n_fixed] for part in running]
-            twins = [price for price, other in zip(prices, self._instruments, strict=True) if _same(seen, other)]
-            mean = twins[0] if twins else seen(factors, self.grid)
-            if seen.maturities.shape[1] != len(self._fixings) or not torch.equal(seen.maturities[0], self._fixings):
-                share = (self._n_fixed / len(self._fixings)).to(mean)
-                mean = histories[-3] / len(self._fixings) + (1 - share) * mean
-            means.append(mean)
-        return Scenario(
-            batch.factors.to(prices[0].device)[:, self._at_dates],
-            torch.stack(prices, -1),
-            self._index(means),
-            torch.stack(histories, -1),
-            self._valuation.payoffs(observed)[:, 0],
+        quoted: list[Instrument] = [one.instrument for one in instruments]
+        columns = _columns(quoted, [one for part in parts for one in part.underlyings], dynamics)
+        needed = merge_grids([self.dates, fixed_at])
+        self.grid = _grid(needed, quoted, dynamics)
+        needs_spot = exercise is not None or any(
+            one.key(dynamics.timeline) not in columns for part in parts for one in part.underlyings
         )
+        self.quotes = Quotes(self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, n_parameters)
+        self._set_spans(instruments, parts, fixings, columns)
 
-    def _index(self, means: list[Tensor]) -> Tensor:
-        if self.option is None:
-            return means[0]
-        return self.option.of([mean[..., None].expand(-1, -1, len(self._fixings)) for mean in means])[..., 0]
+        stand_ins = {i: one for i, one in enumerate(quoted) if isinstance(one, Underlying) and self.is_seen[:, i].all()}
+        quantities = [] if holding is None else holding.quantities.tolist()
+        self.legs: Any = nn.ModuleList(
+            Leg(part, sign * quantity, own, dynamics, self.grid, self.dates, columns, stand_ins)
+            for part, quantity, own in zip(parts, quantities, fixings, strict=True)
+        )
+        keep(self, discount=dynamics.discount(self.dates), n_decided=positions_in(fixed_at, self.dates) + 1)
+        self._first_fixing = int(positions_in(self.grid, fixed_at)[0])
 
-    def fixed_part(self, scenario: Scenario) -> Tensor:
-        """How much of the index is already fixed, at each date."""
-        if self.option is None or self.option.average is None:
-            return torch.zeros_like(scenario.expected)
-        past = 0.0 if self.option.past is None else self.option.past.sum().item()
-        return (scenario.history[..., 0] + past) / (len(self._fixings) + self.option.n_past)
+    def _set_spans(
+        self,
+        instruments: Sequence[Tradable],
+        parts: Sequence[Any],
+        fixings: Sequence[Fixings],
+        columns: dict[Hashable, int],
+    ) -> None:
+        timeline, at_dates = self.dynamics.timeline, positions_in(self.grid, self.dates)
+        first, last = torch.tensor([one.span(timeline) for one in instruments], dtype=torch.float64, device="cpu").T
+        is_live = (self.dates[:-1, None] >= first) & (self.dates[1:, None] <= last)
+        for one in (one for one, is_ever in zip(instruments, is_live.any(0), strict=True) if not is_ever):
+            raise ValueError(f"{one!r} cannot be held from any trading date to the next. Check its dates, or drop it.")
+        is_quoted = torch.zeros(len(self.grid), len(self.quotes.quoted), dtype=torch.bool, device="cpu")
+        is_quoted[at_dates[:-1], : len(instruments)] |= is_live
+        is_quoted[at_dates[1:], : len(instruments)] |= is_live
+        for part, own in zip(parts, fixings, strict=True):
+            for column in (columns[key] for one in part.underlyings if (key := one.key(timeline)) in columns):
+                is_quoted[positions_in(self.grid, own.times), column] = True
+                is_quoted[at_dates[self.dates <= own.times[-1] + SAME_TIME], column] = True
+        is_linear = torch.tensor(self.quotes.is_linear, device="cpu")
+        keep(self, at_dates=at_dates, is_live=is_live, is_quoted=is_quoted, is_seen=is_quoted[at_dates] & is_linear)
+        keep(self, is_option=~is_linear[: len(instruments)])
 
-    def losses(self, scenario: Scenario, positions: Tensor, cost: Tensor) -> Tensor:
-        """The payoff and the costs, less the gains, all discounted. The hedge settles at expiry free of cost."""
-        discount = self.discount.to(positions)[:, None]
-        prices = scenario.prices.to(positions)
+    def _on_dates(self, values: Tensor) -> Tensor:
+        return values if len(self.dates) == len(self.grid) else values[:, self.at_dates]
+
+    def observed(self, paths: MarketPaths) -> Tensor:
+        """``[paths, dates + 1, prices]``: what the state is inferred from, as logs in the log form."""
+        prices = torch.where(self.is_seen, self._on_dates(paths.forwards), 1.0)
+        if self.quotes.needs_spot:
+            prices = torch.cat([self._on_dates(paths.spot).reshape(*prices.shape[:2], -1), prices], -1)
+        return prices.log() if self.dynamics.form.is_exponential else prices
+
+    def learn_state(self, pilot: MarketPaths) -> None:
+        """Fit the filter to paths that have their factors."""
+        states = pilot.factors[:, self.at_dates, : self.dynamics.n_states]
+        self.filter = StateFilter(self.observed(pilot), states).to(states.device)
+
+    def scenario(self, paths: MarketPaths, with_payoff: bool = True, trusts_factors: bool = False) -> Scenario:
+        """Of what ``quotes`` gives."""
+        given = self.quotes.states_in(paths)
+        given = None if given is None else self._on_dates(given)
+        factors = given if trusts_factors and given is not None else self.filter(self.observed(paths), given)
+        forwards, quoted = self._on_dates(paths.forwards), self.is_quoted[self.at_dates, : self.n_instruments]
+        prices = torch.where(quoted, forwards[..., : self.n_instruments], 0.0)
+        histories = [leg.history(paths, leg.option is None) for leg in self.legs]
+        states = factors.to(prices.dtype).unbind(-1)
+        expected = [
+            leg.expected(forwards, sums[..., 0], states) for leg, sums in zip(self.legs, histories, strict=True)
+        ]
+        others = self._on_dates(paths.factors[..., paths.factors.shape[-1] - self.quotes.n_parameters :]).to(prices)
+        payoff = prices.new_zeros(len(prices) if with_payoff else 0)
+        if self.exercise is not None:
+            with torch.no_grad():
+                states = paths.factors[..., : paths.factors.shape[-1] - self.quotes.n_parameters]
+                run = self.exercise.run(MarketPaths(paths.times, paths.spot, states, paths.forwards))
+            others = torch.cat([run.levels[:, self.n_decided, None].to(others), others], -1)
+            payoff = self.sign * run.cash.to(prices)
+        for leg in self.legs if with_payoff else ():
+            payoff = payoff + leg.payoff(paths)
+        return Scenario(factors, prices, expected, histories, others, payoff)
+
+    def depends_on_the_past(self, column: int) -> bool:
+        """Whether a fixing or a decision comes before that position of the grid."""
+        return self._first_fixing < column
+
+    def moves(self, prices: Tensor) -> Tensor:
+        """``[paths, dates, instruments]``: the discounted gain on each unit held.
+
+        An option's premium is paid at once.
+        """
+        discount = self.discount.to(prices)[:, None]
+        before = prices[:, :-1] * torch.where(self.is_option, discount[:-1], discount[1:])
+        return (prices[:, 1:] * discount[1:] - before) * self.is_live
+
+    def costs(self, prices: Tensor, positions: Tensor, unit_costs: "Costs") -> Tensor:
+        """``[paths, dates, instruments]``, discounted. The hedge ends, and an option expires, free of cost."""
         trades = positions.diff(dim=1, prepend=torch.zeros_like(positions[:, :1])).abs()
-        flows = trades * (cost * prices[:, :-1].abs() * discount[:-1]) - positions * (prices.diff(dim=1) * discount[1:])
+        is_charged = self.is_live | ~self.is_option
+        return trades * (unit_costs.at(prices[:, :-1]) * (self.discount.to(prices)[:-1, None] * is_charged))
+
+    def losses(self, scenario: Scenario, positions: Tensor, unit_costs: "Costs") -> Tensor:
+        """The payoff and the costs, less the gains, all discounted."""
+        prices = scenario.prices.to(positions)
+        flows = -positions * self.moves(prices)
+        if not unit_costs.are_none:
+            flows = flows + self.costs(prices, positions, unit_costs)
         return scenario.payoff.to(positions) + flows.sum((1, 2))
 
 
-def _same(one: Observation, other: Observation) -> bool:
-    is_alike = (one.commodity, one.fixed) == (
-        other.commodity,
-        other.fixed,
-    ) and one.maturities.shape == other.maturities.shape
-    is_alike = is_alike and torch.allclose(one.weights, other.weights)
-    return is_alike and torch.allclose(one.maturities, other.maturities, rtol=0, atol=SAME_TIME)
+class Costs(NamedTuple):
+    """Of trading one unit. Each tensor is one number, or one an instrument."""
+
+    share: Tensor
+    bid_ask: Tensor
+    are_none: bool
+
+    def at(self, prices: Tensor) -> Tensor:
+        return self.share.to(prices) * prices.abs() + self.bid_ask.to(prices) / 2
+
+
+def _dates(fixed_at: Tensor, times: Times | None, instruments: Sequence[Tradable], dynamics: Dynamics) -> Tensor:
+    dates, end = fixed_at if times is None else dynamics.grid(times), fixed_at[-1]
+    if dates[-1] > end + SAME_TIME or end == 0:
+        raise ValueError(f"times run to {dates[-1]:g}, but must end by the contract's expiry, {end:g}, above 0.")
+    expiries = [dynamics.grid(one.instrument.maturity) for one in instruments if isinstance(one.instrument, European)]
+    return merge_grids([dates.new_zeros(1), dates, fixed_at[-1:], *(expiry[expiry < end] for expiry in expiries)])
+
+
+def _columns(quoted: list[Instrument], underlyings: Sequence[Underlying], dynamics: Dynamics) -> dict[Hashable, int]:
+    """By key. A forward or future that a contract is written on joins ``quoted`` if it is not among them."""
+    timeline = dynamics.timeline
+    columns = {one.key(timeline): i for i, one in reversed(list(enumerate(quoted))) if isinstance(one, Underlying)}
+    for underlying in underlyings:
+        if deliveries_of(underlying, dynamics) is not None and underlying.key(timeline) not in columns:
+            columns[underlying.key(timeline)] = len(quoted)
+            quoted.append(underlying)
+    return columns
+
+
+def _grid(needed: Tensor, quoted: Sequence[Instrument], dynamics: Dynamics) -> Tensor:
+    """With the deliveries on the way, whose spot prices count in a future's."""
+    periods = [deliveries_of(one, dynamics) for one in quoted if isinstance(one, Underlying)]
+    starts = [period.starts[period.starts < needed[-1]] for period in periods if period is not None]
+    return merge_grids([needed, *starts])

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from torchfgmc._common.checks import as_count, check_memory
 from torchfgmc._common.parameters import CPU
-from torchfgmc.learn.data import STREAMS, SimulatedDataModule
+from torchfgmc.learn.data import STREAMS, NumberedDataModule
 from torchfgmc.learn.surrogate.box import Box
 from torchfgmc.market import SpotModel
 from torchfgmc.market.paths import PathMaker
@@ -29,7 +29,7 @@ class Labels(NamedTuple):
     gradients: Tensor  # [models, parameters], of the mean price over a model's contracts
 
 
-class SurrogateDataModule(SimulatedDataModule):
+class SurrogateDataModule(NumberedDataModule):
     """Labels a pool of models for each split, once, and serves ``batch_size`` models at a time.
 
     Args:

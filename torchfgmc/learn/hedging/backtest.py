@@ -1,0 +1,172 @@
+"""A hedge, rolled through a history of prices."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchfgmc._common.plots import check_figure_path, save_figure
+from torchfgmc.io.table_file import write_table
+from torchfgmc.learn.hedging.evaluation import fair_price
+from torchfgmc.learn.hedging.hedger import Hedger
+
+_RESAMPLES = 2000
+_FEWEST_APART = 8  # windows that do not overlap; with fewer, an interval means little
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Backtest:
+    """What ``backtest`` gives. Money is in the history's units, for each unit of the contract.
+
+    Printing it gives the table.
+
+    Attributes:
+        table: By strategy, the P&L's ``mean`` and ``std``, its ``worst``, the mean ``cost``, and ``std_ratio``, which
+            is the deviation over the learnt hedge's. ``_low`` and ``_high`` bound 95% intervals.
+        pnl: ``[windows, strategies]`` by the date of the start, after the model's premium and the costs, discounted.
+        trades: The learnt hedge's, with the ``start``, ``date``, ``instrument``, ``price``, ``position`` and ``trade``.
+        overlap: How many windows are open at a time.
+    """
+
+    table: pd.DataFrame
+    pnl: pd.DataFrame
+    trades: pd.DataFrame
+    overlap: int
+
+    @property
+    def notes(self) -> list[str]:
+        apart = len(self.pnl) // self.overlap
+        return [f"Only {apart} of the windows are apart, so the intervals are rough."] * (apart < _FEWEST_APART)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures as plain data."""
+        first, last = (str(self.pnl.index[end].date()) for end in (0, -1))
+        rows = self.table.replace(np.nan, None).reset_index().to_dict("records")
+        counts = {"n_windows": len(self.pnl), "overlap": self.overlap}
+        return counts | {"first_start": first, "last_start": last, "strategies": rows, "notes": self.notes}
+
+    def save_trades(self, path: str | os.PathLike[str]) -> None:
+        """Write ``trades`` as CSV or xlsx."""
+        write_table({"trades": self.trades}, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the P&L, also written to ``path`` (PNG, PDF or SVG)."""
+        from matplotlib.figure import Figure
+
+        if path is not None:
+            check_figure_path(path)
+        figure = Figure(figsize=(12, 4.2), layout="constrained")
+        series, sizes = figure.subplots(1, 2, width_ratios=[2, 1])
+        for order, (name, row) in enumerate(self.table.iterrows()):
+            if name in ("learnt", "no hedge", self.table.index[-1]):
+                series.plot(self.pnl[name], color=f"C{order}", label=name, lw=0.8 + (order == 0), zorder=9 - order)
+            sizes.plot([row["std_low"], row["std_high"]], [name, name], color=f"C{order}")
+            sizes.plot(row["std"], name, "o", color=f"C{order}")
+        series.set(title="P&L of each window", xlabel="start of the window", ylabel="P&L a unit")
+        series.legend()
+        sizes.set(title="Deviation, with its 95% interval", xlabel="P&L a unit", xlim=(0, None))
+        sizes.invert_yaxis()
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
+    def __repr__(self) -> str:
+        def with_interval(name: str) -> list[str]:
+            rows = self.table[[name, f"{name}_low", f"{name}_high"]].to_numpy()
+            return ["{:.3g} ({:.3g} to {:.3g})".format(*row) for row in rows]
+
+        columns = {"mean P&L": with_interval("mean"), "deviation": with_interval("std")}
+        columns["over the learnt"] = ["", *with_interval("std_ratio")[1:]]
+        shown = pd.DataFrame(columns, self.table.index.rename(None)).join(
+            self.table[["worst", "cost"]].map("{:.3g}".format)
+        )
+        figures = self.summary()
+        lead = (
+            f"{len(self.pnl):,} windows from {figures['first_start']} to {figures['last_start']}, {self.overlap} open "
+            "at "
+            "a time, with 95% intervals:"
+        )
+        return "\n".join([lead, shown.to_string(), *(f"Note: {note}" for note in self.notes)])
+
+
+@torch.no_grad()
+def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | None = None) -> Backtest:
+    """Sell the hedger's contract again and again through a history, and hedge it, with its costs, beside the baselines.
+
+    Each window's prices are scaled to start where the model's do (or shifted, in the additive form), so that the
+    contract keeps its moneyness. A date with no price, such as a Sunday, has the last one. Among the baselines,
+    'trailing Black' is Black's delta at the volatility of the last 63 prices.
+
+    Args:
+        hedger: It should not have been fitted or trained on this history.
+        history: Futures by contract, as ``read_settlements`` gives them, with a column 'spot' if the contract is on
+            that; or a column for each of ``hedger.quoted``. From a Series of spot prices alone, the model has to
+            make the forwards up, and a warning says so.
+        every: The days from one start to the next. By default there is a window for each contract of the history, or
+            else four are open at a time.
+
+    >>> import pandas as pd, torchfgmc as fg
+    >>> market = fg.SpotModel(fg.GaussianOU(1, 0.5), 30.0, valuation_date="2025-01-01")
+    >>> dates, months = pd.bdate_range("2025-01-01", "2025-12-31"), [f"2025-{month:02}" for month in range(3, 13)]
+    >>> paths = market.simulate_market(dates, 1, seed=0, instruments=[fg.Future(month) for month in months])
+    >>> call = fg.European(30.0, "2025-02-25", underlying=fg.Future("Mar-25"))
+    >>> hedger = fg.Hedger(market, call, [fg.Future("Mar-25")], fg.Schedule(end="2025-02-25", every="day"))
+    >>> result = fg.backtest(hedger, pd.DataFrame(paths.forwards[0].numpy(), dates, months))
+    >>> len(result.pnl), bool(result.table["std_ratio"]["no hedge"] > 2)
+    (10, True)
+    """
+    if not isinstance(hedger, Hedger):
+        raise ValueError(f"hedger must be a Hedger, but got {hedger!r:.80}.")
+    windows = hedger.windows(history, every)
+    with hedger.evaluating():
+        hedge = hedger.judged()
+        problem, scenario = hedge.problem, hedge.scenario(windows.paths)
+        at_dates = problem.at_dates.cpu().numpy()
+        volatility = pd.DataFrame(windows.volatility[:, at_dates[:-1]]).ffill(axis=1).to_numpy(copy=True)
+        positions = hedge.strategies(scenario, torch.from_numpy(volatility).float())
+    scale, shift = (torch.from_numpy(part)[:, None, None].float() for part in (windows.scale, windows.shift))
+    prices = scenario.prices.cpu().float() * scale + shift * ~problem.is_option.cpu()
+    premium, pnl, costs = fair_price(problem, problem.model, scenario.payoff)[0], {}, {}
+    for name, held in positions.items():
+        paid = problem.costs(prices.to(held), held, hedge.costs).sum((1, 2)).cpu().numpy()
+        gross = premium - problem.losses(scenario, held, hedge.costs._replace(are_none=True)).cpu().numpy()
+        pnl[name], costs[name] = gross * windows.scale - paid, paid.mean()
+    starts, ends = windows.dates[:, 0], windows.dates[:, -1]
+    overlap = max(int(np.median(np.searchsorted(starts, ends) - np.arange(len(starts)))), 1)
+    results = pd.DataFrame(pnl, pd.DatetimeIndex(starts, name="start"), dtype=float)
+    table = _table(results, overlap).assign(worst=results.min(), cost=pd.Series(costs, dtype=float))
+    trades = _trades(
+        positions["learnt"].cpu().numpy(), prices[:, :-1].numpy(), windows.dates[:, at_dates[:-1]], windows.contracts
+    )
+    return Backtest(table, results, trades, overlap)
+
+
+def _table(pnl: pd.DataFrame, overlap: int) -> pd.DataFrame:
+    """The intervals are from resampling blocks of windows, twice as long as those that share a day."""
+    values, count = pnl.to_numpy(), len(pnl)
+    length = max(min(2 * overlap, count // 3), 1)
+
+    def measured(some: np.ndarray) -> np.ndarray:
+        deviations = some.std(0, ddof=1)
+        return np.array([some.mean(0), deviations, deviations / max(deviations[0], 1e-300)])
+
+    firsts = np.random.default_rng(0).integers(count, size=(_RESAMPLES, -(-count // length), 1))
+    rows = ((firsts + np.arange(length)) % count).reshape(_RESAMPLES, -1)[:, :count]
+    low, high = np.quantile([measured(values[some]) for some in rows], [0.025, 0.975], 0)
+    columns: dict[str, np.ndarray] = {}
+    for i, (name, figures) in enumerate(zip(("mean", "std", "std_ratio"), measured(values), strict=True)):
+        columns |= {name: figures, f"{name}_low": low[i], f"{name}_high": high[i]}
+    return pd.DataFrame(columns, pnl.columns.rename("strategy"))
+
+
+def _trades(positions: np.ndarray, prices: np.ndarray, dates: np.ndarray, contracts: np.ndarray) -> pd.DataFrame:
+    trades = np.diff(positions, axis=1, prepend=0)
+    window, date, instrument = np.nonzero(trades)
+    columns = {"start": dates[window, 0], "date": dates[window, date], "instrument": contracts[window, instrument]}
+    numbers = {"price": prices, "position": positions, "trade": trades}
+    return pd.DataFrame(
+        columns | {name: part[window, date, instrument].astype(float) for name, part in numbers.items()}
+    )

@@ -1,0 +1,47 @@
+"""What a hedging network sees. A stored hedger depends on the order of the columns."""
+
+from torch import Tensor, nn
+
+from torchfgmc.learn.base import keep
+from torchfgmc.learn.hedging.baselines import Baselines, normal_cdf
+from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
+
+_MOST_LEGS = 8  # of a book, that are seen one by one
+
+
+class Features(nn.Module):
+    """With ``realised``, the last column is how large the first prices' moves have been, beside the pilot's."""
+
+    left: Tensor
+    usual: Tensor
+
+    def __init__(self, problem: HedgingProblem, pilot: Scenario, realised: bool) -> None:
+        super().__init__()
+        self._is_log, self._realised = problem.dynamics.form.is_exponential, realised
+        self._is_book = problem.contract.is_book or problem.exercise is not None
+        self._is_counted = problem.is_live.cpu() & ~problem.is_option.cpu()
+        keep(self, left=1 - problem.dates[:-1] / problem.dates[-1])
+        if realised:
+            keep(self, usual=self._squares(pilot).mean(0).cumsum(0))
+
+    def _squares(self, scenario: Scenario) -> Tensor:
+        prices = scenario.prices.clamp(min=1e-15).log() if self._is_log else scenario.prices
+        return (prices.diff(dim=1).square() * self._is_counted.to(prices.device)).sum(-1)
+
+    def forward(self, scenario: Scenario, baselines: Baselines) -> list[Tensor]:
+        """Each broadcasts to ``[paths, dates]``."""
+        left = self.left.to(scenario.prices)[None]
+        columns = [left, left.sqrt(), *(expected[:, :-1] for expected in scenario.expected[:_MOST_LEGS])]
+        for deltas in list(baselines.deltas)[:_MOST_LEGS]:
+            moneyness = deltas.moneyness(scenario).clamp(-5, 5)
+            columns += [moneyness, normal_cdf(moneyness)]
+        others = [scenario.factors]
+        if self._is_book or not baselines.deltas:
+            others.append(scenario.prices)
+            others += [history.flatten(2) for history in scenario.histories[:_MOST_LEGS] if history.shape[-1] > 1]
+        columns += [column for other in (*others, scenario.others) for column in other[:, :-1].unbind(-1)]
+        if self._realised:
+            prior = 0.1 * self.usual[-1] / len(self.usual) + 1e-20
+            ratios = (self._squares(scenario).cumsum(1) + prior) / (self.usual + prior)
+            columns.append(nn.functional.pad(ratios.log()[:, :-1], (1, 0)))
+        return columns

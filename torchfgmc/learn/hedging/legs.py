@@ -1,0 +1,138 @@
+"""One contract of what is hedged, read off prices."""
+
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchfgmc.calendars.grids import SAME_TIME, positions_in
+from torchfgmc.contracts import PathContract
+from torchfgmc.learn.base import keep
+from torchfgmc.market import Dynamics, MarketPaths, Underlying
+from torchfgmc.market.observation import Observation, deliveries_of
+from torchfgmc.market.underlyings import Deliveries
+from torchfgmc.pricing.fixings import Fixings
+
+
+class Leg(nn.Module):
+    """Results are at the hedge's ``dates``.
+
+    Args:
+        columns: The column of a batch's forwards for each forward or future, by its key.
+        stand_ins: The forwards and futures that are always quoted, by their columns.
+
+    Attributes:
+        option: Its index, if it is one call or put, which the deltas of the baselines need.
+    """
+
+    at_fixings: Tensor
+    n_fixed: Tensor
+    discount: Tensor
+    starts: Tensor
+    live: Tensor
+
+    def __init__(
+        self,
+        contract: PathContract,
+        quantity: float,
+        fixings: Fixings,
+        dynamics: Dynamics,
+        grid: Tensor,
+        dates: Tensor,
+        columns: dict[Hashable, int],
+        stand_ins: dict[int, Underlying],
+    ) -> None:
+        super().__init__()
+        self.contract, self.quantity, self.count = contract, quantity, len(fixings.times)
+        index, timeline = contract.declarations.index, dynamics.timeline
+        is_one = len(fixings.paid_at) == 1 and contract.shape.numel() == 1
+        self.option = index if index is not None and index.is_vanilla and is_one else None
+        self._commodities = [dynamics.commodity(one.commodity) for one in contract.underlyings]
+        self._columns = [columns.get(one.key(timeline)) for one in contract.underlyings]
+        self._has_names = bool(dynamics.commodities)
+
+        # The mean of a spot's fixings is a future on them: one that is quoted, or else the model's.
+        self._twins, self._to_come, starts = [], [], []
+        for underlying, commodity, column in zip(contract.underlyings, self._commodities, self._columns, strict=True):
+            alike = (i for i, one in stand_ins.items() if dynamics.commodity(one.commodity) == commodity)
+            twin = next((i for i in alike if _delivers_at(deliveries_of(stand_ins[i], dynamics), fixings.times)), None)
+            self._twins.append(twin)
+            is_modelled = column is None and twin is None
+            then = fixings.times[None]
+            self._to_come.append(
+                dynamics.forwards(torch.minimum(dates[:, None], then), then, commodity) if is_modelled else None
+            )
+            starts.append(Observation(dynamics, underlying, fixings.times[:1]).expected())
+        keep(
+            self,
+            at_fixings=positions_in(grid, fixings.times),
+            n_fixed=positions_in(fixings.times, dates) + 1,
+            discount=dynamics.discount(fixings.paid_at),
+            starts=torch.cat(starts),
+            live=(fixings.times > dates[:, None] + SAME_TIME) / self.count if any(self._to_come) else torch.zeros(0),
+        )
+
+    def fixed(self, paths: MarketPaths) -> list[Tensor]:
+        """``[paths, fixings]`` for each underlying."""
+        found = []
+        for commodity, column in zip(self._commodities, self._columns, strict=True):
+            if column is not None:
+                prices = paths.forwards[..., column]
+            else:
+                prices = paths.spot[..., commodity] if self._has_names else paths.spot
+            found.append(prices[:, self.at_fixings])
+        return found
+
+    def payoff(self, paths: MarketPaths) -> Tensor:
+        """``[paths]``, discounted."""
+        cash = self.contract.payments_on(self.fixed(paths)).sum(-1)
+        return self.quantity * (cash @ self.discount.to(cash))
+
+    def history(self, paths: MarketPaths, with_extremes: bool) -> Tensor:
+        """``[paths, dates, underlyings, 1 or 3]``: the sum of the fixings so far, and their least and most."""
+        found = []
+        if self.option is not None and self.option.average is None and None not in self._twins:  # nothing reads it
+            return paths.forwards.new_zeros(()).expand(len(paths.forwards), len(self.n_fixed), len(self._twins), 1)
+        for fixings, start in zip(self.fixed(paths), self.starts, strict=True):
+            start = start.to(fixings).expand(len(fixings), 1)
+            running = [torch.cat([0 * start, fixings], 1).cumsum(1)]
+            for extreme in (torch.cummin, torch.cummax) if with_extremes else ():
+                running.append(torch.cat([start, extreme(fixings, 1).values], 1))
+            found.append(torch.stack(running, -1))
+        return torch.stack(found, 2)[:, self.n_fixed]
+
+    def expected(self, forwards: Tensor, sums: Tensor, states: Sequence[Tensor]) -> Tensor:
+        """``[paths, dates]``: the expected index, or else the expected mean of the first underlying."""
+        means = []
+        for i, (column, twin, to_come) in enumerate(zip(self._columns, self._twins, self._to_come, strict=True)):
+            if to_come is not None:
+                means.append(sums[..., i] / self.count + to_come.weighted_sum(states, self.live))
+            elif column is None:
+                means.append(forwards[..., twin])
+            else:  # a forward is its own expectation
+                prices = forwards[..., column].nan_to_num()
+                means.append(sums[..., i] / self.count + (1 - self.n_fixed / self.count) * prices)
+        if self.option is None:
+            return means[0]
+        if self.option.weights == (1.0,) and not self.option.n_past:
+            return means[0]
+        index = sum(weight * mean for weight, mean in zip(self.option.weights, means, strict=True))
+        return self._with_past(self.count * index) if self.option.average else index  # type: ignore[arg-type, return-value]
+
+    def fixed_part(self, sums: Tensor) -> Tensor | float:
+        """How much of the index is already fixed."""
+        if self.option is None or self.option.average is None:
+            return 0.0
+        return self._with_past(sums[..., 0])
+
+    def _with_past(self, total: Tensor) -> Tensor:
+        assert self.option is not None
+        past = 0.0 if self.option.past is None else self.option.past.sum().to(total)
+        return (total + past) / (self.count + self.option.n_past)
+
+
+def _delivers_at(parts: Deliveries | None, times: Tensor) -> bool:
+    if parts is None or parts.fixed or parts.starts.shape != times.shape:
+        return False
+    is_even = torch.allclose(parts.weights, torch.full_like(times, 1 / len(times)))
+    return is_even and torch.allclose(parts.starts, times, rtol=0, atol=SAME_TIME)

@@ -1,0 +1,172 @@
+"""From today's quotes to today's trade."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchfgmc._common.checks import as_finite, as_number, check_keys
+from torchfgmc.calendars.dates import Time
+from torchfgmc.calendars.timeline import DAY
+from torchfgmc.contracts import European
+from torchfgmc.learn.hedging.problem import Costs, HedgingProblem
+from torchfgmc.learn.instruments import name_of
+from torchfgmc.learn.ranges import Ranges
+from torchfgmc.market import MarketPaths, Underlying
+
+_RARE = 0.001  # the share of training paths beyond which a price is strange
+_STALE = 6 * DAY
+
+
+class Desk:
+    """Lays quotes out as one path of the hedge. ``pilot`` shows what training was like."""
+
+    def __init__(
+        self,
+        problem: HedgingProblem,
+        pilot: MarketPaths,
+        costs: Costs,
+        ranges: Ranges | None,
+        parameters: Sequence[str],
+    ) -> None:
+        self._problem, self._costs, self._ranges, self._parameters = problem, costs, ranges, list(parameters)
+        self._timeline, self._pilot = problem.dynamics.timeline, pilot
+        self._spots = list(problem.dynamics.commodities or ["spot"])
+        self._quoted = [name_of(one) for one in problem.quotes.quoted]
+        self._names = [*self._spots, *self._quoted, *self._parameters]
+
+    def trade(
+        self,
+        target: Callable[[MarketPaths, Tensor, int], Tensor],
+        quotes: Any,
+        date: Time,
+        position: Any,
+        volume: float,
+        lot: Any,
+    ) -> pd.DataFrame:
+        problem, today = self._problem, self._timeline.years(date, "date").item()
+        n_dates = int((problem.dates <= today + 1e-9).sum())
+        if n_dates == len(problem.dates):
+            end = self._timeline.describe(problem.dates[-1].item())
+            raise ValueError(
+                f"The hedge ends on {end}, so there is nothing to trade on {self._timeline.describe(today)}."
+            )
+        now, names = int(problem.at_dates[n_dates - 1]), self._quoted[: problem.n_instruments]
+        table = self._path(quotes, today, now)
+        self._warn_if_strange(table.iloc[now], now)
+        lots, held = self._each("lot", lot, names, constraints.positive), self._each("position", position, names)
+        volume = as_number("volume", volume, constraints.positive)
+
+        def part(columns: list[str]) -> Tensor:
+            return torch.tensor(table[columns].fillna(1.0).to_numpy(), dtype=torch.float32)[None]
+
+        spot = part(self._spots) if problem.dynamics.commodities else part(self._spots)[..., 0]
+        paths = MarketPaths(problem.grid, spot, part(self._parameters), part(self._quoted))
+        wanted = target(paths, torch.tensor(held * lots / volume)[None].float(), n_dates).cpu().numpy() * volume / lots
+        prices, units = table[names].iloc[now].to_numpy(copy=True), (wanted - held) * lots
+        cost = np.abs(units) * self._costs.at(torch.from_numpy(prices).nan_to_num()).numpy()
+        columns = {
+            "price": prices,
+            "position": held,
+            "target": wanted,
+            "trade": wanted - held,
+            "units": units,
+            "cost": cost,
+        }
+        return pd.DataFrame(columns, pd.Index(names, name="instrument"))
+
+    def _each(self, name: str, value: Any, names: list[str], constraint: Any = constraints.real) -> np.ndarray:
+        if hasattr(value, "items"):
+            named = {self._name(key): item for key, item in value.items()}
+            check_keys(name, named, names)
+            value = [named.get(one, 0.0) for one in names]
+        values = as_finite(name, value, constraint).numpy()
+        if values.shape != (len(names),) and (values.ndim or (name == "position" and len(names) > 1 and values)):
+            raise ValueError(f"{name} needs one number for each of {names}, but got {value!r:.80}.")
+        return np.broadcast_to(values, len(names)).copy()
+
+    def _name(self, key: Any) -> str:
+        if isinstance(key, Underlying | European):
+            return name_of(key)
+        return next((name for name in self._names if name.lower() == str(key).lower()), str(key))
+
+    def _path(self, quotes: Any, today: float, now: int) -> pd.DataFrame:
+        """``[grid, names]``. Today's quotes stand from position ``now`` on, and the past is the user's or a guess."""
+        problem, grid = self._problem, self._problem.grid.numpy()
+        history = self._as_history(quotes, today).reindex(columns=self._names)
+        if history.empty or history.index[-1] < today - DAY / 2:
+            raise ValueError(f"quotes has no row for {self._timeline.describe(today)}. Add today's prices.")
+        at = np.where(np.arange(len(grid)) < now, grid, today)
+        table = pd.DataFrame({name: _as_of(history[name].dropna(), at) for name in self._names})
+        table.iloc[now:] = history.iloc[-1].to_numpy()
+        is_needed = np.ones(table.shape, bool)
+        is_needed[:, : len(self._spots)] = problem.quotes.needs_spot
+        is_needed[:, len(self._spots) :][:, : len(self._quoted)] = problem.is_quoted.cpu().numpy()
+        lacking = table.isna() & is_needed
+        if lacking.iloc[now].any():
+            raise ValueError(
+                f"quotes lacks {lacking.columns[lacking.iloc[now]].tolist()}. This hedge needs "
+                f"{table.columns[is_needed[now]].tolist()}, but got "
+                f"{history.dropna(axis=1, how='all').columns.tolist()}."
+            )
+        if problem.dynamics.form.is_exponential and (table[self._spots + self._quoted].iloc[: now + 1] < 0).any(
+            axis=None
+        ):
+            raise ValueError("quotes has a negative price, but the model has the log form. Check it.")
+        if lacking.iloc[:now].any(axis=None):
+            if self._ranges is not None or problem.depends_on_the_past(now):
+                first = self._timeline.describe(grid[lacking.any(axis=1).argmax()])
+                raise ValueError(
+                    f"This hedge depends on past prices, but quotes has none for {first}. Give a DataFrame with a row "
+                    "for each date since the hedge began."
+                )
+            start = pd.Series(self._pilot_prices(0).median(0).values.numpy(), self._names)
+            table.iloc[0] = table.iloc[0].fillna(start)
+            table = table.set_axis(grid).interpolate("index").reset_index(drop=True)
+        return table
+
+    def _as_history(self, quotes: Any, today: float) -> pd.DataFrame:
+        """By years, up to today."""
+        if isinstance(quotes, pd.DataFrame):
+            years = self._timeline.years(quotes.index, "The dates of quotes", signed=True).numpy()
+            history = quotes.set_axis(years).sort_index()
+        elif isinstance(quotes, Mapping | pd.Series):
+            history = pd.DataFrame([{self._name(key): value for key, value in quotes.items()}], [today])
+        else:
+            prices = as_finite("quotes", quotes).flatten().tolist()
+            if len(prices) != len(self._quoted):
+                raise ValueError(f"quotes needs a price for each of {self._quoted}, but got {len(prices)}.")
+            history = pd.DataFrame([prices], [today], self._quoted)
+        history = history.rename(columns=self._name).filter(self._names).astype(float)
+        if np.isinf(history).any(axis=None):
+            raise ValueError("quotes has an infinite price. Correct it.")
+        return history[history.index <= today + 1e-9]
+
+    def _pilot_prices(self, column: int) -> Tensor:
+        pilot, count = self._pilot, len(self._parameters)
+        parts = pilot.spot[:, column].reshape(len(pilot.spot), -1), pilot.forwards[:, column]
+        return torch.cat([*parts, pilot.factors[:, column, pilot.factors.shape[-1] - count :]], 1).cpu()
+
+    def _warn_if_strange(self, prices: pd.Series, now: int) -> None:
+        seen = self._pilot_prices(max(now, 1)).double()  # all paths start alike, so the next date shows their spread
+        low, high = seen.quantile(seen.new_tensor([_RARE, 1 - _RARE]), 0).numpy().copy()
+        if self._ranges is not None and self._parameters:
+            low[-len(self._parameters) :], high[-len(self._parameters) :] = self._ranges.bounds.numpy()
+        for i in np.flatnonzero((prices < low - 1e-6 * abs(low)) | (prices > high + 1e-6 * abs(high)))[:1]:
+            warnings.warn(
+                f"{self._names[i]} is {prices.iloc[i]:g}, outside the {low[i]:.4g} to {high[i]:.4g} that the hedge was "
+                "trained on for this date, so its trade is a guess. Train it again on today's curve, or with ranges.",
+                stacklevel=5,
+            )
+
+
+def _as_of(prices: pd.Series, years: np.ndarray) -> np.ndarray:
+    if prices.empty:
+        return np.full(len(years), np.nan)
+    rows = np.searchsorted(prices.index, years + 1e-9, "right") - 1
+    return np.where((rows >= 0) & (years - prices.index.to_numpy()[rows] <= _STALE), prices.to_numpy()[rows], np.nan)

@@ -1,0 +1,90 @@
+"""A European option's premium along paths, as a function of the time and of its underlying's forward price.
+
+The factors have independent innovations, so the premium over the forward depends on the moneyness alone. A future in
+the log form is taken for one exponential, which is near enough for a month. The payoff at expiry is exact.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfgmc.calendars.grids import SAME_TIME
+from torchfgmc.contracts import European, LinearIndex
+from torchfgmc.market import Dynamics, Forward
+from torchfgmc.market.observation import Observation, deliveries_of
+from torchfgmc.pricing.fixings import fixings_of
+from torchfgmc.pricing.fourier.integration import option_values
+from torchfgmc.pricing.fourier.state import State
+
+_NODES = 513
+_FINEST, _REACH = 0.05, 7.5  # a node is at _FINEST sinh(x) standard deviations, for x up to _REACH either way
+_TOLERANCE = 1e-7
+
+
+class OptionAlongPaths:
+    """After its expiry, the price stays at the payoff.
+
+    Attributes:
+        underlying: The forward or future whose prices it is called with.
+    """
+
+    def __init__(self, dynamics: Dynamics, option: European, times: Tensor) -> None:
+        expiry, paid_at = fixings_of(option, dynamics)
+        period = deliveries_of(option.underlying, dynamics)
+        self.underlying = Forward(expiry.item(), option.underlying.commodity) if period is None else option.underlying
+        n_before = int((times < expiry - SAME_TIME).sum())
+        index = option.declarations.index
+        if dynamics.affine is None:
+            reason = "this model's prices depend on more than its factors. Put the option's prices in your own paths"
+        elif index is None or option.shape.numel() != 1 or dynamics.batch_shape:
+            reason = "it must be a plain call or put with one strike"
+        elif period is not None and (period.starts[0] < expiry - SAME_TIME or period.fixed):
+            reason = "it must expire before its delivery starts"
+        elif n_before < len(times) and times[n_before] > expiry + SAME_TIME:
+            reason = f"times pass over its expiry, {dynamics.timeline.describe(expiry.item())}. Add that"
+        else:
+            reason = ""
+        if reason:
+            raise ValueError(f"An option cannot be priced along these paths: {reason}.")
+        self._strike, self._sign = option.strike.item(), 1.0 if option.kind == "call" else -1.0
+        self._is_log, self._n_before = dynamics.form.is_exponential, n_before
+        self._discount = (dynamics.discount(paid_at) / dynamics.discount(times.clamp(max=expiry.item()))).float()
+        if n_before:
+            self._deviations, self._time_values = self._tables(dynamics, times[:n_before], expiry)
+
+    def _tables(self, dynamics: Dynamics, times: Tensor, expiry: Tensor) -> tuple[Tensor, Tensor]:
+        assert dynamics.affine is not None
+        seen, factors = Observation(dynamics, self.underlying, expiry), dynamics.affine.factors
+        shares = seen.weights.to(dynamics.device) * (seen.forwards.level[0] if self._is_log else 1)
+        weights = [(exposure[0] @ shares / shares.sum()).expand(len(times)) for exposure in seen.forwards.exposures]
+        start, end = dynamics.state_times(times), dynamics.state_times(expiry).expand(len(times))
+        increments = factors.increments(start[None], end[None], [weight[None] for weight in weights])
+        deviations = torch.stack([one.cumulant(2) for one in increments]).sum(0).sqrt().clamp(min=1e-12)
+        nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=dynamics.device)
+        distances, centres = (
+            _FINEST * nodes.sinh()[:, None] * deviations,
+            dynamics.form.centre(factors, weights, start, end),
+        )
+        if self._is_log:
+            strikes, forward = distances.clamp(max=10).exp(), 1.0
+            state = State(increments, (-centres).exp()[None], torch.ones_like(centres)[None])
+        else:
+            strikes, forward, state = distances, 0.0, State(increments, -centres[None])
+        puts = option_values(LinearIndex(strikes, "put"), state, _TOLERANCE)
+        time_values = (puts - torch.relu(strikes - forward)).clamp(min=0)
+        return deviations.float(), time_values.T.contiguous().float()
+
+    def __call__(self, forwards: Tensor) -> Tensor:
+        """``[paths, times]``, from the prices of ``underlying``."""
+        before, count = forwards[:, : self._n_before], self._n_before
+        fixed = torch.cat([before, forwards[:, count : count + 1].expand(-1, forwards.shape[1] - count)], 1)
+        prices = torch.relu(self._sign * (fixed - self._strike))
+        if count:
+            distance = math.log(max(self._strike, 1e-30)) - before.log() if self._is_log else self._strike - before
+            place = torch.asinh(distance / (_FINEST * self._deviations.to(before))) / _REACH
+            place = ((place + 1) * (_NODES - 1) / 2).clamp(0, _NODES - 1.001).T
+            left, table = place.long(), self._time_values.to(before)
+            time_value = torch.lerp(table.gather(1, left), table.gather(1, left + 1), place - left).T
+            prices[:, :count] += time_value * before if self._is_log else time_value
+        return prices * self._discount.to(prices)
