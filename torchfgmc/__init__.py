@@ -88,7 +88,7 @@ if TYPE_CHECKING:
     from torchfgmc.learn.hedging import Hedger
     from torchfgmc.learn.hedging.backtest import Backtest, backtest
     from torchfgmc.learn.instruments import Tradable
-    from torchfgmc.learn.surrogate import Surrogate, SurrogateDataModule
+    from torchfgmc.learn.surrogate import ContractSurrogate, Surrogate, SurrogateDataModule
 
 __version__ = "0.1.0"
 
@@ -113,6 +113,7 @@ _LAZY = {
     "backtest": "learn.hedging.backtest",
     "Backtest": "learn.hedging.backtest",
     "Hedger": "learn.hedging",
+    "ContractSurrogate": "learn.surrogate",
     "Surrogate": "learn.surrogate",
     "SurrogateDataModule": "learn.surrogate",
     "ExercisePolicy": "learn.exercise",
@@ -132,6 +133,7 @@ __all__ = [
     "Calendar",
     "CalendarSpread",
     "Contract",
+    "ContractSurrogate",
     "CustomPayoff",
     "DayAheadModel",
     "Declarations",

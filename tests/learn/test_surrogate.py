@@ -75,3 +75,25 @@ def test_the_corner_with_an_infinite_forward_is_refused():
     surrogate = fg.Surrogate("OUNTS", BOX | {"alpha": 0.9, "kappa": 0.5, "sigma": [0.1, 0.6], "theta": 0.1})
     with pytest.raises(ValueError, match="infinite"):
         surrogate.price(**POINT | {"sigma": 0.6})
+
+
+def test_any_model_and_contract(tmp_path):
+    torch.manual_seed(0)
+    loadings = [1.0, fg.Profile.by_month([2.0] + [1.0] * 11)]
+    curve = fg.QuotedCurve({"Jan-27": 42.0, "Feb-27": 40.0}, "2026-12-15")
+    market = fg.SpotModel([fg.GaussianOU(0.5, 0.4), fg.OUNTS(30, 0.5, 0.01, 1.0)], curve, loadings=loadings)
+    contract = fg.OptionStrip(40.0, ["2027-01-15", "2027-02-15"])
+    ranges = {"factor1.sigma": [0.6, 1.4], "forward_curve.prices": [37, 45], "strike": [38, 42]}
+    surrogate, run = (
+        fg.ContractSurrogate(market, contract, ranges, width=16, depth=2, learning_rate=1e-2),
+        trainer(max_epochs=1),
+    )
+    run.fit(surrogate, surrogate.datamodule(n_models=64, n_paths=2048, val_models=4, batch_size=16))
+    run.save_checkpoint(tmp_path / "s.ckpt")
+    point = {"factor1.sigma": 1.2, "forward_curve.prices": [43.0, 39.0]}
+    truth = fg.greeks(contract, market.with_parameters(point))
+    found = fg.ContractSurrogate.load_from_checkpoint(tmp_path / "s.ckpt").greeks(point)
+    assert found["price"].item() == pytest.approx(truth.value.value.item(), abs=1e-3 * 40)
+    assert found["forward_curve.prices[1]"].item() == pytest.approx(truth.delta.value[1].item(), abs=0.02)
+    with pytest.raises(ValueError, match="strike is 50, outside the box"):
+        surrogate.price({"strike": 50.0})

@@ -64,12 +64,12 @@ def refuse_dated_index(name: str, value: Any, fix: str) -> None:
 
 def as_count(name: str, value: Any, minimum: int = 1, most: float = 2**63) -> int:
     """A whole number, which may be written as a float such as 1e7."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < math.inf
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and value - value == 0
     if not is_number or value != int(value) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
-    if not value <= most:
+    if (count := int(value)) > most:
         raise ValueError(f"{name} must be at most {most:,.0f}, but got {value!r:.30}. Lower it.")
-    return int(value)
+    return count
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
@@ -90,8 +90,13 @@ def suggestion(word: Any, known: Collection[str]) -> str:
 def check_constraint(name: str, value: Tensor, constraint: constraints.Constraint) -> None:
     value = value.detach()
     valid = torch.isfinite(value) & constraint.check(value)
-    if valid.all():
-        return
+    try:
+        if valid.all():
+            return
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        raise ValueError(f"{name} is under vmap, but its values must be checked. Give it a batch dimension.") from None
     position = (~valid).nonzero()[0].tolist()
     where = f" at index {position}" if position else ""
     raise ValueError(f"{name} must be {_describe(constraint)}, but got {value[tuple(position)].item():g}{where}.")

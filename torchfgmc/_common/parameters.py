@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_real, broadcast_shapes, check_constraint
+from torchfgmc._common.module import AsModule
 
 Value = float | list[float] | Tensor
 Device = torch.device | str
@@ -20,10 +21,11 @@ def float64_device(device: torch.device) -> torch.device:
     return CPU if device.type == "mps" else device
 
 
-class Parameterized:
+class Parameterized(AsModule):
     """Holds the parameters that ``arg_constraints`` declares, and those of its parts.
 
     A tensor is kept as given, so that an optimiser's in-place steps reach the object. Numbers become float64 tensors.
+    An ``nn.Module`` that holds the object finds any ``nn.Parameter`` in it.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
@@ -42,10 +44,6 @@ class Parameterized:
     def own_constraints(self) -> dict[str, constraints.Constraint]:
         """The parameters that this object holds itself, rather than through a part."""
         return self.arg_constraints
-
-    def named_parts(self) -> dict[str, "Parameterized"]:
-        """Nested holders, by the prefix that their parameters' names take."""
-        return {}
 
     def set_parts(self, parts: list[Any]) -> None:
         """Store new nested holders, given in the order of ``named_parts``."""
@@ -87,7 +85,7 @@ class Parameterized:
         """The constraint on each of ``named_parameters``."""
         return self.own_constraints() | self._from_parts(lambda part: part.named_constraints())
 
-    def named_parameters(self) -> dict[str, Tensor]:
+    def named_parameters(self) -> dict[str, Tensor]:  # type: ignore[override]
         """Every parameter by name, those of nested objects included."""
         return dict(self._own()) | self._from_parts(lambda part: part.named_parameters())
 
@@ -135,7 +133,7 @@ class Parameterized:
         devices = [value.device for _, value in self._own()] + [part.device for part in self.named_parts().values()]
         return next((device for device in devices if device != CPU), CPU)
 
-    def to(self, device: Device) -> Self:
+    def to(self, device: Device) -> Self:  # type: ignore[override]
         """A copy on ``device``. Where that lacks float64, the parameters stay on the CPU and only results move."""
         device = torch.device(device)
         new = self.map_parameters(lambda _, value: value.to(float64_device(device)))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_finite
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.calendar import Calendar
@@ -116,7 +117,7 @@ class Timeline:
 
     def wall_clock(self, years: Tensor) -> np.ndarray:
         """The local times, to the second, as NumPy datetimes."""
-        elapsed = np.round(years.numpy() * _YEAR.total_seconds()).astype("timedelta64[s]")
+        elapsed = np.round(as_array(years) * _YEAR.total_seconds()).astype("timedelta64[s]")
         stamps = np.asarray(self._start().astype("datetime64[s]") + elapsed)
         if self.zone is None:
             return stamps

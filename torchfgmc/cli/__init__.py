@@ -15,6 +15,7 @@ _COMMANDS = {
     "calibrate-futures": "fit factors to a history of forward curves",
     "calibrate-options": "fit a model to a day's option quotes",
     "train": "train a hedge, a pricing surrogate or an exercise policy",
+    "backtest": "roll a trained hedge through a history of prices",
     "config": "list the starter configs, or print one",
 }
 _HELP = "\n".join(

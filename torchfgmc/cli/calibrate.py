@@ -1,11 +1,13 @@
 """torchfgmc calibrate."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from torchfgmc._common.checks import check_keys
 from torchfgmc.calendars import Calendar
 from torchfgmc.calibration.families import FAMILIES
 from torchfgmc.calibration.history.result import HistoryFit
@@ -14,6 +16,8 @@ from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
 from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, TABLE, Command, Flags, destinations, taken_by, within_span
 from torchfgmc.cli.tables import table
 from torchfgmc.io.reading import read_prices
+from torchfgmc.io.spec import from_spec
+from torchfgmc.market import MarketModel
 
 _SAMPLES = {"sample": SAMPLE_FILE, "sample-hourly": HOURLY_SAMPLE_FILE}
 _OPTIONS: dict[str, Flags] = {
@@ -65,17 +69,34 @@ def run(argv: list[str]) -> None:
     )
     if (given := command.parse(argv)) is None:
         return
-    source = _SAMPLES.get(given["file"], Path(given["file"]))
-    if source == HOURLY_SAMPLE_FILE:
-        given.setdefault("timezone", HOURLY_ZONE)
-    paths = destinations(source, given)
+    paths = destinations(Path(given["file"]), given)
     with command.advising_flags():
-        prices = read_prices(source, **taken_by(read_prices, given))
+        prices = _read(given["file"], given)
         ranking = _fit(within_span(prices, given), given)
     fit: HistoryFit = ranking["fit"].iloc[0]
     fit.notes[:0] = prices.attrs.get("notes", [])
     rows = ranking.drop(columns="fit").assign(on_bound=ranking["on_bound"].map(list)).reset_index().to_dict("records")
     command.write(fit, paths, "json" in given, f"{table(rows)}\n\n" * (len(rows) > 1), ranking=rows)
+
+
+def fitted_model(block: dict[str, Any]) -> MarketModel:
+    """From a config's block with the file under 'calibrate', the command's options, and any 'forward_curve'."""
+    check_keys(
+        "A block that fits a model", block, ["calibrate", *_OPTIONS["reading"], *_OPTIONS["fitting"], "forward_curve"]
+    )
+    given = {name: str(value) if name in ("start", "end", "holdout") else value for name, value in block.items()}
+    if isinstance(given.get("family"), str):
+        given["family"] = [given["family"]]
+    fit = _fit(within_span(_read(str(block["calibrate"]), given), given), given)["fit"].iloc[0]
+    for miss in fit.misses[:-1]:
+        warnings.warn(f"The fit misses a fact. {miss}", stacklevel=1)
+    return fit.model.with_curve(from_spec(block["forward_curve"])) if "forward_curve" in block else fit.model
+
+
+def _read(file: str, given: dict[str, Any]) -> pd.Series:
+    if file == "sample-hourly":
+        given.setdefault("timezone", HOURLY_ZONE)
+    return read_prices(_SAMPLES.get(file, file), **taken_by(read_prices, given))
 
 
 def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from torchfgmc.io.yaml_text import parse_yaml, read_yaml
 
 OVERRIDES = "Any key can be overridden after CONFIG, nested ones by dots, as in --engine.n_paths 1e7."
 _MODEL_KEYS = ("model", "market")
+_FILE_KEYS = (*_MODEL_KEYS, "calibrate", "exercise")
 
 
 class Parser(ArgumentParser):
@@ -48,6 +49,10 @@ def parse(command: str, description: str, keys: dict[str, tuple[Any, Any, str]],
 def build(key: str, value: Any) -> Any:
     """Our objects from their config blocks, and a model from its file."""
     try:
+        if key in _MODEL_KEYS and isinstance(value, dict) and "calibrate" in value:
+            from torchfgmc.cli.calibrate import fitted_model  # loads pandas and SciPy
+
+            return fitted_model(value)
         return load_model(value) if key in _MODEL_KEYS and isinstance(value, str) else from_spec(value)
     except ValueError as error:
         raise ValueError(f"{key}: {error}") from None
@@ -78,7 +83,7 @@ def read_config(argv: list[str]) -> dict[str, Any]:
 
 def _locate_model_files(block: Any, folder: Path) -> None:
     for key, value in block.items() if isinstance(block, dict) else ():
-        if key in _MODEL_KEYS and isinstance(value, str) and (folder / value).is_file():
+        if key in _FILE_KEYS and isinstance(value, str) and (folder / value).is_file():
             block[key] = str(folder / value)
         _locate_model_files(value, folder)
 

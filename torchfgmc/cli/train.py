@@ -3,6 +3,7 @@
 import inspect
 import json
 import logging
+import pickle
 import sys
 import warnings
 from contextlib import redirect_stdout
@@ -21,10 +22,10 @@ from torchfgmc._common.files import atomic_path
 from torchfgmc.cli.parsing import OVERRIDES, Parser, build, read_config, wants_help
 from torchfgmc.cli.tables import show
 from torchfgmc.io.spec import class_of
-from torchfgmc.learn.base import TrainedModule
+from torchfgmc.learn.base import TrainedModule, unreadable
 
 _KEYS = {
-    "model": "a Hedger, Surrogate or ExercisePolicy, as class_path and init_args",
+    "model": "a Hedger, Surrogate, ContractSurrogate or ExercisePolicy, as class_path and init_args",
     "data": "the options of its datamodule(), such as batch_size, steps_per_epoch, seed and num_workers",
     "trainer": "the arguments of Lightning's Trainer; default_root_dir is where each run's folder goes",
     "seed_everything": "the seed of the first weights",
@@ -46,6 +47,15 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_path(path) as scratch:
             torch.save(checkpoint, scratch)
+
+    def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None) -> dict[str, Any]:
+        try:
+            checkpoint = torch.load(path, "cpu", weights_only=True)
+        except (pickle.UnpicklingError, EOFError, RuntimeError, KeyError, IndexError, ValueError):
+            raise unreadable(path) from None
+        if not isinstance(checkpoint, dict) or "torchfgmc" not in checkpoint:
+            raise unreadable(path)
+        return checkpoint
 
 
 class _LightningParser(Parser, LightningArgumentParser):
@@ -90,6 +100,7 @@ def run(argv: list[str]) -> None:
     checkpoint = config.get("ckpt_path") or (_last_checkpoint(root) if config.get("resume") else None)
     if "logger" not in options:
         options["logger"] = _block(CSVLogger, save_dir=str(root), name="")
+    options.setdefault("enable_progress_bar", sys.stderr.isatty())
     options.setdefault("plugins", _block(_AtomicCheckpoints))
     options["callbacks"] = options.get("callbacks") or []
     if options.get("enable_checkpointing", True) and "ModelCheckpoint" not in str(options["callbacks"]):

@@ -14,5 +14,5 @@ model:
       theta: [-0.1, 0.1]
       log_moneyness: [-0.3, 0.3]
       fixings: [3, 24]
-data: {n_models: 2048, n_paths: 8192, batch_size: 64, steps_per_epoch: 500, test_models: 256, test_paths: 131072}
-trainer: {max_epochs: 12, default_root_dir: runs/surrogate_asian}
+data: {n_models: 6144, n_paths: 4096, batch_size: 64, steps_per_epoch: 500, test_models: 256, test_paths: 131072}
+trainer: {max_epochs: 20, default_root_dir: runs/surrogate_asian}

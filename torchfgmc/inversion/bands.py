@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.powers import expm1
-from torchfgmc.inversion.interface import CharacteristicFunction, InversionError
+from torchfgmc.inversion.interface import CharacteristicFunction, InversionError, hermitian_fft
 from torchfgmc.inversion.plan import Plan
 from torchfgmc.inversion.windows import PANELS, RATIO, REACH, STENCIL, TAPS, Windows, windows
 
@@ -64,7 +64,7 @@ def _invert_on(cf: CharacteristicFunction, plan: Plan, grid: Windows) -> Levels:
     every_row = torch.arange(n_rows, device=device)
     base = _centred_log_cf(cf, plan, grid.base_frequencies.flatten(), torch.zeros_like(every_row), every_row)
     spectra = _expm1(base).reshape(n_rows, 2, -1)
-    left, right = torch.fft.hfft(spectra * grid.base_weights, grid.samples).unbind(1)
+    left, right = hermitian_fft(spectra * grid.base_weights, grid.samples).unbind(1)
     half = grid.samples // 2
     values = [torch.cat([left[:, :half], right[:, half:]], 1) * grid.undamping]
 
@@ -78,7 +78,7 @@ def _invert_on(cf: CharacteristicFunction, plan: Plan, grid: Windows) -> Levels:
     else:
         raw = _expm1(_centred_log_cf(cf, plan, grid.band_frequencies, band + 1, rows))
     spectra = raw * grid.band_weights
-    bands = torch.fft.hfft(spectra[:, : grid.nodes], grid.samples)
+    bands = hermitian_fft(spectra[:, : grid.nodes], grid.samples)
 
     dense = bands.new_zeros(n_bands, n_rows, grid.samples).index_put((band, rows), bands)
     start, width = half - half // RATIO - TAPS // 2, grid.samples // RATIO + TAPS

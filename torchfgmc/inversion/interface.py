@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchfgmc.sampling.quantile_table import QuantileTable
@@ -51,3 +52,8 @@ class Inverted(Protocol):
 
 
 Method = Callable[[CharacteristicFunction, float], Inverted]
+
+
+def hermitian_fft(spectrum: Tensor, samples: int) -> Tensor:
+    """``torch.fft.hfft``, whose lazy conjugate is lost under a dispatch mode in inference mode."""
+    return torch.fft.irfft(spectrum.conj_physical(), samples, norm="forward")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.quadrature import gauss_legendre
+from torchfgmc.inversion.interface import hermitian_fft
 
 RATIO = 4
 NODES = 192
@@ -80,7 +81,7 @@ def _build(nodes: int, samples: int) -> Windows:
         *_panel_interpolation(frequencies, nodes),
         check_phases,
         (1 - _window(k, nodes)) / (math.pi * k.clamp(min=1)),
-        0.5 + position + torch.fft.hfft(sawtooth, samples),
+        0.5 + position + hermitian_fft(sawtooth, samples),
         _upsampling(),
         _monomials(),
         2.5e-3 * torch.tensor(seventh_difference, dtype=torch.float64),

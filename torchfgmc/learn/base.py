@@ -20,7 +20,6 @@ from torchfgmc.learn.data import NumberedDataModule
 from torchfgmc.sampling.splitmix import output
 
 CHECKPOINT_VERSION = 1
-_UNREADABLE = pickle.UnpicklingError, EOFError
 
 
 class NonFiniteLoss(ValueError):
@@ -62,7 +61,9 @@ class TrainedModule(LightningModule, ABC):
         try:
             load = super().load_from_checkpoint
             return load(checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **arguments)
-        except _UNREADABLE as error:
+        except (pickle.UnpicklingError, EOFError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "zip archive" not in str(error):
+                raise
             raise unreadable(checkpoint_path) from error
 
     @abstractmethod

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_count, as_number, check_choice
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.labels import delivery_period, needs_today
@@ -41,7 +42,7 @@ class Underlying(ABC):
         deliveries = self.deliveries(timeline, DAY)
         if deliveries is None:
             return self.commodity, None
-        return self.commodity, *(part.numpy().tobytes() for part in deliveries[:3]), deliveries.fixed
+        return self.commodity, *(as_array(part).tobytes() for part in deliveries[:3]), deliveries.fixed
 
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if not _is_default(name, value))

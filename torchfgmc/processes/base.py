@@ -47,7 +47,7 @@ class OUProcess(Factor, StepFormulas, ABC):
         law = self.__dict__.get("law")
         if law is not None and name in law.arg_constraints:
             return getattr(law, name)
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         law = self.__dict__.get("law")

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc.processes.correlation import CorrelatedGaussians
 from torchfgmc.processes.factor import Factor
 from torchfgmc.processes.families import GaussianOU
@@ -111,7 +112,7 @@ def _log_mgf(steps: Transition, power: Tensor) -> Tensor:
     if len(power) == 1:
         steps, which = steps.distinct(), steps.key
     elif power[0].numel() == 1 and not power.requires_grad:
-        labels = joint_labels([steps.key.numpy(), power.detach().flatten().cpu().numpy()])
+        labels = joint_labels([as_array(steps.key), as_array(power.flatten())])
         first, which = torch.from_numpy(np.unique(labels, return_index=True)[1]), torch.from_numpy(labels)
         steps, power = steps.select(first), power[first.to(power.device)]
     power = power.expand(len(steps.length), *power.shape[1:])

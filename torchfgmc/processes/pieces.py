@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.grids import SAME_TIME
@@ -53,7 +54,7 @@ def cut(start: Tensor, end: Tensor, edges: Tensor, speed: Tensor) -> Pieces:
 
 def length_labels(lengths: Tensor, horizon: float) -> np.ndarray:
     """Whole numbers like ``lengths``, equal for those that differ only by the rounding of times up to ``horizon``."""
-    distinct, which = np.unique(lengths.numpy().ravel(), return_inverse=True)
+    distinct, which = np.unique(as_array(lengths).ravel(), return_inverse=True)
     rounding = np.minimum(8 * np.finfo(float).eps * horizon, 1e-8 * distinct[1:])
     labels = np.concatenate([[0], np.cumsum(np.diff(distinct) > rounding)])
     return labels[which].reshape(lengths.shape)

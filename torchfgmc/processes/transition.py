@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_count, broadcast_shapes
 from torchfgmc._common.parameters import CPU, Value
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
@@ -86,7 +87,7 @@ class Transition:
         labels = length_labels(lengths, horizon)
         if self._cells is None:
             return torch.from_numpy(labels[0]).reshape(self.shape)
-        cells = (self._cells.reshape(self.n_pieces, -1) * (lengths > 0)).numpy()
+        cells = as_array(self._cells.reshape(self.n_pieces, -1) * (lengths > 0))
         total = length_labels(self.length.flatten(), horizon)
         return torch.from_numpy(joint_labels([total, *labels, *cells])).reshape(self.shape)
 
@@ -94,8 +95,10 @@ class Transition:
         """One step for each value of ``key``."""
         key = self.key.flatten()
         if self._cells is not None:
-            return self.select(torch.from_numpy(np.unique(key.numpy(), return_index=True)[1]))
-        length = torch.from_numpy(np.bincount(key.numpy(), self.length.flatten().numpy()) / np.bincount(key.numpy()))
+            return self.select(torch.from_numpy(np.unique(as_array(key), return_index=True)[1]))
+        length = torch.from_numpy(
+            np.bincount(as_array(key), as_array(self.length.flatten())) / np.bincount(as_array(key))
+        )
         return Transition(self._process, length, whole(torch.zeros_like(length), length), self.batch_shape)
 
     def select(self, steps: Tensor | slice | int) -> "Transition":

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torchfgmc._common.autograd import refuse_transforms
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import CPU
 from torchfgmc.sampling.splitmix import output, outputs, top_bits
@@ -34,6 +35,7 @@ class Uniforms:
     antithetic: bool = False
 
     def __post_init__(self) -> None:
+        refuse_transforms()
         if as_count("stream", self.stream, 0) >= 2**32:
             raise ValueError(f"stream must be below 2^32, but got {self.stream}.")
 

@@ -41,7 +41,7 @@ class TailChart:
         coordinates = list(space.box.coordinates)
         free = {name: i for i, name in enumerate(space.box.names) if name not in bounded}
         has_limit = isinstance(model, FactorModel) and FORMS[model.form].is_exponential
-        for i, prefix in enumerate(model.factor_prefixes() if has_limit else ()):  # type: ignore[attr-defined]
+        for i, prefix in enumerate(model.factor_prefixes() if has_limit else ()):
             p_minus, p_plus = (rate.item() for rate in model.factors[i].strip)
             if {prefix + "kappa", prefix + "theta"} <= free.keys():
                 swap = _Swap(i, prefix, free[prefix + "kappa"], free[prefix + "theta"])
@@ -75,6 +75,6 @@ class TailChart:
 
 
 def _largest_loading(model: MarketModel, factor: int) -> float:
-    loadings = [row[factor] for row in model.loading_rows()]  # type: ignore[attr-defined]
+    loadings = [row[factor] for row in model.loading_rows()]
     sizes = [max(map(abs, [one] if isinstance(one, Tensor) else one.extremes())).item() for one in loadings]
     return max(sizes) or 1.0

@@ -43,6 +43,8 @@ class ExercisePolicy(TrainedModule):
     (torch.Size([4, 3]), [2.0, 2.0, 2.0, 2.0])
     """
 
+    market: MarketModel
+    contract: ExerciseContract
     calendar: Tensor
     centre: Tensor
     spread: Tensor
@@ -61,7 +63,7 @@ class ExercisePolicy(TrainedModule):
         own = market.detached().to("cpu")
         self._problem = problem = ExerciseProblem.of(contract, own)
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
-        self.market, self.contract = own, contract
+        vars(self).update(market=own, contract=contract)  # no children, so that they stay in float64 on the CPU
 
         terms, dynamics = problem.terms, self.market.prepare()
         self._commodity = dynamics.commodity(terms.commodity)

@@ -107,7 +107,9 @@ class Hedger(TrainedModule):
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
         arguments |= {"bid_ask": bid_ask, "side": side, "ranges": box and box.given, "sees_parameters": sees_parameters}
-        arguments["exercise"] = None if runner is None else dict(runner.hparams)
+        arguments["exercise"] = (
+            None if runner is None else {"arguments": dict(runner.hparams), "weights": runner.state_dict()}
+        )
         if not is_storable(contract):
             del arguments["contract"]  # code cannot be stored, so it is passed again on loading
         tradables, sizes = (
@@ -397,14 +399,15 @@ def _check_terms(market: Any, contract: Any, has_exercise: bool, has_ranges: boo
 
 
 def _exercise_policy(given: Any) -> ExercisePolicy | None:
-    """A frozen copy. A checkpoint has its arguments here, and its weights among the hedger's."""
+    """A frozen copy. A checkpoint has its arguments and its weights, since the baselines depend on both."""
     if given is None:
         return None
     if isinstance(given, str | Path):
         given = ExercisePolicy.load_from_checkpoint(given, map_location="cpu")
     if not isinstance(given, ExercisePolicy | Mapping):
         raise ValueError(f"exercise must be an ExercisePolicy, or the path of its checkpoint, but got {given!r:.80}.")
-    policy = ExercisePolicy(**(given if isinstance(given, Mapping) else given.hparams))
     if isinstance(given, ExercisePolicy):
-        policy.load_state_dict(given.state_dict())
+        given = {"arguments": given.hparams, "weights": given.state_dict()}
+    policy = ExercisePolicy(**given["arguments"])
+    policy.load_state_dict({name: torch.as_tensor(value) for name, value in given["weights"].items()})
     return policy.requires_grad_(False)

@@ -48,6 +48,7 @@ class HedgingProblem(nn.Module):
     discount: Tensor
     n_decided: Tensor
     filter: StateFilter
+    model: MarketModel
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class HedgingProblem(nn.Module):
         n_parameters: int,
     ) -> None:
         super().__init__()
-        self.model = model.in_float64().detached()
+        vars(self)["model"] = model.in_float64().detached()  # no child, so that it stays in float64 where it is
         self.dynamics = dynamics = self.model.prepare()
         self.contract, self.sign, self.exercise, self.n_instruments = contract, sign, exercise, len(instruments)
         holding = contract.as_holding()

@@ -1,8 +1,5 @@
 """The LightningModule that learns prices from their values and derivatives."""
 
-import time
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,21 +8,16 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_count, as_finite, broadcast_shapes, check_choice, check_keys
 from torchfgmc._common.parameters import Value
-from torchfgmc._common.plots import figure
 from torchfgmc.contracts import Asian
 from torchfgmc.contracts.index import Kind
-from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
+from torchfgmc.learn.base import perceptron
+from torchfgmc.learn.surrogate.base import DifferentialModule
 from torchfgmc.learn.surrogate.box import Box, Style
-from torchfgmc.learn.surrogate.labels import Labels, SurrogateDataModule
 from torchfgmc.market import SpotModel
 from torchfgmc.pricing import MonteCarlo, price
 
-_SLACK = 1e-6  # of a range, so that an edge typed in float32 is still inside
-_SLOPE_WEIGHT = 0.03
-_GRADIENT_WEIGHT = 0.3
 
-
-class Surrogate(TrainedModule):
+class Surrogate(DifferentialModule):
     """Prices Asians, or Europeans, over a box of models and terms, by differential machine learning.
 
     It learns a Black volatility, so its prices always lie between the no-arbitrage bounds.
@@ -42,7 +34,7 @@ class Surrogate(TrainedModule):
     torch.Size([2])
     """
 
-    bounds: Tensor
+    box: Box
 
     def __init__(
         self,
@@ -56,81 +48,30 @@ class Surrogate(TrainedModule):
         learning_rate: float = 5e-3,
     ) -> None:
         arguments = {"process": process, "box": box, "style": style, "dt": dt, "width": width, "depth": depth}
-        super().__init__(learning_rate, arguments)
-        self.box = Box(process, box, style, dt)
-        self.names = self.box.names
-        self.register_buffer("bounds", self.box.bounds.float(), persistent=False)
-        self._in_logs = [bool(low > 0 and high > 3 * low) for low, high in self.box.bounds.T]
-        sizes = as_count("width", width), as_count("depth", depth)
+        super().__init__(Box(process, box, style, dt), learning_rate, arguments)
+        sizes = as_count("width", width, most=2**14), as_count("depth", depth, most=64)
         self.level = perceptron(len(self.names) - 1, 1, *sizes)
         self.smile = perceptron(len(self.names) + 1, 1, *sizes) if network is None else network
-        self._calls(self.bounds)  # sizes any lazy layers
+        self.values_at(self.bounds)  # sizes any lazy layers
 
-    def datamodule(
-        self,
-        *,
-        n_models: float = 2048,
-        n_paths: float = 8192,
-        batch_size: float = 32,
-        steps_per_epoch: float = 500,
-        val_models: float = 64,
-        test_models: float = 256,
-        test_paths: float = 2**17,
-        seed: int | None = 0,
-        num_workers: int = 0,
-    ) -> SurrogateDataModule:
-        """Labels over the box. The keywords are those of ``SurrogateDataModule``."""
-        return SurrogateDataModule(
-            self.box,
-            n_models,
-            n_paths,
-            batch_size,
-            steps_per_epoch,
-            val_models,
-            test_models,
-            test_paths,
-            seed,
-            num_workers,
-        )
-
-    def _calls(self, points: Tensor) -> Tensor:
-        def scale(values: Tensor) -> Tensor:
-            columns = zip(values.unbind(-1), self._in_logs, strict=True)
-            return torch.stack([column.log() if in_logs else column for column, in_logs in columns], -1)
-
-        low, high = scale(self.bounds)
-        inputs = (3 * (scale(points.to(low.dtype)) - (low + high) / 2) / (high - low).clamp(min=1e-12)).flatten(0, -2)
+    def values_at(self, points: Tensor) -> Tensor:
+        """Undiscounted calls on a forward of 1."""
+        inputs = self.scaled(points).flatten(0, -2)
         moneyness = points[..., -2].reshape(-1, 1)
         # The level sets the scale of moneyness for the smile, which spans a hundredfold range over a wide box.
         log_level = self.level(torch.cat([inputs[:, :-2], inputs[:, -1:]], -1)) - 2.5
-        standardised = torch.asinh(moneyness.to(low.dtype) / log_level.exp())
+        standardised = torch.asinh(moneyness.to(inputs.dtype) / log_level.exp())
         sd = torch.exp(log_level + 0.3 * self.smile(torch.cat([inputs, standardised], -1))).to(points.dtype)
         upper = sd / 2 - moneyness / sd
         calls = (torch.erfc(-upper * 0.5**0.5) - moneyness.exp() * torch.erfc((sd - upper) * 0.5**0.5)) / 2
         return calls.reshape(points.shape[:-1])
 
-    def _is_inside(self, points: Tensor) -> Tensor:
-        low, high = self.bounds
-        slack = _SLACK * torch.maximum(low.abs(), high.abs())
-        return (points >= low - slack) & (points <= high + slack)
+    def is_valid(self, points: Tensor) -> Tensor:
+        return super().is_valid(points) & self.box.has_forward(points[..., :-2]).all()
 
-    def forward(self, points: Tensor) -> Tensor:
-        """Undiscounted calls on a forward of 1, ``[n]`` from ``[n, names]``. This is what ``torch.export`` takes."""
-        if torch.compiler.is_compiling():
-            is_valid = self._is_inside(points).all() & self.box.has_forward(points[..., :-2]).all()
-            message = "A point is outside the surrogate's box, or its forward is infinite."
-            torch._assert_async(is_valid, message)  # noqa: SLF001 (torch's documented assertion for exported programs)
-        else:
-            self._check(points.detach())
-        return self._calls(points)
-
-    def _check(self, points: Tensor) -> None:
-        for *where, column in (~self._is_inside(points)).nonzero()[:1].tolist():
-            low, high = self.box.bounds[:, column].tolist()
-            raise ValueError(
-                f"{self.names[column]} is {points[(*where, column)]:g}, outside the box [{low:g}, {high:g}]. "
-                "Use torchfgmc.price, or train on a wider box."
-            )
+    def check(self, points: Tensor) -> None:
+        super().check(points)
+        points = points.cpu()
         if (points[..., -1] % 1).any():
             raise ValueError("fixings must be whole numbers.")
         if not self.box.has_forward(points[..., :-2]).all():
@@ -165,7 +106,7 @@ class Surrogate(TrainedModule):
         inputs = {name: as_finite(name, value, constraints.positive) for name, value in positive.items()}
         inputs |= {name: as_finite(name, value) for name, value in (parameters | {"rate": rate}).items()}
         shape = broadcast_shapes({name: value.shape for name, value in inputs.items()})
-        return {name: value.to(self.device).expand(shape) for name, value in inputs.items()}
+        return {name: self.placed(value).expand(shape) for name, value in inputs.items()}
 
     def _price(self, inputs: dict[str, Tensor], kind: Kind) -> Tensor:
         check_choice("kind", kind, ("call", "put"))
@@ -176,53 +117,7 @@ class Surrogate(TrainedModule):
             call if kind == "call" else call - forward + strike
         )
 
-    def _errors(self, batch: Labels) -> tuple[Tensor, Tensor, Tensor]:
-        """Of the prices, the slopes, and the gradients over the width of the box."""
-        with torch.inference_mode(False), torch.enable_grad():
-            points = batch.points.to(self.bounds).clone().requires_grad_()
-            prices = self._calls(points)
-            (derivatives,) = torch.autograd.grad(prices.sum(), points, create_graph=True)
-            gradients = (derivatives[..., :-2].mean(1) - batch.gradients.to(prices)) * self.bounds.diff(dim=0)[0, :-2]
-            return prices - batch.prices.to(prices), derivatives[..., -2] - batch.slopes.to(prices), gradients
-
-    def loss(self, batch: Labels) -> Tensor:
-        """A sum of root mean squares, in basis points, so that the gradient keeps its size as the errors shrink."""
-        weighted = zip((1, _SLOPE_WEIGHT, _GRADIENT_WEIGHT), self._errors(batch), strict=True)
-        terms = [weight * (error.square().sum() / max(error.numel(), 1) + 1e-14).sqrt() for weight, error in weighted]
-        return 1e4 * torch.stack(terms).sum()
-
-    def evaluate(self, datamodule: SurrogateDataModule) -> Evaluation:
-        """Errors at fresh parameters, and the speed-up over Monte Carlo run to the same error."""
-        labels = datamodule.pool("test")
-        errors, slope_errors, _ = (error.detach().cpu().double() for error in self._errors(labels))
-        rmse = errors.square().mean().sqrt().item()
-        figures = {
-            "n_prices": errors.numel(),
-            "rmse_bp": 1e4 * rmse,
-            "worst_bp": 1e4 * errors.abs().max().item(),
-            "delta_rmse": (errors - slope_errors).square().mean().sqrt().item(),
-            "delta_worst": (errors - slope_errors).abs().max().item(),
-            "speed_up": self._speed_up(labels.points, rmse),
-        }
-        return Evaluation(figures, partial(_plot, labels, 1e4 * errors))
-
-    @torch.no_grad()
-    def _speed_up(self, points: Tensor, error: float) -> float:
-        start = time.perf_counter()
-        self(points.to(self.bounds))
-        ours = (time.perf_counter() - start) / points[..., 0].numel()
-        engine, times = MonteCarlo(seed=0, sobol=True, target_stderr=error, distributed=False), []
-        for point in points[:9, 0]:
-            dates = [self.box.dt * (i + 1) for i in range(int(point[-1]))][0 if self.box.style == "asian" else -1 :]
-            start = time.perf_counter()
-            price(Asian(point[-2].exp(), dates, "put"), SpotModel(self.box.process(point[:-2])), engine)
-            times.append(time.perf_counter() - start)
-        return sorted(times)[len(times) // 2] / ours
-
-
-def _plot(labels: Labels, errors: Tensor, path: str | Path) -> None:
-    with figure(path, columns=2) as (left, right):
-        left.hist(errors.flatten().numpy(), 80, log=True)
-        left.set(xlabel="error, bp of the forward", ylabel="test prices")
-        right.scatter(labels.points[..., -2], errors, 3)
-        right.set(xlabel="log(strike / forward)", ylabel="error, bp of the forward")
+    def by_monte_carlo(self, point: Tensor, error: float) -> Any:
+        engine = MonteCarlo(seed=0, sobol=True, target_stderr=error, distributed=False)
+        dates = [self.box.dt * (i + 1) for i in range(int(point[-1]))][0 if self.box.style == "asian" else -1 :]
+        return price(Asian(point[-2].exp(), dates, "put"), SpotModel(self.box.process(point[:-2])), engine)
