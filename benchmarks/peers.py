@@ -1,9 +1,11 @@
 """Other ways to simulate these processes, vectorised. Tempered stable parameters come as a dict, named as ours."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
+from numba import njit
 from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.stats.sampling import NumericalInversePolynomial
@@ -11,18 +13,66 @@ from scipy.stats.sampling import NumericalInversePolynomial
 _CHUNK = 2**16  # keeps the temporaries of the exact schemes in the cache
 
 
-def gaussian_numpy(b, sigma, dt, n_paths, n_steps):
-    x = np.random.default_rng(0).standard_normal((n_steps, n_paths))
-    x *= sigma * math.sqrt(-math.expm1(-2 * b * dt) / (2 * b))
-    for step in range(1, n_steps):
-        x[step] += math.exp(-b * dt) * x[step - 1]
-    return x.T
+def _step(b, sigma, dt):
+    return math.exp(-b * dt), sigma * math.sqrt(-math.expm1(-2 * b * dt) / (2 * b))
 
 
-def gaussian_torch(b, sigma, dt, n_paths, n_steps, dtype=torch.float64):
-    x = torch.empty(n_steps, n_paths, dtype=dtype).normal_(std=sigma * math.sqrt(-math.expm1(-2 * b * dt) / (2 * b)))
+def _on_threads(work, out):
+    """``work(thread, rows)`` on equal shares of the rows, on the threads that torchfgmc gets."""
+    shares = np.array_split(out, torch.get_num_threads())
+    with ThreadPoolExecutor(len(shares)) as pool:
+        list(pool.map(work, range(len(shares)), shares))
+    return out
+
+
+@njit(nogil=True, fastmath=True)
+def _ziggurat(rng, out, n_steps, decay, scale, as_prices):
+    for path in range(len(out)):
+        x = total = 0.0
+        for step in range(n_steps):
+            x = decay * x + scale * rng.standard_normal()
+            if out.shape[1] == 1:
+                total += math.exp(x)
+            else:
+                out[path, step] = math.exp(x) if as_prices else x
+        if out.shape[1] == 1:
+            out[path, 0] = max(total / n_steps - 1, 0.0)
+
+
+def gaussian_fused(b, sigma, dt, n_paths, n_steps, result="paths"):
+    """One compiled loop over NumPy's ziggurat on SFC64. The result is 'paths', 'prices' or an 'asian' payoff."""
+
+    def work(thread, rows):
+        _ziggurat(np.random.Generator(np.random.SFC64(thread)), rows, n_steps, *_step(b, sigma, dt), result == "prices")
+
+    return _on_threads(work, np.empty((n_paths, 1 if result == "asian" else n_steps)))
+
+
+@njit(nogil=True, fastmath=True)
+def _recur(out, normals, decay, scale):
+    for path in range(len(out)):
+        x = 0.0
+        for step in range(out.shape[1]):
+            out[path, step] = x = decay * x + scale * normals[path, step]
+
+
+def gaussian_mkl(b, sigma, dt, n_paths, n_steps):
+    """Intel's vectorised normals, in blocks that stay in the cache, and a compiled recursion."""
+    import mkl_random
+
+    def work(thread, rows):
+        rng = mkl_random.MKLRandomState(thread, brng="SFMT19937")
+        for block in np.array_split(rows, len(rows) // 2048 + 1):
+            _recur(block, rng.standard_normal(block.shape, method="ICDF"), *_step(b, sigma, dt))
+
+    return _on_threads(work, np.empty((n_paths, n_steps)))
+
+
+def gaussian_torch(b, sigma, dt, n_paths, n_steps, dtype=torch.float64, device="cpu"):
+    decay, scale = _step(b, sigma, dt)
+    x = torch.empty(n_steps, n_paths, dtype=dtype, device=device).normal_(std=scale)
     for step in range(1, n_steps):
-        x[step].add_(x[step - 1], alpha=math.exp(-b * dt))
+        x[step].add_(x[step - 1], alpha=decay)
     return x.T
 
 

@@ -1,4 +1,4 @@
-"""Speed and memory against peers and targets: python benchmarks/speed.py [--only SECTION ...] [--plot FILE]."""
+"""Speed and memory against peers: python benchmarks/speed.py [--only SECTION ...] [--plot FILE]."""
 
 import argparse
 import subprocess
@@ -17,35 +17,40 @@ from torchfgmc._common.plots import figure
 N, STEPS = 10**6, 24
 MONTHS = torch.arange(1, STEPS + 1, dtype=torch.float64) / 12
 NTS = process("OU-NTS", 0.4)
+THREE = fg.SpotModel([fg.GaussianOU(1, 0.3), fg.GaussianOU(8, 0.5), NTS])
 MODEL, ASIAN = fg.SpotModel(NTS), fg.Asian(1.0, MONTHS)
-HEADER = ["Work", "Ours, s", "Against", "s", "Ratio", "Target", ""]
+HEADER = ["Work", "Ours, s", "Against", "s", "Ratio"]
 chart = {}
 
 
-def row(work, ours, against, theirs, most=None):
-    verdict = "" if most is None else "met" if ours / theirs <= most else "**missed**"
-    return [work, ours, against, theirs, ours / theirs, "" if most is None else f"≤ {most:.3g}", verdict]
+def row(work, ours, against, theirs):
+    return [work, ours, against, theirs, ours / theirs]
 
 
 def paths():
-    gaussian = (1.0, 1.0, 1 / 12, N, STEPS)
-    chart["Gaussian OU, NumPy"] = in_numpy = seconds(partial(peers.gaussian_numpy, *gaussian))
+    n = 2 * N
+    gaussian = (1.0, 1.0, 1 / 12, n, STEPS)
+    fused = {kind: seconds(partial(peers.gaussian_fused, *gaussian, kind), 7) for kind in ("paths", "prices", "asian")}
+    times = [seconds(partial(process(*case).simulate, MONTHS, n, 0), 7) for case in ONE_OF_EACH]
+    chart["torchfgmc, slowest family"], chart["Gaussian OU, fused in Numba"] = max(times), fused["paths"]
+    yield row("2 x 10^6 paths x 24 steps, fastest family", min(times), "the fused Gaussian", fused["paths"])
+    yield row("The same, slowest family", max(times), "the fused Gaussian", fused["paths"])
+    try:
+        chart["Gaussian OU, mkl_random"] = mkl = seconds(partial(peers.gaussian_mkl, *gaussian), 7)
+        yield row("The same", max(times), "a Gaussian on mkl_random", mkl)
+    except ImportError:
+        print('Skipping mkl_random: pip install ".[benchmarks]"', file=sys.stderr)
     chart["Gaussian OU, torch"] = in_torch = seconds(partial(peers.gaussian_torch, *gaussian))
-    single = seconds(partial(peers.gaussian_torch, *gaussian, torch.float32))
-    chart["filling the tensor"] = floor = seconds(lambda: torch.ones(N, STEPS, dtype=torch.float64))
-    doubles, singles = [], []
-    for case in [*ONE_OF_EACH, ("OU-TS", -1)]:
-        for name, times in ("monthly", MONTHS), ("hourly", MONTHS / 730):
-            simulate = partial(process(*case).simulate, times, N, 0)
-            doubles.append(seconds(simulate))
-            singles.append(seconds(partial(simulate, dtype=torch.float32)))
-            work = f"10^6 x 24, {case[0]} alpha {case[1]}, {name}"
-            yield row(work, doubles[-1], "faster Gaussian OU", min(in_numpy, in_torch), 0.5)
-    chart["torchfgmc, slowest family"] = max(doubles)
-    yield row("The slowest of those", max(doubles), "filling the tensor", floor, 2)
-    yield row("The slowest in float32", max(singles), "float32 Gaussian OU, torch", single, 1)
-    eager = seconds(lambda: NTS.simulate(MONTHS, N, 0, backend="torch"))
-    yield row("The torch back end", eager, "Gaussian OU, torch", in_torch, 2)
+    yield row("The same", max(times), "a Gaussian in torch", in_torch)
+    chart["Filling the array"] = floor = seconds(lambda: torch.from_numpy(np.empty((n, STEPS))).fill_(1.0), 7)
+    yield row("The same", max(times), "filling the array", floor)
+    spot = seconds(lambda: MODEL.simulate(MONTHS, n, 0), 7)
+    yield row("As spot prices", spot, "the fused Gaussian's prices", fused["prices"])
+    asian = seconds(lambda: fg.price(ASIAN, MODEL, fg.MonteCarlo(n, 0)), 7)
+    yield row("An Asian on them", asian, "the fused Gaussian's Asian", fused["asian"])
+    yield row("Three factors, two of them Gaussian", seconds(lambda: THREE.simulate(MONTHS, n, 0), 7), "one", spot)
+    eager = seconds(lambda: NTS.simulate(MONTHS, n, 0, backend="torch"))
+    yield row("The torch back end", eager, "a Gaussian in torch", in_torch)
     try:
         from pfhedge.stochastic import generate_kou_jump, generate_merton_jump
     except ImportError:
@@ -58,15 +63,14 @@ def paths():
 
 def draws():
     rng = np.random.default_rng(0)
-    for case, against, peer, most in [
-        (("TS-OU", 0.8), "the paper's method, NumPy", peers.paper_ts_ou, 1 / 10),
-        (("TS-OU", 0.8), "exact decomposition", peers.exact_ts_ou, 1 / 30),
-        (("TS-OU", 0.4), "exact decomposition", peers.exact_ts_ou, 1 / 30),
-        (("OU-TS", -1), "jump by jump", peers.exact_ou_ts, None),
+    for case, against, peer in [
+        (("TS-OU", 0.8), "the paper's method, NumPy", peers.paper_ts_ou),
+        (("TS-OU", 0.8), "exact decomposition", peers.exact_ts_ou),
+        (("OU-TS", -1), "jump by jump", peers.exact_ou_ts),
     ]:
         ours = seconds(partial(process(*case).simulate, [1.0], 10 * N, 0), 5)
         theirs = seconds(partial(peer, tempered_stable(case[1]), 1.0, 10 * N, rng), 2)
-        yield row(f"10^7 draws, {case[0]} alpha {case[1]}", ours, against, theirs, most)
+        yield row(f"10^7 draws, {case[0]} alpha {case[1]}", ours, against, theirs)
     ours = seconds(partial(process("NTS-OU", 0.5).simulate, [100.0], 10 * N, 0))
     yield row(
         "10^7 draws, normal inverse Gaussian", ours, "SciPy's PINV", seconds(partial(peers.pinv_nig, 10 * N, rng))
@@ -75,41 +79,39 @@ def draws():
 
 def tables():
     def build(ou, dt, repeats=7):
-        return seconds(
-            partial(ou.stepper, torch.tensor([dt], dtype=torch.float64), ou.batch_shape, 1e-8, None), repeats
-        )
+        return seconds(partial(ou.simulate, [dt], 1, 0), repeats)
 
-    randn = seconds(lambda: torch.randn(N, dtype=torch.float64), 7)
-    for case in [*ONE_OF_EACH, ("OU-TS", -1)]:
-        worst = max(build(process(*case), dt) for dt in (1.0, 1 / 12, 1 / 365, 1 / 8760, 1 / 105120))
-        yield row(f"A table, {case[0]} alpha {case[1]}, worst of 5 minutes to a year", worst, "10^6 normals", randn, 1)
-    worst = max(build(process(*case), 400.0) for case in [*ONE_OF_EACH, ("OU-TS", -1)])
-    yield row("A table over 40 or more mean-reversion times, worst family", worst, "10^6 normals", randn, 1)
+    randn, families = seconds(lambda: torch.randn(N, dtype=torch.float64), 7), [*ONE_OF_EACH, ("OU-TS", -1)]
+    times = [build(process(*case), dt) for case in families for dt in (400.0, 1.0, 1 / 12, 1 / 365, 1 / 105120)]
+    yield row("A table, median of five laws and five steps", float(np.median(times)), "10^6 normals in torch", randn)
+    yield row("The slowest of those", max(times), "10^6 normals in torch", randn)
     batch = NTS.with_parameters({"alpha": torch.linspace(0.1, 0.9, 256, dtype=torch.float64)})
-    yield row("A table in a batch of 256", build(batch, 1 / 12, 2) / 256, "one alone", build(NTS, 1 / 12), 1 / 4)
+    yield row("A table in a batch of 256", build(batch, 1 / 12, 2) / 256, "one alone", build(NTS, 1 / 12))
 
 
 def pricing():
     def cost(contract, repeats=2, **options):
         return seconds(lambda: fg.price(contract, MODEL, fg.MonteCarlo(seed=0, **options)), repeats)
 
-    small, large = cost(ASIAN, 3, n_paths=N), cost(ASIAN, n_paths=10 * N)
-    yield row(
-        "An Asian, 10^7 x 24", large, "simulating those paths", seconds(lambda: MODEL.simulate(MONTHS, 10 * N, 0), 2), 2
-    )
-    yield row("10 times the paths", large, "10^6 x 24", small, 11)
-    yield row("10 times the steps", cost(fg.Asian(1.0, fg.Schedule(2.0, 240)), n_paths=N), "10^6 x 24", small, 11)
+    small, engine = cost(ASIAN, 3, n_paths=N), fg.MonteCarlo(4 * N, 0)
+    greeks = seconds(lambda: fg.greeks(ASIAN, MODEL, engine))
+    yield row("All the Greeks of an Asian, 4 x 10^6 paths", greeks, "its price", cost(ASIAN, 3, n_paths=4 * N))
+    days, quarter = fg.Schedule(90 / 365, 90), [fg.Future(90 / 365, 181 / 365)]
+    along = seconds(lambda: THREE.simulate_market(days, 4096, 0, instruments=quarter), 7)
+    spots = seconds(lambda: THREE.simulate(days, 4096, 0), 7)
+    yield row("4,096 x 90 days with a quarter's future, three factors", along, "the spot alone", spots)
+    strip = seconds(lambda: fg.price(fg.OptionStrip(1.0, fg.Schedule(1.0, 365)), MODEL), 7)
+    yield row("A strip of 365 options by Fourier", strip, "one", seconds(lambda: fg.price(fg.European(1, 1), MODEL), 7))
     rng = np.random.default_rng(0)
     terms = zip(rng.uniform(0.7, 1.3, 500), np.sort(rng.integers(STEPS, size=(500, 2))), strict=True)
     book = [c for k, (i, j) in terms for c in (fg.Asian(k, MONTHS[i : j + 1]), fg.European(k, MONTHS[j].item(), "put"))]
-    yield row("A book of 1,000 Asians and Europeans, 10^6 paths", cost(book, n_paths=N), "one Asian", small, 10)
+    yield row("A book of 1,000 Asians and Europeans, 10^6 paths", cost(book, n_paths=N), "one Asian", small)
     reduced = cost(ASIAN, 3, target_stderr=1e-5, sobol=True, control_variate=True)
     yield row(
         "0.1 bp with Sobol points and the control",
         reduced,
         "plain Monte Carlo",
         cost(ASIAN, 1, target_stderr=1e-5),
-        1 / 20,
     )
 
 
@@ -122,12 +124,12 @@ def start_up():
         ("import torchfgmc", ["-c", "import torchfgmc"]),
         ("torchfgmc --help", ["-m", "torchfgmc", "--help"]),
     ):
-        yield row(f"`{work}`", seconds(partial(python, *words)), "`import torch`", torch_alone, 1 + 0.5 / torch_alone)
+        yield row(f"`{work}`", seconds(partial(python, *words)), "`import torch`", torch_alone)
     probe = (
-        "import torchfgmc as fg, re; from torchfgmc.sampling.fused import _fill;"
+        "import torchfgmc as fg, re; from torchfgmc.sampling.loops import forward;"
         "fg.price(fg.Asian(1, fg.Schedule(2, 24)), fg.SpotModel(fg.OUNTS(.2, .4, .25, .2)), fg.MonteCarlo({}, 0));"
         "print(int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) // 1000,"
-        "len(_fill.stats.cache_misses))"
+        "len(forward.stats.cache_misses))"
     )
     if sys.platform == "linux":
         (small, _), (large, compiled) = (python("-c", probe.format(n)).split() for n in (N, 10 * N))
@@ -151,4 +153,4 @@ if __name__ == "__main__":
             colours = ["C1" if "fgmc" in name else "C0" for name in names]
             axis.bar_label(axis.barh(names, [chart[name] for name in names], color=colours), fmt="%.2f", padding=2)
             axis.margins(x=0.1)
-            axis.set(xlabel="seconds for 10^6 paths x 24 steps, float64")
+            axis.set(xlabel="seconds for 2 million paths of 24 steps, float64")

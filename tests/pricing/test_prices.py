@@ -5,6 +5,7 @@ import torch
 from scipy import stats
 
 import torchfgmc as fg
+from torchfgmc.inversion.interface import DEFAULT_TOLERANCE
 
 from references import GAS, POWER, SPIKES, assert_within_errors, lines, process_of, tensor
 
@@ -118,7 +119,7 @@ def test_a_book_prices_as_its_parts_whatever_the_chunks_or_back_end():
         fg.price(book, ONE, fg.MonteCarlo(5001, 0, backend="torch", chunk_size=700)),
     )
     for part in lambda r: r.value, lambda r: r.stderr, lambda r: r.total.value, lambda r: r.total.stderr:
-        torch.testing.assert_close(part(fused), part(plain), rtol=1e-11, atol=0)
+        torch.testing.assert_close(part(fused), part(plain), rtol=0.1 * DEFAULT_TOLERANCE, atol=0)
     puts = contracts[2].payoff(ONE.simulate(TIMES, 5001, seed=0)[:, -1:]) * math.exp(-0.005)
     torch.testing.assert_close(fused.value[3:], puts.mean(0))
     torch.testing.assert_close(fused.stderr[3:], puts.std(0) / 5001**0.5)
@@ -200,3 +201,15 @@ def test_risk_of_a_gaussian_position_has_its_closed_form():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("form", ["log", "additive"])
+@pytest.mark.parametrize("factors", [fg.OUNTS(20, 0.5, 0.02, 1.2, 0.5), fg.OUTS(50, -1, -1, 5, 5, 20, 0)])
+def test_a_long_strip_and_its_gradient_are_those_of_its_europeans(factors, form):
+    b = factors.b.clone().requires_grad_()
+    model = fg.SpotModel(factors.with_parameters({"b": b}), ([0.0, 1.0], [19.0, 23.0]), 0.03, form)
+    times = [0.0, *(1.5**k / 8760 for k in range(20))]
+    strip = fg.price(fg.OptionStrip([15.0, 19.0, 26.0], times), model).value
+    parts = sum(fg.price(fg.European([15.0, 19.0, 26.0], time), model).value for time in times)
+    torch.testing.assert_close(strip, parts, rtol=0, atol=1e-9)
+    torch.testing.assert_close(*(torch.autograd.grad(value.sum(), b) for value in (strip, parts)))

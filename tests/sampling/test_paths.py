@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchfgmc as fg
+from torchfgmc.inversion.interface import DEFAULT_TOLERANCE
 from torchfgmc.sampling.splitmix import output, outputs
 from torchfgmc.sampling.uniforms import SobolUniforms, Uniforms
 
@@ -40,15 +41,23 @@ def test_sobol_points_are_stratified_however_they_are_cut():
 def test_paths_do_not_depend_on_back_end_or_chunks(process, seed, n_paths, first_path):
     options = {"x0": torch.linspace(-1, 1, n_paths), "first_path": first_path, "stream": seed % 7}
     fused = process.simulate(UNEVEN, n_paths, seed, backend="fused", **options)
-    torch.testing.assert_close(
-        process.simulate(UNEVEN, n_paths, seed, backend="torch", **options), fused, rtol=0, atol=1e-13
-    )
+    defined = process.simulate(UNEVEN, n_paths, seed, backend="torch", **options)
+    torch.testing.assert_close(defined, fused, rtol=0, atol=DEFAULT_TOLERANCE)
     assert torch.equal(
         torch.cat(list(process.simulate_chunks(UNEVEN, n_paths, seed, chunk_size=131, **options))), fused
     )
     assert torch.equal(process.simulate(UNEVEN, n_paths, seed, dtype=torch.float32, **options), fused.float())
     assert torch.equal(process.simulate(UNEVEN[1:], n_paths, seed, **options), fused[:, 1:])
     assert torch.equal(fused[:, 0], options["x0"].double())
+
+
+@pytest.mark.parametrize("process", [GAS, POWER, SPIKES, fg.NTSOU(3, 0, 0.3, 0.4, 0.1)])
+@pytest.mark.parametrize("dt", [1 / 8760, 1 / 12])
+def test_the_direct_look_up_is_within_a_sliver_of_the_tolerance_in_probability(process, dt):
+    step = process.innovation(dt)
+    fused, defined = (process.simulate([dt], 50_000, 0, backend=name)[:, 0] for name in ("fused", "torch"))
+    is_resolved = (fused - defined).abs() > step.accuracy.resolution
+    assert ((step.cdf(fused) - step.cdf(defined)) * is_resolved).abs().max() < 0.05 * DEFAULT_TOLERANCE
 
 
 def test_paths_do_not_depend_on_threads(monkeypatch):

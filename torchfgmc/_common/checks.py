@@ -37,7 +37,10 @@ def as_finite(name: str, value: Any, constraint: constraints.Constraint = constr
     """A checked float64 tensor."""
     tensor = as_real(name, value)
     check_constraint(name, tensor, constraint)
-    return tensor.to(torch.float64)
+    try:
+        return tensor.to(torch.float64)
+    except TypeError:  # the device has none
+        return tensor.cpu().to(torch.float64)
 
 
 def as_number(name: str, value: Any, constraint: constraints.Constraint = constraints.nonnegative) -> float:

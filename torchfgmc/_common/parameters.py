@@ -18,7 +18,36 @@ CPU = torch.device("cpu")
 
 def float64_device(device: torch.device) -> torch.device:
     """The device itself if it has float64, else the CPU."""
-    return CPU if device.type == "mps" else device
+    if device.type == "mps":
+        return CPU
+    if device.type not in ("cpu", "cuda"):
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            return CPU
+    return device
+
+
+def as_device(device: Device) -> torch.device:
+    """Checked, and with its index."""
+    try:
+        return torch.empty(0, dtype=torch.float32, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise ValueError(
+            f"device={device!r} cannot be used here ({cause:.120}). Give one that exists, or 'cpu'."
+        ) from None
+
+
+def delivered(values: Tensor, device: torch.device) -> Tensor:
+    """On the device, in single precision if it has no more."""
+    if (
+        values.device != device
+        and values.dtype in (torch.float64, torch.complex128)
+        and float64_device(device) != device
+    ):
+        values = values.to(torch.complex64 if values.is_complex() else torch.float32)
+    return values.to(device)
 
 
 class Parameterized(AsModule):
@@ -110,6 +139,26 @@ class Parameterized(AsModule):
         device = float64_device(self.device)
         return self.map_parameters(lambda _, value: value.to(device).to(torch.float64))
 
+    def on_host(self) -> Self:
+        """The same on the CPU, where the thousands of small steps of a set-up are quickest.
+
+        Results still go to ``device``.
+        """
+        device, moved = self.device, dict[str, Tensor]()
+        if device != CPU:
+            groups: dict[Any, dict[str, Tensor]] = {}
+            for name, value in self.named_parameters().items():
+                groups.setdefault((value.device, value.dtype, value.requires_grad), {})[name] = value
+            for group in groups.values():  # one copy for each, since every copy waits for the device
+                flat = torch.cat([value.flatten() for value in group.values()]).cpu()
+                parts = zip(group.items(), flat.split([value.numel() for value in group.values()]), strict=True)
+                moved |= {name: part.reshape(value.shape) for (name, value), part in parts}
+        new = self.map_parameters(lambda name, value: moved.get(name, value).to(torch.float64))
+        if device != CPU:
+            new = new.to(CPU)
+            new.placed_on = device
+        return new
+
     def with_parameters(self, values: dict[str, Value]) -> Self:
         """A checked copy with new values for some of the names in ``named_parameters``."""
         known = self.named_parameters()
@@ -138,7 +187,7 @@ class Parameterized(AsModule):
         device = torch.device(device)
         new = self.map_parameters(lambda _, value: value.to(float64_device(device)))
         new.set_parts([part.to(device) for part in new.named_parts().values()])
-        new.placed_on = device
+        new.placed_on = device if device.type == "mps" else as_device(device)
         return new
 
     def __repr__(self) -> str:

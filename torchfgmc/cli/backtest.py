@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchfgmc._common.parameters import as_device
 from torchfgmc._common.plots import check_figure_path
 from torchfgmc.calibration.history.sample import SAMPLE_FILE
 from torchfgmc.cli.flags import SPAN, TABLE, Command, Flags, taken_by, within_span
@@ -23,7 +24,10 @@ _OPTIONS: dict[str, Flags] = {
         **TABLE,
         **SPAN,
     },
-    "testing": {"every": ("days from one start to the next (default: one for each contract)", {"type": int})},
+    "testing": {
+        "device": ("such as cuda", {}),
+        "every": ("days from one start to the next (default: one for each contract)", {"type": int}),
+    },
     "output": {
         "output": ("the trades, as CSV or xlsx (default: trades.csv)", {}),
         "report": ("the figure, as PNG, PDF or SVG (default: beside the trades)", {}),
@@ -50,7 +54,11 @@ def run(argv: list[str]) -> None:
         raise ValueError("Give the history with --futures FILE, --spot FILE or both, and another file as --output.")
     with command.advising_flags():
         history = within_span(_history(given), given)
-        result = backtest(Hedger.load_from_checkpoint(given["file"], "cpu"), history, every=given.get("every"))
+        result = backtest(
+            Hedger.load_from_checkpoint(given["file"], "cpu").to(as_device(given.get("device", "cpu"))),
+            history,
+            every=given.get("every"),
+        )
     result.save_trades(output)
     result.plot(report)
     if "json" in given:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchfgmc._common.parameters import as_device
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.tables import show
 from torchfgmc.contracts import Book, European
@@ -22,6 +23,7 @@ _KEYS = {
     "greeks": (bool, False, "add delta by bucket, gamma and sensitivities"),
     "risk": (float | None, None, "add VaR and expected shortfall at this level, such as 0.99"),
     "plot": (str | None, None, "an image file for a swing's or storage's volumes, deltas and exercise boundary"),
+    "device": (str | None, None, "such as cuda; under torchrun each rank takes its own"),
     "json": (bool, False, "print JSON"),
 }
 
@@ -44,7 +46,9 @@ def run(argv: list[str]) -> None:
     if isinstance(engine, MonteCarlo):
         engine.progress = True
 
-    with _ranks() as rank:
+    with _ranks(config.device or engine.device) as (rank, device):
+        if device is not None:
+            model, engine.device = model.to(device), str(device)
         result: Any = engine.price(contract, model)
         figures: dict[str, Any] = {"engine": type(engine).__name__}
         figures |= _prices(contract, model, result) if has_paths else result.summary()
@@ -62,14 +66,20 @@ def run(argv: list[str]) -> None:
 
 
 @contextmanager
-def _ranks() -> Iterator[int]:
+def _ranks(name: str | None) -> Iterator[tuple[int, torch.device | None]]:
     """Join torchrun's process group, if it started us."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield 0
+    is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
+    if not is_alone and name in ("cuda", "cuda:0"):
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    device = None if name is None else as_device(name)
+    if is_alone:
+        yield 0, device
         return
-    torch.distributed.init_process_group("gloo")
+    if is_cuda := device is not None and device.type == "cuda":
+        torch.cuda.set_device(device)
+    torch.distributed.init_process_group("nccl" if is_cuda else "gloo")
     try:
-        yield torch.distributed.get_rank()
+        yield torch.distributed.get_rank(), device
     finally:
         torch.distributed.destroy_process_group()
 

@@ -28,6 +28,7 @@ _KEYS = {
     "dtype": (Literal["float64", "float32"], "float64", "of the output"),
     "output": (str, "paths.pt", "a .pt, .npy or .csv file"),
     "plot": (bool | str, False, "draw a fan chart beside the output, or in this image file"),
+    "device": (str | None, None, "where to draw, such as cuda"),
     "json": (bool, False, "print JSON"),
 }
 
@@ -43,7 +44,10 @@ def run(argv: list[str]) -> None:
     header = PathHeader(times, n_paths, names, seed, config.dtype)
     check_room(output, header)
 
-    chunks = model.simulate_chunks(times, n_paths, seed, dtype=getattr(torch, config.dtype))
+    dtype = getattr(torch, config.dtype)
+    chunks = (
+        one.cpu().to(dtype) for one in model.simulate_chunks(times, n_paths, seed, dtype=dtype, device=config.device)
+    )
     first = next(chunks)
     write_paths(output, header, _counted(chain([first], chunks), n_paths))
     figures = {"output": str(output), "shape": list(header.shape), "seed": seed}
@@ -54,7 +58,7 @@ def run(argv: list[str]) -> None:
 
 
 def _counted(chunks: Iterable[Tensor], n_paths: int) -> Iterator[Tensor]:
-    with tqdm(total=n_paths, unit="path", unit_scale=True, delay=1, leave=False) as bar:
+    with tqdm(total=n_paths, unit="path", unit_scale=True, delay=1, leave=False, disable=None) as bar:
         for chunk in chunks:
             yield chunk
             bar.update(len(chunk))

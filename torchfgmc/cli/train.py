@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
@@ -19,6 +20,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchfgmc._common.checks import check_keys
 from torchfgmc._common.files import atomic_path
+from torchfgmc._common.parameters import as_device
 from torchfgmc.cli.parsing import OVERRIDES, Parser, build, read_config, wants_help
 from torchfgmc.cli.tables import show
 from torchfgmc.io.spec import class_of
@@ -31,6 +33,7 @@ _KEYS = {
     "seed_everything": "the seed of the first weights",
     "resume": "go on from the last checkpoint under default_root_dir",
     "ckpt_path": "go on from this checkpoint",
+    "device": "such as cuda or cuda:1, in place of the trainer's accelerator and devices",
     "json": "print JSON",
 }
 _TRAINER: dict[str, Any] = {
@@ -96,6 +99,11 @@ def run(argv: list[str]) -> None:
     if not isinstance(config.get("model"), dict):
         raise ValueError(f"The config needs the key 'model': {_KEYS['model']}.")
     options = _TRAINER | (config.get("trainer") or {})
+    if config.get("device"):
+        device = as_device(config["device"])
+        options["accelerator"] = device.type
+        if ":" in config["device"] and device.type != "cpu":
+            options["devices"] = [device.index]
     root = Path(str(options["default_root_dir"]))
     checkpoint = config.get("ckpt_path") or (_last_checkpoint(root) if config.get("resume") else None)
     if "logger" not in options:
@@ -114,7 +122,12 @@ def run(argv: list[str]) -> None:
         warnings.filterwarnings(
             "ignore", ".*(does not have many workers|args parameter is intended|LeafSpec|dirpath has).*"
         )
-        command = _Command(config["model"], {"trainer": options, "seed_everything": config.get("seed_everything", 0)})
+        try:
+            command = _Command(
+                config["model"], {"trainer": options, "seed_everything": config.get("seed_everything", 0)}
+            )
+        except MisconfigurationException as error:
+            raise ValueError(f"trainer: {error}") from None
         module, trainer = command.model, command.trainer
         data = _call(module.datamodule, config.get("data") or {})
         trainer.fit(module, data, ckpt_path=checkpoint)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import check_choice
-from torchfgmc._common.parameters import float64_device
+from torchfgmc._common.parameters import CPU, delivered, float64_device
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
@@ -52,14 +52,20 @@ class Dynamics(ABC):
     [28.54, 27.15]
 
     Attributes:
-        device: Where it computes.
-        result_device: Where results belong, which differs only for a device without float64.
+        device: Where forwards, discount factors and tables are worked out, which is the CPU.
+        path_device: Where a sampler draws: the model's device, if that has float64.
+        result_device: Where results belong.
     """
 
     def __init__(self, market: Market) -> None:
         self.timeline, self.form, self.batch_shape = market.timeline, market.form, market.batch_shape
         self.curves, self.commodities, self._rate = market.curves, market.commodities, market.rate
-        self.result_device, self.device = market.result_device, float64_device(market.result_device)
+        self.device, self.result_device = CPU, market.result_device
+        self.path_device = float64_device(market.result_device)
+
+    def result(self, values: Tensor) -> Tensor:
+        """On ``result_device``, in float32 if that has no more."""
+        return delivered(values, self.result_device)
 
     @property
     @abstractmethod

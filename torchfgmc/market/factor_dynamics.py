@@ -38,7 +38,7 @@ class FactorDynamics(Dynamics):
         return Affine(self.factors, self.starts)
 
     def sampler(self, grid: Tensor, tolerance: float = DEFAULT_TOLERANCE, method: Method | None = None) -> Sampler:
-        return FactorSampler(self.factors, self.starts, grid, tolerance, method)
+        return FactorSampler(self.factors, self.starts, grid, self.path_device, tolerance, method)
 
     def factor_times(self, times: Tensor) -> Tensor:
         """For how many years the factors have run at each time."""

@@ -103,7 +103,7 @@ class FactorModel(MarketModel):
         return Timeline(self.valuation_date, self.calendar)
 
     def prepare(self, validate: bool = True) -> Dynamics:
-        model = self.in_float64()
+        model = self.on_host()
         if validate:
             model.validate()
         timeline, batch_shape = model.timeline, model.batch_shape

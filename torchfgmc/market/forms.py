@@ -7,11 +7,15 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import is_tracked
+from torchfgmc._common.parameters import CPU
 from torchfgmc.processes.factor_set import FactorSet
 
 Form = Literal["log", "additive"]
 
 _VALUES_AT_ONCE = 2**19  # of paths by times by deliveries, which then stay in the cache
+_ON_A_DEVICE = 2**25
+_FUSED_FROM = 2**16
 
 
 class PriceForm(ABC):
@@ -78,8 +82,13 @@ class LogForm(PriceForm):
 
     def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
         scales = levels * weights[..., None]
+        is_plain = states.device == CPU and scales.ndim == states.ndim == 3 and scales.shape[-1] == 1
+        if is_plain and states.shape[1] * weights.numel() > _FUSED_FROM and not is_tracked(scales, exposures, states):
+            from torchfgmc.sampling.fused import exponential_sums  # loads Numba
+
+            return exponential_sums(scales[..., 0], exposures, states.mT).T[..., None]
         per_path = states.shape[:-3].numel() * weights.shape[1]
-        n_paths = max(_VALUES_AT_ONCE // per_path, 1)
+        n_paths = max((_VALUES_AT_ONCE if states.device == CPU else _ON_A_DEVICE) // per_path, 1)
         n_times = max(n_paths // states.shape[-2], 1)
         rows = []
         for scale, exposure, state in zip(*(x.split(n_times, -3) for x in (scales, exposures, states)), strict=True):

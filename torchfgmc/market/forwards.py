@@ -9,6 +9,7 @@ from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.grids import take_columns
 from torchfgmc.market.forms import PriceForm
+from torchfgmc.sampling.program import Readout
 
 
 class Forwards:
@@ -37,9 +38,9 @@ class Forwards:
         if len(states) < 3 or not 3 * len(used) < len(columns) <= len(used) * width < 2 * len(columns):
             return self.single([take_columns(state, columns) for state in states], overwrite)
         # One matrix product for each column is far cheaper than a copy of each factor for each time.
-        device, dtype = states[0].device, states[0].dtype
+        device = states[0].device
         slots = (group * width + torch.arange(len(columns), device=CPU) - (counts.cumsum(0) - counts)[group]).to(device)
-        exposures = torch.stack([exposure[..., 0] for exposure in self.exposures], -1).to(dtype)
+        exposures = torch.stack([exposure[..., 0] for exposure in self.exposures], -1).to(states[0])
         padded = exposures.new_zeros(*exposures.shape[:-2], len(used) * width, len(states)).index_copy(
             -2, slots, exposures
         )
@@ -47,8 +48,17 @@ class Forwards:
         shock = (factors @ padded.unflatten(-2, (-1, width)).mT).transpose(-3, -2).flatten(-2)
         if len(slots) < shock.shape[-1]:
             shock = shock.gather(-1, slots.expand(*shock.shape[:-1], -1))
-        level = self.level[..., None, :, 0].to(dtype)
+        level = self.level[..., None, :, 0].to(shock)
         return self.form.moved(level, shock) if is_tracked(level, shock) else self.form.moved_in_place(level, shock)
+
+    def readout(self, columns: Tensor) -> Readout | None:
+        """``single_at`` as a sampler's kernel can run it, if it can. ``done`` has the ``columns`` of the grid."""
+        return self.linear_readout(columns) if type(self) is Forwards else None
+
+    def linear_readout(self, columns: Tensor) -> Readout:
+        weights = torch.stack([exposure[..., 0] for exposure in self.exposures], -1)
+        level = self.level[..., 0].reshape(-1, len(columns))
+        return Readout(columns, weights.reshape(*level.shape, -1), level, self.form.is_exponential)
 
     def weighted_sum(self, states: Sequence[Tensor], weights: Tensor) -> Tensor:
         """``[*batch, paths, times]`` over the deliveries, with ``weights`` of shape ``[times, deliveries]``."""
@@ -56,10 +66,9 @@ class Forwards:
 
     def moved(self, level: Tensor, states: Sequence[Tensor], overwrite: bool) -> Tensor:
         """``single``, from a level that broadcasts against the states."""
-        dtype = states[0].dtype
-        level = level.to(dtype)
+        level = level.to(states[0])
         terms = [
-            state if is_one else state * exposure[..., None, :, 0].to(dtype)
+            state if is_one else state * exposure[..., None, :, 0].to(state)
             for state, exposure, is_one in zip(states, self.exposures, self._is_one, strict=True)
         ]
         if is_tracked(level, *terms):
@@ -71,6 +80,6 @@ class Forwards:
 
     def summed(self, levels: Tensor, states: Sequence[Tensor], weights: Tensor) -> Tensor:
         """``weighted_sum``, for each of some levels along a last dimension."""
-        stacked = torch.stack([state.mT for state in states], -1)
+        stacked = torch.stack([state.mT for state in states], -2).mT
         exposures = torch.stack(self.exposures, -2).to(stacked)
         return self.form.weighted_sum(levels.to(stacked), exposures, stacked, weights.to(stacked))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import broadcast_shapes
-from torchfgmc._common.parameters import Device, Parameterized, Value
+from torchfgmc._common.parameters import Device, Parameterized, Value, delivered, float64_device
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.calendars.timeline import Timeline
@@ -84,15 +84,21 @@ class MarketModel(Parameterized, ABC):
             raise ValueError(f"maturity must be one time, no earlier than the last of times, but got {maturity!r}.")
         position = dynamics.commodity(commodity)
         if factors is None:
-            return dynamics.expected(delivery.expand_as(grid), position)
+            return dynamics.result(dynamics.expected(delivery.expand_as(grid), position))
         if factors.shape[-2:] != (len(grid), dynamics.n_states):
             raise ValueError(
                 f"factors must end in [times, factors] = {[len(grid), dynamics.n_states]}, "
                 f"but has shape {list(factors.shape)}."
             )
         batch = broadcast_shapes({"factors": factors.shape[:-3], "the model": self.batch_shape})
-        states = factors.to(torch.float64).expand(*batch, *(1, *factors.shape)[-3:]).unbind(-1)
-        return dynamics.forwards(torch.minimum(grid, delivery)[:, None], delivery[None], position).single(states)
+        states = (
+            factors.to(float64_device(factors.device))
+            .to(torch.float64)
+            .expand(*batch, *(1, *factors.shape)[-3:])
+            .unbind(-1)
+        )
+        forwards = dynamics.forwards(torch.minimum(grid, delivery)[:, None], delivery[None], position)
+        return delivered(forwards.single(states), factors.device)
 
     def simulate(
         self,
@@ -175,7 +181,7 @@ class MarketModel(Parameterized, ABC):
         grid, paths, batch = dynamics.grid(times), path_range(n_paths, options.first_path), dynamics.batch_shape
         uniforms = Uniforms(resolve_seed(seed), options.stream)
         given = [] if options.x0 is None else self.factor_starts(options.x0)
-        starts = [starting_values(x0, batch, len(paths), dynamics.device) for x0 in given]
+        starts = [starting_values(x0, batch, len(paths), dynamics.path_device) for x0 in given]
         copies = dynamics.n_states * (1 + with_factors) + 2 * (len(self.commodities) + len(instruments))
         size, parts = chunks(paths, options.chunk_size, batch.numel() * len(grid))
         check_paths_fit((*batch, size, len(grid)), options.dtype, dynamics.result_device, copies)

@@ -11,6 +11,7 @@ from torchfgmc.calendars.grids import SAME_TIME, positions_in, take_columns
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.underlyings import Deliveries, Underlying
+from torchfgmc.sampling.program import Readout
 
 _BYTES_A_FORWARD = 400.0
 
@@ -78,6 +79,12 @@ class Observation:
         """``[*batch, times]``."""
         prices = self._dynamics.expected(self._starts, self.commodity, self._lengths)
         return (self.fixed + prices @ self.weights.to(prices.device)).expand(*prices.shape[:-2], len(self.times))
+
+    def readout(self, grid: Tensor) -> Readout | None:
+        """Its prices as a sampler's kernel can read them off a state on that grid, if it can."""
+        if len(self.weights) > 1 or self.weights[0] != 1:
+            return None
+        return self.forwards.readout(positions_in(grid, self.read_at[:, -1].contiguous()))
 
     def __call__(self, states: Sequence[Tensor], grid: Tensor, overwrite: bool = False) -> Tensor:
         """``[*batch, paths, times]`` from states on a grid that holds ``read_at``. It may ``overwrite`` them."""

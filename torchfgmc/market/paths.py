@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfgmc._common.parameters import delivered
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.observation import Observation
 from torchfgmc.market.underlyings import Spot, Underlying
+from torchfgmc.processes.sampler import read_prices
 from torchfgmc.sampling.backends import Backend
 from torchfgmc.sampling.uniforms import Uniforms
 
@@ -49,6 +51,8 @@ class PathMaker:
         self._forwards = [Observation(dynamics, instrument, times) for instrument in instruments]
         grid = merge_grids([seen.read_at for seen in (self._spots[0], *self._forwards)])
         self._sampler = dynamics.sampler(grid, tolerance, method)
+        is_spot_alone = not (with_factors or instruments or self._has_names)
+        self._readout = self._spots[0].readout(grid) if is_spot_alone else None
         self._columns = positions_in(grid, dynamics.state_times(times))
 
     def __call__(
@@ -59,7 +63,12 @@ class PathMaker:
         dtype: torch.dtype = torch.float64,
         backend: Backend = "auto",
     ) -> MarketPaths:
-        grid = self._sampler.grid
+        grid, times = self._sampler.grid, delivered(self._times.to(dtype), self._device)
+        if self._readout is not None:
+            spot = read_prices(self._sampler, self._readout, uniforms, paths, starts, dtype, backend)
+            if spot is not None:
+                spot = delivered(spot, self._device)
+                return MarketPaths(times, spot, spot.new_empty(*spot.shape, 0), spot.new_empty(*spot.shape, 0))
         states = self._sampler.draw(uniforms, paths, starts, dtype, backend)
         forwards = factors = states[0].new_empty((*states[0].shape[:-1], len(self._times), 0))
         if self._forwards:
@@ -70,4 +79,4 @@ class PathMaker:
             spot = torch.stack([spot(states, grid) for spot in self._spots], -1)
         else:
             spot = self._spots[0](states, grid, overwrite=True).contiguous()
-        return MarketPaths(*(part.to(self._device) for part in (self._times.to(dtype), spot, factors, forwards)))
+        return MarketPaths(times, *(delivered(part, self._device) for part in (spot, factors, forwards)))

@@ -17,6 +17,7 @@ from torchfgmc.market.loadings import Loading
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.processes.regimes import TODAY, RegimeFactors, RegimeSampler
 from torchfgmc.processes.sampler import Sampler
+from torchfgmc.sampling.program import Readout
 
 
 class RegimeForwards(Forwards):
@@ -30,6 +31,9 @@ class RegimeForwards(Forwards):
         *factors, regime = states
         return self.moved(self._in_regime(self._levels[..., None, :, 0, :], regime), factors, overwrite)
 
+    def readout(self, columns: Tensor) -> Readout | None:
+        return self.linear_readout(columns) if (self._levels == self._levels[..., :1]).all() else None
+
     def single_at(self, states: Sequence[Tensor], columns: Tensor, overwrite: bool = False) -> Tensor:
         return self.single([take_columns(state, columns) for state in states], overwrite)
 
@@ -40,7 +44,7 @@ class RegimeForwards(Forwards):
     @staticmethod
     def _in_regime(values: Tensor, regime: Tensor) -> Tensor:
         position = regime.long()[..., None] % values.shape[-1]
-        return values.expand(*regime.shape, -1).gather(-1, position)[..., 0].to(regime.dtype)
+        return values.to(regime.device).expand(*regime.shape, -1).gather(-1, position)[..., 0].to(regime.dtype)
 
 
 class RegimeDynamics(FactorDynamics):
@@ -79,7 +83,9 @@ class RegimeDynamics(FactorDynamics):
         return int(self.timeline.day_numbers(grid[-1])) + 1
 
     def sampler(self, grid: Tensor, tolerance: float = DEFAULT_TOLERANCE, method: Method | None = None) -> Sampler:
-        return RegimeSampler(self.regimes, self.starts, grid, self.timeline.day_numbers(grid), tolerance, method)
+        return RegimeSampler(
+            self.regimes, self.starts, grid, self.timeline.day_numbers(grid), self.path_device, tolerance, method
+        )
 
     def loadings(self, times: Tensor, commodity: int = 0) -> list[Tensor]:
         weights = self.weights(times, commodity)

@@ -1,11 +1,13 @@
 """What an engine is, and what it gives."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torchfgmc._common.parameters import Device, as_device
 from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
 
@@ -45,6 +47,11 @@ def headline(result: PriceResult) -> PriceResult:
     return result.total if isinstance(result, BookResult) else result
 
 
+def device_name(device: Device | None) -> str | None:
+    """Checked, and as plain data."""
+    return None if device is None else str(as_device(device))
+
+
 class Derivatives(NamedTuple):
     """Of a headline price. Each is ``[groups, *batch, columns, ...]``, and the groups' spread gives its error."""
 
@@ -55,7 +62,21 @@ class Derivatives(NamedTuple):
 
 
 class Engine(ABC):
-    """A way to price contracts. A subclass writes ``price``, and says in ``obstacle`` what it does not take."""
+    """A way to price contracts. A subclass writes ``price``, and says in ``obstacle`` what it does not take.
+
+    Attributes:
+        device: Where it works and puts its results; None for wherever the model is.
+    """
+
+    device: str | None = None
+
+    def placed(self, model: MarketModel) -> MarketModel:
+        """The model, with this engine's device as that of its results. Its parameters stay where they are."""
+        if self.device is None:
+            return model
+        model = copy.copy(model)
+        model.placed_on = as_device(self.device)
+        return model
 
     @abstractmethod
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfgmc._common.parameters import delivered
 from torchfgmc.contracts import Contract, PathContract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.defaults import resolve
@@ -45,14 +46,15 @@ def greeks(contract: Contract | Sequence[PathContract], model: MarketModel, engi
     """
     contract, engine = resolve(contract, model, engine)
     holding_of(contract)
+    model = engine.placed(model)
     with torch.inference_mode(False), torch.no_grad():
-        value, first, second, method = engine.derivatives(contract, model.in_float64().detached())
+        value, first, second, method = engine.derivatives(contract, model.on_host().detached())
 
     def summary(groups: Tensor) -> PriceResult:
         """From ``[groups, *batch, columns, ...]``."""
         groups = groups.reshape(len(groups), *value.value.shape, *groups.shape[len(model.batch_shape) + 2 :])
         stderr = groups.std(0) / len(groups) ** 0.5 if len(groups) > 1 else torch.zeros_like(groups[0])
-        return PriceResult(groups.mean(0).to(model.device), stderr.to(model.device), value.n_paths)
+        return PriceResult(delivered(groups.mean(0), model.device), delivered(stderr, model.device), value.n_paths)
 
     delta = torch.cat([first.pop(name) for name in model.curve_parameters()], -1)
     names = [f"{name} " for name in model.commodities] or [""]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import as_count, check_memory
+from torchfgmc._common.parameters import delivered
 from torchfgmc.contracts import Contract, PathContract
 from torchfgmc.contracts.base import Holding
 from torchfgmc.market import Dynamics, MarketModel
@@ -70,26 +71,28 @@ def risk(
     sparsity = (above - below) * n / (2 * spread)  # one over the density at the VaR
 
     def estimate(figure: Tensor, influence: Tensor) -> PriceResult:
-        return PriceResult(figure.to(model.device), (influence.std(-1) / math.sqrt(n)).to(model.device), n)
+        return PriceResult(
+            delivered(figure, model.device), delivered(influence.std(-1) / math.sqrt(n), model.device), n
+        )
 
     # Losses are measured from the sample's mean, whose own error enters each influence function.
     return Risk(
         estimate(value, payoff),
         estimate(var, sparsity[..., None] * (loss > var[..., None]) - loss),
         estimate(var + excess.mean(-1), excess - loss),
-        -loss.to(model.device),
+        delivered(-loss, model.device),
     )
 
 
 def _payoffs(holding: Holding, dynamics: Dynamics, n_paths: int, seed: int) -> Tensor:
     """``[*batch, n_paths]``, discounted."""
     check_memory(
-        f"n_paths={n_paths:,}", 48.0 * n_paths * dynamics.batch_shape.numel(), dynamics.device, "Lower n_paths."
+        f"n_paths={n_paths:,}", 48.0 * n_paths * dynamics.batch_shape.numel(), dynamics.path_device, "Lower n_paths."
     )
     valuation = Valuation(holding.contracts, dynamics)
     valuation.warn_of_heavy_tails(valuation.positions)
     sampler = dynamics.sampler(valuation.grid)
-    payoff = torch.zeros(*dynamics.batch_shape, n_paths, dtype=torch.float64, device=dynamics.device)
+    payoff = torch.zeros(*dynamics.batch_shape, n_paths, dtype=torch.float64, device=dynamics.path_device)
     for paths in chunks(range(n_paths), None, valuation.values_per_path())[1]:
         prices = valuation.prices(sampler.draw(Uniforms(seed), paths), overwrite=True)
         for position, quantity in zip(valuation.positions, holding.quantities.tolist(), strict=True):

@@ -16,6 +16,7 @@ from torchfgmc.market import Dynamics
 from torchfgmc.market.observation import Observation
 from torchfgmc.pricing.fixings import Fixings, fixings_of
 from torchfgmc.pricing.gradients import WithoutGradient
+from torchfgmc.sampling.program import Readout
 
 Prices = dict[Hashable, Tensor]  # [*batch, paths, times] for each underlying, by its key
 
@@ -46,9 +47,9 @@ class Position:
         cash = self.stand_in.vanilla_cash(fixed) if self.stand_in else self.contract.payments_on(fixed, self.step)
         if is_tracked(*fixed) and self.contract.has_hidden_jumps:
             cash = WithoutGradient.apply(cash.detach(), sum(price[..., :1].sum() for price in fixed))
-        cash = cash * self.discount[..., None, :, None].to(cash.dtype)
+        cash = cash * self.discount[..., None, :, None].to(cash)
         value = cash[..., 0, :] if cash.shape[-2] == 1 else cash.sum(-2)
-        return value if self.parity is None else value + self.parity[..., None, :]
+        return value if self.parity is None else value + self.parity[..., None, :].to(value)
 
 
 class Valuation:
@@ -85,6 +86,11 @@ class Valuation:
         """From states on ``grid``."""
         overwrite = overwrite and len(self.observations) == 1
         return {key: seen(states, self.grid, overwrite) for key, seen in self.observations.items()}
+
+    def readout(self) -> Readout | None:
+        """If there is one underlying, whose prices a sampler's kernel can give."""
+        seen, *others = self.observations.values()
+        return None if others else seen.readout(self.grid)
 
     def payoffs(self, prices: Prices, positions: Sequence[Position] | None = None) -> Tensor:
         """``[*batch, paths, columns]``."""

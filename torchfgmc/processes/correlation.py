@@ -84,11 +84,11 @@ class CorrelatedGaussians:
     def sample(self, grid: Tensor, uniforms: Uniforms, paths: range, starts: Sequence[Tensor]) -> list[Tensor]:
         """One ``[*batch, paths, times]`` for each factor."""
         start, end = steps_of(grid)
-        u = torch.stack([uniforms(i, paths, range(len(end)), self._b.device) for i in self.positions], 1)
+        u = torch.stack([uniforms(i, paths, range(len(end)), starts[0].device) for i in self.positions], 1)
         normals = torch.special.ndtri(u).reshape(len(end), *[1] * len(self._batch_shape), *u.shape[1:])
-        shocks = self.mixing(start, end) @ normals
+        shocks = self.mixing(start, end).to(normals.device) @ normals
         decay = torch.exp(-self._b * self._before_batch(end - start))[..., None]
-        x = recur(torch.stack(list(starts), -2), decay, shocks.unbind(), keeps_start=bool(grid[0] == 0))
+        x = recur(torch.stack(list(starts), -2), decay, shocks, keeps_start=bool(grid[0] == 0))
         return [factor.contiguous() for factor in x.unbind(-3)]
 
 

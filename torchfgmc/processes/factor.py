@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import broadcast_shapes
-from torchfgmc._common.parameters import Device, Parameterized, Value, float64_device
+from torchfgmc._common.parameters import Device, Parameterized, Value, delivered, float64_device
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
@@ -80,8 +80,10 @@ class Factor(Parameterized, ABC):
 
     def stepper(self, grid: Tensor, batch_shape: torch.Size, tolerance: float, method: Method | None) -> Stepper:
         """The tables for paths of ``batch_shape`` on a checked grid."""
-        self.validate()
-        steps = self.in_float64().steps(*steps_of(grid), self.batch_shape)
+        factor = self.on_host()
+        vars(factor)["placed_on"] = None
+        factor.validate()
+        steps = factor.steps(*steps_of(grid), self.batch_shape)
         return Stepper(steps, bool(grid[0] == 0), batch_shape, tolerance, method)
 
     def simulate(
@@ -108,7 +110,8 @@ class Factor(Parameterized, ABC):
             x0: The value at time 0, broadcast to ``[*batch, n_paths]``.
             dtype: float64 or float32. The arithmetic is float64 either way.
             device: Where to simulate; by default, where the parameters are.
-            backend: 'torch' runs anywhere and carries gradients, 'fused' is faster on the CPU. The paths are the same.
+            backend: 'torch' runs anywhere, 'fused' is faster on the CPU, and 'triton' is for CUDA. The paths are the
+                same.
             stream: Selects one of 2^32 independent sets of paths under the same seed. The library's own
                 training paths are streams 1 to 4.
             first_path: The number of the first path, to make a later part of a longer run.
@@ -148,6 +151,6 @@ class Factor(Parameterized, ABC):
 
         def simulate(part: range) -> Tensor:
             own_start = start.narrow(-1, part.start - paths.start, len(part))
-            return stepper.sample(uniforms, 0, part, own_start, dtype, backend).to(factor.device)
+            return delivered(stepper.sample(uniforms, 0, part, own_start, dtype, backend), factor.device)
 
         return map(simulate, parts)

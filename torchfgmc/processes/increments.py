@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc.inversion.interface import CharacteristicFunction
 from torchfgmc.processes.formulas import StepFormulas
 
@@ -43,6 +44,16 @@ class Increment(NamedTuple):
             return self.scaled(self.process.driftless_log_cf(argument, self.dt)).sum(1)
         tilted = self.process.driftless_log_cf(argument - 1j * self.tilt, self.dt)
         return (self.scaled(tilted) - self.log_normaliser()).sum(1)
+
+    def shared_log_cf(self, u: Tensor) -> Tensor:
+        """``[nodes, rows]`` at the same ``u [nodes]`` for each row. Ever longer steps of one law add up the gaps."""
+        dt, weight, process = self.dt[0], self.weight[0], self.process
+        is_one_law = len(self.dt) == 1 and self.activity is None and self.tilt is None and not process.batch_shape
+        if not is_one_law or is_tracked(weight) or (weight != weight[0]).any() or (dt.diff() < 0).any():
+            return self.driftless_log_cf(u[:, None])
+        argument = u[:, None] * weight[0]
+        gaps = process.driftless_log_cf(argument * process.step_decay(dt[:-1]), dt.diff())
+        return torch.cat([process.driftless_log_cf(argument, dt[:1]), gaps], 1).cumsum(1)
 
     def log_normaliser(self) -> Tensor:
         if self.tilt is None:

@@ -39,7 +39,7 @@ def chunks(paths: range, chunk_size: float | None, values_per_path: int) -> tupl
 
 def starting_values(x0: Any, batch_shape: torch.Size, n_paths: int, device: torch.device) -> Tensor:
     """``x0`` as a view of shape ``[*batch, n_paths]``."""
-    start = as_finite("x0", x0.to(device) if isinstance(x0, Tensor) else x0).to(device)
+    start = as_finite("x0", x0).to(device)
     shape = (*batch_shape, n_paths)
     try:
         return start.expand(shape)

@@ -64,7 +64,10 @@ class OULevy(OUProcess):
     def _panels(self, u: Tensor, span: Tensor, splits: int, ndim: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Values of exp(-s) and their weights, for the mean over s from 0 to ``span``, which may be 0."""
         p_minus, p_plus = self.law.tail_rates()
-        nearness = torch.maximum(u.imag / p_minus, -u.imag / p_plus).max().item() if u.numel() else 0.0
+        heights = torch.maximum(u.imag / p_minus, -u.imag / p_plus)
+        if (heights > 1).any():  # a contour that leaves the strip does so far from the singular imaginary axis
+            heights = heights * (u.real.abs() <= u.imag.abs())
+        nearness = heights.max().item() if u.numel() else 0.0
         gap = -math.log(min(max(nearness, 0.22), 1 - 1e-15))  # from s = 0 back to the edge of the strip
         longest = span.max().item() if span.numel() else 0.0
         end = longest

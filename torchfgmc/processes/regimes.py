@@ -13,9 +13,11 @@ from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method, check_toler
 from torchfgmc.processes.factor import Factor
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.processes.increments import Increment, flatten
+from torchfgmc.processes.sampler import Draw
 from torchfgmc.processes.tables import table_of
 from torchfgmc.sampling.backends import Backend, sample
 from torchfgmc.sampling.chain import walk
+from torchfgmc.sampling.program import Readout, Steps, run
 from torchfgmc.sampling.recursion import Recursion
 from torchfgmc.sampling.uniforms import Uniforms
 
@@ -102,11 +104,14 @@ class RegimeSampler:
         starts: Sequence[Tensor],
         grid: Tensor,
         days: Tensor,
+        device: torch.device,
         tolerance: float = DEFAULT_TOLERANCE,
         method: Method | None = None,
     ) -> None:
         check_tolerance(tolerance)
-        self.grid, self._regimes, self._starts = grid, regimes, starts
+        self.grid, self._regimes, self._starts = grid, regimes, [start.to(device) for start in starts]
+        self._device = device
+        self._steps: Steps | None = None
         self._days, self._n_days = days.to(regimes.levels.device), max(int(days[-1]), 1)
         self._recursions = [self._recursion(i, tolerance, method) for i in range(len(regimes.factors))]
 
@@ -142,15 +147,31 @@ class RegimeSampler:
     ) -> list[Tensor]:
         batch = self._regimes.factors.batch_shape
         starts = starts or [start[..., None].expand(*batch, len(paths)) for start in self._starts]
-        size, parts = max(_VALUES_AT_ONCE // (self._n_days * batch.numel()), 1), []
+        size, days, parts = max(_VALUES_AT_ONCE // (self._n_days * batch.numel()), 1), self._days.to(self._device), []
         for first in range(0, len(paths), size):
             some = paths[first : first + size]
-            chain = walk(self._regimes.probabilities, uniforms, len(starts), some, self._n_days, backend)
+            chain = walk(self._regimes.probabilities, uniforms, len(starts), some, self._n_days, self._device, backend)
             states = []
             for i, (recursion, start) in enumerate(zip(self._recursions, starts, strict=True)):
                 own_start = start.narrow(-1, first, len(some)).reshape(-1, len(some))
                 x = sample(recursion._replace(offsets=chain), uniforms, i, some, own_start, dtype, backend)
-                states.append(x.index_select(-1, self._days).reshape(*batch, len(some), -1))
-            regime = torch.where(self._days > 0, chain[(self._days - 1).clamp(min=0)].T.to(dtype), TODAY)
+                states.append(x.index_select(-1, days).reshape(*batch, len(some), -1))
+            regime = torch.where(days > 0, chain[(days - 1).clamp(min=0)].T.to(dtype), TODAY)
             parts.append([*states, regime.expand_as(states[0])])
         return [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]
+
+    def read(self, readout: Readout, draw: Draw) -> Tensor | None:
+        batch, count = self._regimes.factors.batch_shape, len(self._recursions)
+        self._steps = self._steps or Steps(self._recursions, range(count))
+        program = draw.program(self._steps, readout._replace(done=self._days[readout.done]), self._starts, batch)
+        if (kernel := draw.kernel_for(program)) is None:
+            return None
+        size, parts = max(16 * _VALUES_AT_ONCE // self._n_days, 1), []
+        for first in range(0, len(draw.paths), size):
+            some, starts = draw.paths[first : first + size], program.starts
+            chain = walk(
+                self._regimes.probabilities, draw.uniforms, count, some, self._n_days, self._device, draw.backend
+            )
+            starts = starts if starts.shape[-1] == 1 else starts[..., first : first + size]
+            parts.append(run(kernel, program._replace(paths=some, starts=starts, offsets=chain)))
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).reshape(*batch, len(draw.paths), -1)

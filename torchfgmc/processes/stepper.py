@@ -24,14 +24,14 @@ class Stepper:
     ) -> None:
         check_tolerance(tolerance)
         self._batch_shape = batch_shape
-        self._recursion = None
+        self.recursion: Recursion | None = None
         if not steps.shape.numel():
             return
         distinct, own_batch = steps.distinct(), steps.batch_shape
         increment = distinct.increment()
         device = increment.dt.device
         models = torch.arange(own_batch.numel(), device=device).reshape(own_batch).expand(batch_shape).flatten()
-        self._recursion = Recursion(
+        self.recursion = Recursion(
             table=table_of(increment, tolerance, method),
             decay=distinct.decay.expand((*distinct.shape, *own_batch)).flatten(),
             shift=increment.drift(),
@@ -40,13 +40,13 @@ class Stepper:
         )
 
     def has_gap(self) -> bool:
-        return self._recursion is not None and self._recursion.table.has_gap()
+        return self.recursion is not None and self.recursion.table.has_gap()
 
     def sample(
         self, uniforms: Uniforms, factor: int, paths: range, start: Tensor, dtype: torch.dtype, backend: Backend
     ) -> Tensor:
         """``[*batch, paths, times]`` from ``start`` of shape ``[*batch, paths]``."""
-        if self._recursion is None:
+        if self.recursion is None:
             return start[..., None].to(dtype, copy=True)
-        x = sample(self._recursion, uniforms, factor, paths, start.reshape(-1, len(paths)), dtype, backend)
+        x = sample(self.recursion, uniforms, factor, paths, start.reshape(-1, len(paths)), dtype, backend)
         return x.reshape(*self._batch_shape, *x.shape[1:])

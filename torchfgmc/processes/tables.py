@@ -1,20 +1,25 @@
 """Quantile tables of innovations, and their cache."""
 
+import math
 import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Hashable
+from functools import lru_cache
 
 import torch
+from torch import Tensor
 
 from torchfgmc._common.autograd import has_tangent, is_tracked
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.parameters import CPU
 from torchfgmc.inversion.cdf import BandedCDF
-from torchfgmc.inversion.interface import Method
+from torchfgmc.inversion.interface import CharacteristicFunction, Method
+from torchfgmc.laws import Gaussian
 from torchfgmc.processes.increments import Increment, characteristic_function
 from torchfgmc.sampling.quantile_table import QuantileTable
 
+_SLACK = 0.02  # of the tolerance
 _ROWS_AT_ONCE = 64
 _BYTES_A_ROW = 400_000
 _BYTES_A_ROW_WITH_GRADIENT = 6_000_000
@@ -24,6 +29,8 @@ def table_of(increment: Increment, tolerance: float, method: Method | None) -> Q
     """A row for each of the increment's, without its drift."""
     refuse_tangents(increment)
     process, n_rows = increment.process, increment.dt.shape[1]
+    if type(process.law) is Gaussian and method is None:
+        return _scaled_normal(increment, tolerance)
     fingerprint = process.law.fingerprint()
     has_gradient = is_tracked(fingerprint, process.b, increment.activity)
     size = n_rows * (_BYTES_A_ROW_WITH_GRADIENT if has_gradient else _BYTES_A_ROW)
@@ -45,6 +52,33 @@ def table_of(increment: Increment, tolerance: float, method: Method | None) -> Q
         return _CACHE.get(key) or _CACHE.put(key, _build(increment, tolerance, method))
 
 
+def _scaled_normal(increment: Increment, tolerance: float) -> QuantileTable:
+    """Every Gaussian step has the standard normal's table, at its own scale."""
+    variance = increment.cumulant(2)
+    check_memory(
+        f"Tables for {len(variance):,} steps and models", len(variance) * 1e5, CPU, "Use fewer distinct steps."
+    )
+    deviation = (torch.where(variance > 0, variance, 1.0).sqrt() * (variance > 0))[:, None, None]
+    knots, cubics = (part.to(variance.device) for part in _standard_normal(tolerance))
+    motion = None
+    if is_tracked(deviation):
+        starts = cubics[..., 0]
+        ends = torch.cat([starts[:, 1:], starts[:, -1:]], 1)
+        motion = torch.stack([starts, (starts + ends) / 2, ends], -1) * (deviation - deviation.detach())
+    return QuantileTable(knots.repeat(len(variance), 1), cubics * deviation.detach(), motion, _SLACK * tolerance)
+
+
+@lru_cache(maxsize=8)
+def _standard_normal(tolerance: float) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False), torch.no_grad():
+        one = torch.ones(1, dtype=torch.float64, device=CPU)
+        cf = CharacteristicFunction(
+            lambda u, _: -u * u / 2, one, one * math.inf, one * math.inf, 0 * one, 0 * one, True
+        )
+        table = BandedCDF(cf, tolerance).quantile_table()
+    return table.knots, table.cubics
+
+
 def _build(increment: Increment, tolerance: float, method: Method | None) -> QuantileTable:
     is_random = increment.is_random().any(0)
     if increment.activity is not None:
@@ -55,10 +89,13 @@ def _build(increment: Increment, tolerance: float, method: Method | None) -> Qua
     parts = (increment.select(slice(first, first + size)) for first in range(0, len(is_random), size))
     tables = [invert(characteristic_function([part]), tolerance).quantile_table() for part in parts]
     table = QuantileTable.concatenate(tables)
+    table.slack = _SLACK * tolerance
     if is_random.all():
         return table
     kept = is_random[:, None, None]
-    return QuantileTable(table.knots, table.cubics * kept, None if table.motion is None else table.motion * kept)
+    return QuantileTable(
+        table.knots, table.cubics * kept, None if table.motion is None else table.motion * kept, table.slack
+    )
 
 
 def refuse_tangents(increment: Increment) -> None:

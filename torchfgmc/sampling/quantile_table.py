@@ -1,5 +1,6 @@
 """Quantile tables, and their look-up in torch."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -18,10 +19,24 @@ class QuantileTable:
         knots: ``[rows, pieces]``, the probability at which each piece starts. Rows start at 0 and are padded with 1.
         cubics: ``[rows, pieces, 4]``, coefficients in (u - knot), lowest first. The last piece of a row is padding.
         motion: ``[rows, pieces, 3]`` zeros that carry the quantile's gradient at each piece's start, middle and end.
+        slack: How far, in probability, a kernel's draws may be from the table's.
     """
 
-    def __init__(self, knots: Tensor, cubics: Tensor, motion: Tensor | None = None) -> None:
-        self.knots, self.cubics, self.motion = knots, cubics, motion
+    def __init__(self, knots: Tensor, cubics: Tensor, motion: Tensor | None = None, slack: float = 0.0) -> None:
+        self.knots, self.cubics, self.motion, self.slack = knots, cubics, motion, slack
+        self._copies: dict[torch.device, QuantileTable] = {}
+
+    def on(self, device: torch.device) -> "QuantileTable":
+        """A copy there, which is kept."""
+        if device == self.knots.device:
+            return self
+        if device not in self._copies:
+            self._copies[device] = QuantileTable(self.knots.to(device), self.cubics.to(device))
+        if self.motion is None:
+            return self._copies[device]
+        moving = copy.copy(self._copies[device])
+        moving.motion = self.motion.to(device)
+        return moving
 
     @staticmethod
     def concatenate(tables: Sequence["QuantileTable"]) -> "QuantileTable":
@@ -33,9 +48,15 @@ class QuantileTable:
             missing = size - table.knots.shape[1]
             knots.append(pad(table.knots, (0, missing), value=1.0))
             cubics.append(torch.cat([table.cubics, table.cubics[:, -1:].expand(-1, missing, -1)], 1))
-            if table.motion is not None:
-                motions.append(pad(table.motion, (0, 0, 0, missing)))
-        return QuantileTable(torch.cat(knots), torch.cat(cubics), torch.cat(motions) if motions else None)
+            if any(one.motion is not None for one in tables):
+                motion = torch.zeros_like(table.cubics[..., :3]) if table.motion is None else table.motion
+                motions.append(pad(motion, (0, 0, 0, missing)))
+        return QuantileTable(
+            torch.cat(knots),
+            torch.cat(cubics),
+            torch.cat(motions) if motions else None,
+            min(one.slack for one in tables),
+        )
 
     def has_gap(self) -> bool:
         """Whether the density of some row all but vanishes between its tails, where the quantile then leaps."""
@@ -54,20 +75,20 @@ class QuantileTable:
         return starts[:, :-1].cumsum(1, dtype=torch.int32) - 1
 
     @cached_property
-    def _flat(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The guide, the knots as one sorted list, and the coefficients, for flat piece numbers."""
+    def _coefficients(self) -> Tensor:
+        return self.cubics.flatten(0, 1).T.contiguous()
+
+    @cached_property
+    def _guided(self) -> tuple[Tensor, Tensor]:
+        """The guide, and the knots as one sorted list, for flat piece numbers."""
         rows = torch.arange(len(self.knots), dtype=torch.int32, device=self.knots.device)[:, None]
-        guide = self.guide + rows * self.knots.shape[1]
-        return guide.flatten(), (self.knots + 2 * rows).flatten(), self.cubics.flatten(0, 1).T.contiguous()
+        return (self.guide + rows * self.knots.shape[1]).flatten(), (self.knots + 2 * rows).flatten()
 
-    def __call__(self, u: Tensor, rows: Tensor) -> Tensor:
-        """Quantiles at ``u`` in [0, 1), from ``rows`` that broadcast against it; differentiable in the law only."""
-        guide, keys, coefficients = self._flat
-        knots = self.knots.flatten()
-        slices = (u * GUIDE_SIZE).int() + rows.int() * GUIDE_SIZE
-        shape = slices.shape
-        slices, u = slices.flatten(), u.expand(shape).flatten()
-
+    def _pieces_by_guide(self, u: Tensor, rows: Tensor) -> Tensor:
+        """Searches only where the guide is not enough, which on a device would wait for their number."""
+        (guide, keys), knots = self._guided, self.knots.flatten()
+        slices = ((u * GUIDE_SIZE).int() + rows.int() * GUIDE_SIZE).flatten()
+        u = u.flatten()
         piece = guide.index_select(0, slices)
         further = (u >= knots[1:].index_select(0, piece)).nonzero()[:, 0]
         sought = u[further]
@@ -75,7 +96,24 @@ class QuantileTable:
         while (overshot := knots[found] > sought).any():  # adding the row may round neighbouring knots together
             found -= overshot.long()
         piece[further] = found.int()
+        return piece
 
+    def _pieces_by_search(self, u: Tensor, rows: Tensor) -> Tensor:
+        """Draws are multiples of 2^-53, so with the row above those bits, one search of whole numbers is exact."""
+        firsts = torch.arange(len(self.knots), device=u.device)[:, None] << 53
+        keys = ((self.knots * 2**53).ceil().long() + firsts).flatten()
+        return torch.searchsorted(keys[1:], ((u * 2**53).long() + (rows << 53)).flatten(), right=True, out_int32=True)
+
+    def __call__(self, u: Tensor, rows: Tensor, is_drawn: bool = False) -> Tensor:
+        """Quantiles at ``u`` in [0, 1), from ``rows`` that broadcast against it; differentiable in the law only."""
+        shape, coefficients, knots = (
+            torch.broadcast_shapes(u.shape, rows.shape),
+            self._coefficients,
+            self.knots.flatten(),
+        )
+        is_searched = is_drawn and u.device.type != "cpu" and len(self.knots) < 2**10
+        piece = (self._pieces_by_search if is_searched else self._pieces_by_guide)(u.expand(shape), rows)
+        u = u.expand(shape).flatten()
         offset = u - knots.index_select(0, piece)
         start, linear, square, cube = (column.index_select(0, piece) for column in coefficients)
         rise = linear.addcmul_(square.addcmul_(cube, offset), offset).mul_(offset)
@@ -105,4 +143,9 @@ class _Moving(torch.autograd.Function):
         size = ctx.shape[0] * ctx.shape[1]
         first = gradient * share
         m0, m1, m2 = (gradient.new_zeros(size).index_add_(0, piece, term) for term in (gradient, first, first * share))
-        return torch.stack([m0 - 3 * m1 + 2 * m2, 4 * (m1 - m2), 2 * m2 - m1], 1).reshape(ctx.shape), None, None, None
+        return motion_gradient(m0, m1, m2).reshape(ctx.shape), None, None, None
+
+
+def motion_gradient(m0: Tensor, m1: Tensor, m2: Tensor) -> Tensor:
+    """From each piece's sums of the quantiles' gradients, times the powers 0, 1 and 2 of their places in it."""
+    return torch.stack([m0 - 3 * m1 + 2 * m2, 4 * (m1 - m2), 2 * m2 - m1], -1)

@@ -11,7 +11,8 @@ from torchfgmc.sampling.quantile_table import QuantileTable
 from torchfgmc.sampling.uniforms import Uniforms
 
 _TILE = 2**17  # draws worked on at once on the CPU: enough to share between threads, few enough for the cache
-_ACCELERATOR_TILE = 2**24
+_DEVICE_TILE = 2**24
+_RUN = 32  # steps that one matrix product takes at once
 
 
 class Recursion(NamedTuple):
@@ -32,10 +33,11 @@ class Recursion(NamedTuple):
 def sample_torch(
     recursion: Recursion, uniforms: Uniforms, factor: int, paths: range, start: Tensor, dtype: torch.dtype
 ) -> Tensor:
+    if start.device.type != "cpu":
+        return _sample_on_device(recursion, uniforms, factor, paths, start, dtype)
     n_steps, n_models = recursion.rows.shape
-    tile = _TILE if start.device.type == "cpu" else _ACCELERATOR_TILE
-    width = min(len(paths), max(tile // (4 * n_models), 256))
-    depth = max(tile // (width * n_models), 1)
+    width = min(len(paths), max(_TILE // (4 * n_models), 256))
+    depth = max(_TILE // (width * n_models), 1)
 
     def innovations(some_paths: range) -> Iterator[Tensor]:
         for first in range(0, n_steps, depth):
@@ -59,10 +61,46 @@ def sample_torch(
     return out
 
 
-def recur(x: Tensor, decay: Tensor, innovations: Iterable[Tensor], keeps_start: bool) -> Tensor:
-    """Run the recursion along the first dimension of ``decay``, and put that dimension last."""
+def _sample_on_device(
+    recursion: Recursion, uniforms: Uniforms, factor: int, paths: range, start: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """All the steps of many paths at once, with no launch for each step, and no wait for the device."""
+    device, (n_steps, n_models) = start.device, recursion.rows.shape
+    table, shift, rows = recursion.table.on(device), recursion.shift.to(device), recursion.rows.to(device)[..., None]
+    decay, width, blocks = recursion.decay[recursion.rows][..., None], max(_DEVICE_TILE // (n_steps * n_models), 1), []
+    for i, x in enumerate(start.split(width, 1)):
+        some = slice(i * width, (i + 1) * width)
+        own = rows if recursion.offsets is None else rows + recursion.offsets[:, None, some]
+        innovations = table(uniforms(factor, paths[some], range(n_steps), device)[:, None], own, True) + shift[own]
+        blocks.append(recur(x, decay, innovations, recursion.keeps_start).to(dtype))
+    return torch.cat(blocks, 1).contiguous()
+
+
+def recur(x: Tensor, decay: Tensor, innovations: Tensor | Iterable[Tensor], keeps_start: bool) -> Tensor:
+    """Run the recursion along the first dimension of ``decay``, which is on the CPU, and put that dimension last."""
+    if x.device.type != "cpu" and isinstance(innovations, Tensor):
+        found = _scan(x, decay.expand(*innovations.shape[:-1], 1)[..., 0].movedim(0, -1), innovations.movedim(0, -2))
+        return (torch.cat([x[..., None, :], found], -2) if keeps_start else found).mT
     states = [x] if keeps_start else []
     for kept, innovation in zip(decay.unbind(), innovations, strict=True):
         x = torch.addcmul(innovation, kept, x)
         states.append(x)
     return torch.stack(states).movedim(0, -1)
+
+
+def _scan(x: Tensor, decay: Tensor, innovations: Tensor) -> Tensor:
+    """``[..., steps, paths]`` from decays ``[..., steps]``. A run of steps is a product with a triangular matrix.
+
+    The ends of the runs then follow the same recursion, with fewer steps.
+    """
+    n_steps = decay.shape[-1]
+    run = min(n_steps, _RUN)
+    missing = -n_steps % run
+    decay = torch.nn.functional.pad(decay, (0, missing), value=1.0).unflatten(-1, (-1, run))
+    is_later = torch.ones(run, run, dtype=torch.bool, device=decay.device).tril(-1)
+    carried = torch.where(is_later, decay[..., None], 1.0).cumprod(-2).tril()
+    runs = carried.to(x.device) @ torch.nn.functional.pad(innovations, (0, 0, 0, missing)).unflatten(-2, (-1, run))
+    kept, starts = decay.cumprod(-1), x[..., None, :]
+    if n_steps > run:
+        starts = torch.cat([starts, _scan(x, kept[..., :-1, -1], runs[..., :-1, -1, :])], -2)
+    return torch.addcmul(runs, kept[..., None].to(x.device), starts[..., None, :]).flatten(-3, -2)[..., :n_steps, :]

@@ -20,9 +20,9 @@ def output(state: int, n: int) -> int:
 
 def outputs(state: Tensor | int, n: Tensor) -> Tensor:
     """``output`` for int64 tensors that broadcast, whose arithmetic wraps as unsigned numbers' would."""
-    z = (n + 1) * _signed(GAMMA) + (_signed(state) if isinstance(state, int) else state)
+    z = (n + 1) * signed(GAMMA) + (signed(state) if isinstance(state, int) else state)
     for shift, multiplier in zip(SHIFTS, MULTIPLIERS, strict=False):
-        z.bitwise_xor_(top_bits(z, 64 - shift)).mul_(_signed(multiplier))
+        z.bitwise_xor_(top_bits(z, 64 - shift)).mul_(signed(multiplier))
     return z.bitwise_xor_(top_bits(z, 64 - SHIFTS[-1]))
 
 
@@ -30,5 +30,6 @@ def top_bits(z: Tensor, count: int) -> Tensor:
     return (z >> (64 - count)).bitwise_and_(2**count - 1)
 
 
-def _signed(word: int) -> int:
+def signed(word: int) -> int:
+    """As the int64 with the same bits."""
     return word - 2**64 * (word >= 2**63)

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler, SequentialSampler
 
 from torchfgmc._common.checks import as_count
+from torchfgmc._common.parameters import delivered
 from torchfgmc.market import MarketPaths
 from torchfgmc.sampling.streams import Stream
 from torchfgmc.sampling.uniforms import resolve_seed
@@ -92,6 +93,9 @@ class NumberedDataModule(LightningDataModule, ABC):
         if self.trainer is None or not self.trainer.training:
             self._trained += size  # no Trainer will count these
         return first
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return type(batch)(*(delivered(part, device) for part in batch))
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         # Counting what is trained on, not what workers prefetch, lets a run resume in the middle of an epoch.

@@ -76,7 +76,7 @@ class PathDataModule(NumberedDataModule):
         self.times, self._n_states = dynamics.grid(times), dynamics.n_states
         self.instruments, self.factors, self.parameters = list(instruments or []), factors, parameters
         self.dtype: Any = getattr(torch, dtype, dtype) if isinstance(dtype, str) else dtype
-        self.ranges = None if ranges is None else Ranges(self.model, ranges)
+        self.ranges = None if ranges is None else Ranges(self.model.to("cpu"), ranges)
         self.n_models, self.batch_size = as_count("n_models", n_models, most=4096), as_count("batch_size", batch_size)
         self._sources: dict[tuple[Any, ...], PathSource] = {}
         self._blocks: dict[str, tuple[Any, MarketPaths]] = {}
@@ -98,7 +98,7 @@ class PathDataModule(NumberedDataModule):
             if self.ranges is not None:
                 values = self.ranges.draw(self.n_models, self.seed, STREAMS[split])
                 models = [self.ranges.model_at(point) for point in values]
-            placed = [model if model.device == device else model.to(device) for model in models]
+            placed = [model.to(device) for model in models]
             handed = values if self.parameters else None
             self._sources[key] = PathSource(placed, self.times, self.instruments, self.factors, handed)
         return self._sources[key]

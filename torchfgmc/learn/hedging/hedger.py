@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_count, as_finite, check_choice
-from torchfgmc._common.parameters import float64_device
+from torchfgmc._common.parameters import delivered
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts import Contract
 from torchfgmc.io.spec import from_spec, is_storable
@@ -102,7 +102,7 @@ class Hedger(TrainedModule):
         market, contract, instruments, times = map(from_spec, (market, contract, instruments, times))
         _check_terms(market, contract, exercise is not None, ranges is not None, sees_parameters)
         check_choice("side", side, ("short", "long"))
-        box, runner = None if ranges is None else Ranges(market, ranges), _exercise_policy(exercise)
+        box, runner = None if ranges is None else Ranges(market.to("cpu"), ranges), _exercise_policy(exercise)
         arguments = {"market": market, "contract": contract, "instruments": instruments, "times": times}
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
@@ -153,10 +153,10 @@ class Hedger(TrainedModule):
 
     def _pilot_paths(self) -> MarketPaths:
         """They fix the baselines, which are not stored, so a stored hedger depends on their number and their stream."""
-        problem, models, values = self._problem, [self._problem.model.to("cpu")], None
+        problem, models, values = self._problem, [self._problem.model], None
         if self._ranges is not None:
             values = self._ranges.draw(_PILOT_MODELS, 0, Stream.FITTING)
-            models = [self._ranges.model_at(point).to("cpu") for point in values]
+            models = [self._ranges.model_at(point) for point in values]
         source = PathSource(models, self.grid, self.quoted, True, values if self.parameter_names else None)
         n_paths = max(min(_PILOT_VALUES // len(self.grid), 2**16), 2**11)
         paths = source(Uniforms(0, Stream.FITTING), range(n_paths), torch.float32)
@@ -210,8 +210,7 @@ class Hedger(TrainedModule):
     def _scenario(self, batch: Any, with_payoff: bool = True) -> Scenario:
         paths = self._problem.quotes(batch)
         trusts = self._trusts_factors and not torch.compiler.is_compiling() and self._problem.quotes.are_own(paths)
-        dtype = paths.forwards.dtype if float64_device(self.device) == self.device else torch.float32
-        placed = MarketPaths(paths.times, *(part.to(dtype).to(self.device) for part in paths[1:]))
+        placed = MarketPaths(paths.times, *(delivered(part, self.device) for part in paths[1:]))
         return self._problem.scenario(placed, with_payoff, trusts)
 
     def _inputs(self, scenario: Scenario) -> Tensor:

@@ -61,7 +61,7 @@ class HedgingProblem(nn.Module):
         n_parameters: int,
     ) -> None:
         super().__init__()
-        vars(self)["model"] = model.in_float64().detached()  # no child, so that it stays in float64 where it is
+        vars(self)["model"] = model.on_host().detached().to("cpu")  # no child, so that it stays in float64 where it is
         self.dynamics = dynamics = self.model.prepare()
         self.contract, self.sign, self.exercise, self.n_instruments = contract, sign, exercise, len(instruments)
         holding = contract.as_holding()

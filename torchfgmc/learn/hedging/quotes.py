@@ -89,7 +89,7 @@ class Quotes:
                 "had to be taken from those. Make the batch with instruments=hedger.quoted.",
                 stacklevel=2,
             )
-        factors = states.to(self._dynamics.device).unbind(-1)
+        factors = states.unbind(-1)
         implied = self._prices(torch.stack([seen(factors, self.grid) for seen in self._observations], -1)).to(
             states.device
         )
@@ -113,8 +113,8 @@ class Quotes:
         return torch.stack([seen.expected()[0] for seen in self._observations])
 
     def _spot_of(self, states: Tensor) -> Tensor:
-        spots = [seen(states.to(self._dynamics.device).unbind(-1), self.grid) for seen in self._spots]
-        return (torch.stack(spots, -1) if self._dynamics.commodities else spots[0]).to(states.device)
+        spots = [seen(states.unbind(-1), self.grid) for seen in self._spots]
+        return torch.stack(spots, -1) if self._dynamics.commodities else spots[0]
 
     def _on_grid(self, paths: MarketPaths) -> tuple[MarketPaths, bool]:
         """Also whether it had all the times. One that it lacks and is not needed gets the prices before it."""

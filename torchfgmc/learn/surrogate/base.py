@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfgmc._common.parameters import float64_device
+from torchfgmc._common.parameters import delivered
 from torchfgmc._common.plots import figure
 from torchfgmc.learn.base import Evaluation, TrainedModule, keep
 from torchfgmc.learn.optimiser import Soap
@@ -63,7 +63,7 @@ class DifferentialModule(TrainedModule):
 
     def placed(self, values: Tensor) -> Tensor:
         """On the module's device, in float32 if that has no more."""
-        return (values if float64_device(self.device) == self.device else values.float()).to(self.device)
+        return delivered(values, self.device)
 
     def scaled(self, points: Tensor) -> Tensor:
         """From -1.5 to 1.5 over the box, with the wide ranges as logs."""

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_number, check_memory
+from torchfgmc._common.parameters import Device
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, MarketModel
-from torchfgmc.pricing.engine import Engine
+from torchfgmc.pricing.engine import Engine, device_name
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.chain import Chain
 from torchfgmc.pricing.exercise.lattice import FactorLaw
@@ -41,6 +42,7 @@ class DynamicProgramming(Engine):
 
     Args:
         tolerance: Relative to the value, or to 0.1% of the largest volume at the mean forward if that is more.
+        device: Where the results go. The induction runs on the CPU.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0, rate=0.05)
@@ -50,8 +52,9 @@ class DynamicProgramming(Engine):
     (True, torch.Size([4, 2]))
     """
 
-    def __init__(self, tolerance: float = 5e-4) -> None:
+    def __init__(self, tolerance: float = 5e-4, *, device: Device | None = None) -> None:
         self.tolerance = as_number("tolerance", tolerance, constraints.interval(1e-6, 0.1))
+        self.device = device_name(device)
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         terms = contract.as_control_problem(model.timeline)
@@ -68,7 +71,7 @@ class DynamicProgramming(Engine):
         return None
 
     def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
-        problem, dynamics = ExerciseProblem.of(contract, model), model.prepare()
+        problem, dynamics = ExerciseProblem.of(contract, self.placed(model)), model.prepare()
         if reason := self.obstacle(contract, model):
             raise ValueError(f"DynamicProgramming cannot take this model: {reason}. Use LeastSquaresMonteCarlo.")
         assert dynamics.affine is not None

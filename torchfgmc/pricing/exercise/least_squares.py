@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_count, as_real, check_choice, check_constraint, check_memory
-from torchfgmc._common.parameters import float64_device
+from torchfgmc._common.parameters import Device
 from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.timeline import Timeline
@@ -18,7 +18,7 @@ from torchfgmc.market import MarketModel
 from torchfgmc.market.curves import RateCurve, as_rate
 from torchfgmc.market.dynamics import discount_factors
 from torchfgmc.market.forms import FORMS, Form
-from torchfgmc.pricing.engine import Engine
+from torchfgmc.pricing.engine import Engine, device_name
 from torchfgmc.pricing.exercise.problem import (
     NO_DECISIONS,
     ExerciseProblem,
@@ -47,6 +47,7 @@ class LeastSquaresMonteCarlo(Engine):
         n_fit_paths: For the regressions, which hold them all at once.
         levels: If the terms have no exact volume grid, it has from this many levels to twice as many.
         chunk_size: Valuation paths at a time; by default, about 100 MB of them.
+        device: Where the paths are drawn and the results go. The regressions run on the CPU.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel([fg.GaussianOU(b, 0.5) for b in (1, 5, 25)], forward_curve=30.0)
@@ -64,10 +65,12 @@ class LeastSquaresMonteCarlo(Engine):
         n_fit_paths: float = 20_000,
         levels: int = 50,
         chunk_size: float | None = None,
+        device: Device | None = None,
     ) -> None:
         self.n_paths = len(path_range(as_count("n_paths", n_paths, 2)))
         self.seed = None if seed is None else resolve_seed(seed)
         self.n_fit_paths = as_count("n_fit_paths", n_fit_paths, _LEAST_PATHS)
+        self.device = device_name(device)
         self.levels = as_count("levels", levels, 2)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
         if self.levels > 10_000:
@@ -77,7 +80,7 @@ class LeastSquaresMonteCarlo(Engine):
         return NO_DECISIONS if contract.as_control_problem(model.timeline) is None else None
 
     def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
-        problem, dynamics = ExerciseProblem.of(contract, model), model.prepare()
+        problem, dynamics = ExerciseProblem.of(contract, self.placed(model)), self.placed(model).prepare()
         if dynamics.tail_index(dynamics.commodity(problem.terms.commodity)) <= 2:
             warnings.warn(
                 "p_plus is not above 2, so the spot has infinite variance, and the regressions and the standard error "
@@ -125,13 +128,12 @@ class LeastSquaresMonteCarlo(Engine):
             raise ValueError(f"factors must be [{len(spot)}, {len(terms)}, factors], but is {list(factors.shape)}.")
         if FORMS[form].is_exponential:
             check_constraint("spot, with form='log',", spot, constraints.positive)
-        device = float64_device(spot.device)
         dates = (terms.spot_paid_at, terms.fixed_paid_at)
-        discounts = [discount_factors(as_rate(rate, timeline), times).detach().to(device) for times in dates]
+        discounts = [discount_factors(as_rate(rate, timeline), times).detach().cpu() for times in dates]
         if discounts[0].ndim != 1:
             raise ValueError(f"rate must be one number or one RateCurve, but got {rate!r:.80}.")
-        forward = spot.detach().to(device).mean(0, dtype=torch.float64)
-        problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], FORMS[form])
+        forward = spot.detach().cpu().mean(0, dtype=torch.float64)
+        problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], FORMS[form], device=spot.device)
         n_fit = min(self.n_fit_paths, len(spot) // 2)
         paths = StoredPaths(spot, factors, n_fit, resolve_seed(self.seed))
         return self._solve(problem, paths, n_fit, len(spot) - n_fit, [spot, factors])

@@ -32,6 +32,7 @@ class ExerciseProblem:
 
     Attributes:
         terms: With the spot scaled so that ``discount`` applies to all the cash.
+        device: Where results go.
     """
 
     def __init__(
@@ -42,7 +43,9 @@ class ExerciseProblem:
         discount: Tensor,
         form: PriceForm,
         model: MarketModel | None = None,
+        device: torch.device | None = None,
     ) -> None:
+        self.device = model.device if model else device or forward.device
         self._delay = spot_discount / discount
         self.terms = terms.to(forward.device).with_spot_scaled(self._delay.detach())
         self.forward, self.discount, self.form, self.model = forward, discount, form, model
@@ -75,7 +78,7 @@ class ExerciseProblem:
         if self.model is None:
             return delta, [f"{time:.6g}" for time in self.terms.times.tolist()]
         with torch.inference_mode(False), torch.enable_grad():
-            model = self.model.in_float64().detached()
+            model = self.model.on_host().detached()
             commodity = model.prepare(validate=False).commodity(self.terms.commodity)
             curve = model.curves[commodity]
             curve.prices.requires_grad_()

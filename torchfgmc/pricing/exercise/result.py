@@ -4,9 +4,9 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchfgmc._common.parameters import delivered
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
@@ -77,13 +77,13 @@ def make_result(
 ) -> ExerciseResult:
     if not value.isfinite():
         raise ValueError("The value overflows float64. Check the sizes of the prices, the volumes and the volatility.")
-    terms, device = problem.terms, problem.model.device if problem.model else value.device
+    terms, device = problem.terms, problem.device
     delta, buckets = problem.by_bucket(expected.slope)
 
     def placed(tensor: Tensor) -> Tensor:
-        return tensor.detach().to(device, torch.float32 if device.type == "mps" else torch.float64)
+        return delivered(tensor.detach(), device)
 
-    value = value.to(placed(value))
+    value = delivered(value, device)
     return ExerciseResult(
         value,
         value.new_tensor(stderr),

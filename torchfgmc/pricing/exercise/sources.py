@@ -5,7 +5,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchfgmc._common.parameters import float64_device
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, Spot
@@ -46,7 +45,7 @@ class SimulatedPaths:
         return self._draw(Stream.DEFAULT, paths)
 
     def _draw(self, stream: Stream, paths: range) -> Sample:
-        states = self._sampler.draw(Uniforms(self._seed, stream), paths)
+        states = [state.cpu() for state in self._sampler.draw(Uniforms(self._seed, stream), paths)]
         spot = self._spot(states, self._sampler.grid)
         others = [take_columns(state, self._now) for state in states] if self.n_inputs > 1 else []
         foreseen = self._foreseen.single([take_columns(state, self._before) for state in states])
@@ -68,6 +67,5 @@ class StoredPaths:
         return self._take(self._valuing[paths.start : paths.stop])
 
     def _take(self, rows: Tensor) -> Sample:
-        device = float64_device(self._inputs[0].device)
-        inputs = [values[rows].to(device).double() for values in self._inputs]
+        inputs = [values[rows].cpu().double() for values in self._inputs]
         return Sample(torch.cat(inputs, -1).permute(1, 2, 0).contiguous())

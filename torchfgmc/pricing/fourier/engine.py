@@ -8,13 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract, LinearIndex, PathContract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import Dynamics, MarketModel, Underlying
 from torchfgmc.market.observation import Observation, deliveries_of
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian, shifted_curve
-from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, headline
+from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, device_name, headline
 from torchfgmc.pricing.fixings import Fixings, fixings_of, holding_of
 from torchfgmc.pricing.fourier.baskets import Basket, basket_puts
 from torchfgmc.pricing.fourier.integration import option_values
@@ -30,6 +31,7 @@ class Fourier(Engine):
     It takes Europeans, digitals and strips on the spot, forwards and one-factor futures; geometric Asians; spreads
     struck at 0; and in the additive form, arithmetic Asians, futures options and spreads at any strike. Calls and
     puts on a future under several factors in the log form are approximated, and the result has their ``error``.
+    It works on the CPU, and puts its results on ``device``, or else where the model is.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
@@ -37,9 +39,9 @@ class Fourier(Engine):
     4.2088
     """
 
-    def __init__(self, tolerance: float = DEFAULT_TOLERANCE) -> None:
+    def __init__(self, tolerance: float = DEFAULT_TOLERANCE, *, device: Device | None = None) -> None:
         check_tolerance(tolerance)
-        self.tolerance = tolerance
+        self.tolerance, self.device = tolerance, device_name(device)
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         return obstacle(contract, model)
@@ -54,7 +56,7 @@ class Fourier(Engine):
 
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
         self.check_takes(contract, model)
-        holding, dynamics = holding_of(contract), model.prepare()
+        holding, dynamics = holding_of(contract), self.placed(model).prepare()
         parts = []
         for part in holding.contracts:
             index = part.declarations.index
@@ -62,10 +64,12 @@ class Fourier(Engine):
             parts.append(index_value(index, part.underlyings, fixings_of(part, dynamics), dynamics, self.tolerance))
 
         def result(pick: Callable[[list[Tensor]], Tensor]) -> PriceResult:
-            value = pick([part.value for part in parts]).to(dynamics.result_device)
+            value = dynamics.result(pick([part.value for part in parts]))
             errors = [torch.zeros_like(part.value) if part.error is None else part.error for part in parts]
             is_exact = all(part.error is None for part in parts)
-            return PriceResult(value, torch.zeros_like(value), error=None if is_exact else pick(errors).to(value))
+            return PriceResult(
+                value, torch.zeros_like(value), error=None if is_exact else dynamics.result(pick(errors))
+            )
 
         if not contract.is_book:
             return result(lambda columns: columns[0].reshape((*dynamics.batch_shape, *contract.shape)))
@@ -77,9 +81,9 @@ class Fourier(Engine):
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         def columns(variant: MarketModel) -> Tensor:
-            return headline(self.price(contract, variant)).value.reshape(*model.batch_shape, -1)
+            return headline(on_host.price(contract, variant)).value.reshape(*model.batch_shape, -1)
 
-        value = headline(self.price(contract, model))
+        value, on_host = headline(self.price(contract, model)), Fourier(self.tolerance, device=CPU)
         with torch.enable_grad():
             leaves = as_leaves(model)
             first = jacobian(columns(leaves), differentiable(leaves))

@@ -7,14 +7,18 @@ so maturities of minutes are as accurate as those of years. Calls follow by pari
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.quadrature import gauss_legendre
 from torchfgmc.contracts import LinearIndex
 from torchfgmc.inversion.cdf import BandedCDF
+from torchfgmc.inversion.interface import CharacteristicFunction
+from torchfgmc.pricing.fourier.contour import contour_puts, suits
 from torchfgmc.pricing.fourier.state import State
 from torchfgmc.pricing.gradients import recomputed
 from torchfgmc.processes.increments import characteristic_function, drift_of
 
 _ROWS_AT_ONCE = 64
+_FEWEST_ON_A_CONTOUR, _ROWS_ON_A_CONTOUR = 16, 1024
 _NODES = 8
 
 
@@ -25,23 +29,50 @@ def option_values(option: LinearIndex, state: State, tolerance: float) -> Tensor
     if state.numeraire is not None:
         strikes = torch.ones_like(strikes)
 
+    rows = torch.arange(state.scale.shape[1], device=strikes.device)
+    # A contour keeps its nodes for the backward pass, which a long strip has no memory for.
+    is_long = strikes.numel() > 4 * _ROWS_ON_A_CONTOUR and is_tracked(drift_of(state.increments), state.scale, strikes)
+    is_strip = len(rows) >= _FEWEST_ON_A_CONTOUR and not is_long and option.payout is None and suits(state, strikes)
+    parts, banded = [], []
+    for some in rows.split(_size(state, _ROWS_ON_A_CONTOUR // len(strikes))) if is_strip else ():
+        part = state.select(some)
+        drift, cf = drift_of(part.increments), characteristic_function(part.increments)
+        put, is_accurate = contour_puts(part, strikes[:, some], cf, drift, tolerance)
+        if put.isfinite().all():  # a NaN would reach every gradient
+            value = _by_parity(option, put, _mean(part, cf, drift), strikes[:, some])
+            parts.append((some[is_accurate], value[:, is_accurate]))
+            some = some[~is_accurate]
+        banded.append(some)
+
     def values_of(rows: Tensor) -> Tensor:
         return _values(option, state.select(rows), strikes[:, rows], tolerance)
 
-    rows = torch.arange(state.scale.shape[1], device=strikes.device)
-    size = max(_ROWS_AT_ONCE // max(len(one.dt) for one in state.increments), 1)
+    rows, size = torch.cat(banded) if is_strip else rows, _size(state, _ROWS_AT_ONCE)
     evaluate = recomputed(values_of) if len(rows) > 4 * size else values_of
-    values = torch.cat([evaluate(part) for part in rows.split(size)], 1)
+    parts += [(some, evaluate(some)) for some in rows.split(size) if len(some)]
+    values = torch.cat([part for _, part in parts], 1)[:, torch.cat([some for some, _ in parts]).argsort()]
     return values if state.numeraire is None else values * state.numeraire
+
+
+def _size(state: State, parts_at_once: int) -> int:
+    return max(parts_at_once // max(len(one.dt) for one in state.increments), 1)
+
+
+def _mean(state: State, cf: CharacteristicFunction, drift: Tensor) -> Tensor:
+    if state.power is None:
+        return state.scale[0] + sum(one.cumulant(1) for one in state.increments)
+    rows = torch.arange(len(drift), device=drift.device)
+    return (state.scale * torch.exp(cf.log_cf(-1j * state.power, rows).real + state.power * drift)).sum(0)
+
+
+def _by_parity(option: LinearIndex, put: Tensor, mean: Tensor, strikes: Tensor) -> Tensor:
+    value = put if option.kind == "put" else put + mean - strikes
+    return value - value.detach().clamp(max=0)  # rounding may leave a worthless option just below 0
 
 
 def _values(option: LinearIndex, state: State, strikes: Tensor, tolerance: float) -> Tensor:
     drift, cf = drift_of(state.increments), characteristic_function(state.increments)
-    if state.power is None:
-        mean = state.scale[0] + sum(one.cumulant(1) for one in state.increments)
-    else:
-        rows = torch.arange(len(drift), device=drift.device)
-        mean = (state.scale * torch.exp(cf.log_cf(-1j * state.power, rows).real + state.power * drift)).sum(0)
+    mean = _mean(state, cf, drift)
 
     # A row with nothing random, such as a maturity of 0, is worth its payoff.
     put, above = torch.relu(strikes - mean), (mean > strikes).to(mean.dtype)
@@ -58,8 +89,7 @@ def _values(option: LinearIndex, state: State, strikes: Tensor, tolerance: float
 
     if option.payout is not None:
         return option.payout.to(above) * (above if option.kind == "call" else 1 - above)
-    value = put if option.kind == "put" else put + mean - strikes
-    return value - value.detach().clamp(max=0)  # rounding may leave a worthless option just below 0
+    return _by_parity(option, put, mean, strikes)
 
 
 class _Line:
@@ -84,14 +114,14 @@ class _Exponentials:
     def __init__(self, scale: Tensor, power: Tensor) -> None:
         self._scale, self._power = scale, power
 
-    def named_parts(self, y: Tensor) -> Tensor:
+    def _terms(self, y: Tensor) -> Tensor:
         return self._scale * torch.exp((self._power * y[..., None, :]).clamp(max=600))
 
     def __call__(self, y: Tensor) -> Tensor:
-        return self.named_parts(y).sum(-2)
+        return self._terms(y).sum(-2)
 
     def slope(self, y: Tensor) -> Tensor:
-        return (self.named_parts(y) * self._power).sum(-2)
+        return (self._terms(y) * self._power).sum(-2)
 
     def solve(self, strikes: Tensor) -> Tensor:
         """Newton's method on the log, which is convex, and straight for a single exponential."""

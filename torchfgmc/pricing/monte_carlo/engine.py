@@ -1,6 +1,5 @@
 """The Monte Carlo engine."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +10,11 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_count, as_finite
+from torchfgmc._common.parameters import Device, delivered
 from torchfgmc.contracts import Contract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, headline
+from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, device_name, headline
 from torchfgmc.pricing.fixings import holding_of
 from torchfgmc.pricing.gradients import recomputed
 from torchfgmc.pricing.monte_carlo.estimator import Estimator
@@ -44,8 +44,9 @@ class MonteCarlo(Engine):
         target_stderr: Run until no price has a larger standard error than this.
         chunk_size: Paths at a time; by default, about 16 MB of them.
         backend, tolerance, method: As in ``simulate``.
-        progress: Show a bar on runs of more than a second.
+        progress: Show a bar on runs of more than a second, in a terminal.
         distributed: Share the paths between the ranks, once torch.distributed has a process group.
+        device: Where to draw the paths and put the results; by default, where the model is.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0)
@@ -70,13 +71,14 @@ class MonteCarlo(Engine):
         method: Any = None,
         progress: bool = False,
         distributed: bool = True,
+        device: Device | None = None,
     ) -> None:
         if n_paths is None:
             n_paths = _DEFAULT_PATHS if target_stderr is None else _DEFAULT_LIMIT
         self.n_paths = len(path_range(as_count("n_paths", n_paths, 4 if antithetic else 2)))
         self.seed = None if seed is None else resolve_seed(seed)
         self.antithetic, self.sobol, self.control_variate = antithetic, sobol, control_variate
-        self.replicates = as_count("replicates", replicates, 2)
+        self.replicates = as_count("replicates", replicates, 2, most=2**16)
         if target_stderr is not None:
             as_finite("target_stderr", target_stderr, constraints.positive)
         self.target_stderr = target_stderr
@@ -85,6 +87,7 @@ class MonteCarlo(Engine):
         check_tolerance(tolerance)
         self.backend, self.tolerance, self.method = backend, tolerance, method
         self.progress, self.distributed = progress, distributed
+        self.device = device_name(device)
         if sobol and self.n_paths > self.replicates * 2**30:
             raise ValueError(f"Sobol points allow 2^30 paths a replicate, but n_paths is {self.n_paths:,}.")
 
@@ -92,13 +95,24 @@ class MonteCarlo(Engine):
         return HAS_DECISIONS if contract.as_holding() is None else None
 
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
-        return self._price(contract, model, self._settings())
+        return self._price(contract, self.placed(model), self._settings())
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
-        settings = self._settings()
-        value = headline(self._price(contract, model, settings))
-        sampled = SampledGreeks(holding_of(contract), contract.is_book, model, settings, value.n_paths)
-        return Derivatives(value, *sampled.derivatives(), sampled.method)
+        settings, holding, value = self._settings(), holding_of(contract), None
+        if self.target_stderr is not None or self.control_variate:
+            value = self._price(contract, model, settings)
+        n_paths = (
+            value.n_paths if value else settings.replicates * settings.paths_each(self.n_paths, settings.replicates)
+        )
+        sampled = SampledGreeks(holding, contract.is_book, model, settings, n_paths)
+        first, second, estimate = sampled.derivatives()
+        if value is None:  # the pass for the derivatives may have priced it too
+            value = (
+                self._price(contract, model, settings)
+                if estimate is None
+                else self._result(contract, model, *estimate, n_paths)
+            )
+        return Derivatives(headline(value), first, second, sampled.method)
 
     def _settings(self) -> Settings:
         return Settings(
@@ -119,9 +133,12 @@ class MonteCarlo(Engine):
         # A rank's backward pass would see only its own paths, so with a gradient every rank runs them all.
         ranks = Ranks(self.distributed and not estimator.has_gradient)
         ranks.check_same_job(estimator.pilot, self.n_paths)
-        value, stderr, n_paths = self._run(estimator, settings, ranks)
-        check_finite(value, stderr)
-        value, stderr = value.to(model.device), stderr.to(model.device)
+        return self._result(contract, model, *self._run(estimator, settings, ranks))
+
+    @staticmethod
+    def _result(contract: Contract, model: MarketModel, value: Tensor, stderr: Tensor, n_paths: int) -> PriceResult:
+        check_finite(value + stderr)
+        value, stderr = delivered(value, model.device), delivered(stderr, model.device)
         if contract.is_book:
             total = PriceResult(value[..., -1], stderr[..., -1], n_paths)
             return BookResult(value[..., :-1], stderr[..., :-1], n_paths, total=total)
@@ -152,7 +169,7 @@ class MonteCarlo(Engine):
                     bar.update()
                 sums, done = sums + ranks.sum(torch.stack(added)), goal
                 value, stderr = estimator.estimate(sums, done)
-                excess = stderr[..., :-1].max().item() / (self.target_stderr or math.inf)
+                excess = stderr[..., :-1].max().item() / self.target_stderr if self.target_stderr else 0.0
                 if not excess > 1 or done == limit:
                     break
                 growth = 2 if self.sobol else min(1.05 * excess**2, 16)
@@ -170,5 +187,7 @@ class MonteCarlo(Engine):
     def _bar(self, ranks: Ranks) -> Iterator[Any]:
         from tqdm import tqdm
 
-        with tqdm(total=0, unit="chunk", delay=1, leave=False, disable=not self.progress or ranks.rank > 0) as bar:
+        with tqdm(
+            total=0, unit="chunk", delay=1, leave=False, disable=None if self.progress and not ranks.rank else True
+        ) as bar:
             yield bar

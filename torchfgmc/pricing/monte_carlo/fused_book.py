@@ -7,24 +7,27 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.compiled import compiled
-from torchfgmc.pricing.valuation import Position, Prices
+from torchfgmc.pricing.valuation import Position
 from torchfgmc.sampling.fused import in_threads
 
 _BLOCK = 512
 
 
 class FusedBook:
-    """Options on arithmetic means of one underlying, under a single model on the CPU."""
+    """Options on arithmetic means of one underlying, under a single model on the CPU.
 
-    def __init__(self, positions: Sequence[Position], quantities: Tensor) -> None:
+    With ``are_summed``, it is called with a column for each position, which has the sum of its fixings.
+    """
+
+    def __init__(self, positions: Sequence[Position], quantities: Tensor, are_summed: bool = False) -> None:
         means: dict[tuple[int, ...], int] = {}
-        self._key, terms = positions[0].columns[0][0], []
-        for position in positions:
+        self.key, terms = positions[0].columns[0][0], []
+        for i, position in enumerate(positions):
             option = position.index
             assert option is not None
             fixings = tuple(position.columns[0][1].tolist())
             past = [] if option.past is None else option.past.tolist()
-            mean, count = means.setdefault(fixings, len(means)), len(fixings) + len(past)
+            mean, count = means.setdefault((i,) if are_summed else fixings, len(means)), len(fixings) + len(past)
             signed = position.discount.item() * (1 if option.kind == "call" else -1)
             strikes = option.strike.reshape(-1).tolist()
             parities = [0.0] * len(strikes) if position.parity is None else position.parity.tolist()
@@ -36,9 +39,9 @@ class FusedBook:
         runs = [_runs(fixings) for fixings in means]
         self._runs, self._bounds = np.concatenate(runs), np.cumsum([0, *map(len, runs)])
 
-    def __call__(self, prices: Prices) -> tuple[Tensor, Tensor]:
+    def __call__(self, prices: Tensor) -> tuple[Tensor, Tensor]:
         """``[2, columns]`` sums of the payoffs and of their squares, and ``[paths]`` payoffs of the holding."""
-        array = prices[self._key].detach().contiguous().numpy()
+        array = prices.detach().contiguous().numpy()
         held = np.zeros(len(array))
 
         def work(first: int, end: int) -> np.ndarray:

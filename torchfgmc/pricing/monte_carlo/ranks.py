@@ -22,8 +22,10 @@ class Ranks:
 
     def sum(self, value: Tensor) -> Tensor:
         if self.is_shared:
-            value = value.contiguous()
-            dist.all_reduce(value)
+            # NCCL reduces on its own GPU only, and gloo on the CPU.
+            shared = value.to("cuda" if dist.get_backend() == "nccl" else "cpu").contiguous()
+            dist.all_reduce(shared)
+            return shared.to(value.device)
         return value
 
     def gather(self, value: T) -> list[T]:
@@ -34,6 +36,8 @@ class Ranks:
 
     def check_same_job(self, pilot: Tensor, n_paths: int) -> None:
         """``pilot`` holds payoffs that every rank has computed."""
+        if not self.is_shared:
+            return
         mine = pilot.detach().cpu()
         for other, other_paths in self.gather((mine, n_paths)):
             if (

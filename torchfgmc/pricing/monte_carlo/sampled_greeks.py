@@ -1,19 +1,30 @@
 """Monte Carlo derivatives, as means over independent groups of paths whose spread gives their errors."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfgmc._common.parameters import CPU
 from torchfgmc.contracts.base import Holding
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.bumps import as_leaves, bumped, differentiable, jacobian, own_shape, shifted_curve
 from torchfgmc.pricing.monte_carlo.estimator import Estimator
+from torchfgmc.pricing.monte_carlo.means import Means
 from torchfgmc.pricing.monte_carlo.ranks import Ranks
 from torchfgmc.pricing.monte_carlo.settings import Settings
 
 _GROUPS = 32
+_FEW_PATHS = 4096
 _RUNGS = 7  # bump sizes, each a third of the one before
+
+
+class _Rung(NamedTuple):
+    shift: Tensor
+    up: Estimator
+    down: Estimator
 
 
 class SampledGreeks:
@@ -23,7 +34,9 @@ class SampledGreeks:
         self, holding: Holding, total_only: bool, model: MarketModel, settings: Settings, n_paths: int
     ) -> None:
         self._holding, self._total_only, self._model, self._n_paths = holding, total_only, model, n_paths
-        self._settings = settings._replace(control_variate=False, backend="auto")
+        self._settings = settings._replace(
+            control_variate=False, backend="torch" if settings.backend == "torch" else "auto"
+        )
         self._groups = settings.replicates if settings.sobol else _GROUPS
         self._each = settings.paths_each(n_paths, self._groups)
         self._ranks = Ranks(settings.distributed)
@@ -36,13 +49,19 @@ class SampledGreeks:
         self._pilot_prices = self._base.valuation.prices(self._pilot_states)
         self._share = 1.5 * n_paths**-0.2  # of a standard deviation: a bump's bias then stays below its noise
 
-    def derivatives(self) -> tuple[dict[str, Tensor], list[Tensor]]:
-        """``[groups, *batch, columns, ...]`` for each parameter, and the second derivative in each curve."""
-        second, rungs = zip(*map(self._gamma, range(len(self._model.curves))), strict=True)
+    def derivatives(self) -> tuple[dict[str, Tensor], list[Tensor], tuple[Tensor, Tensor] | None]:
+        """``[groups, *batch, columns, ...]`` for each parameter, and the second derivative in each curve.
+
+        Last come the value and its error, if they were had from the same paths on the way.
+        """
+        ladders = [self._ladder(commodity) for commodity in range(len(self._model.curves))]
+        if self.method == "pathwise" and (found := self._in_one_pass(ladders)) is not None:
+            return found
+        second = [self._gamma(*ladder) for ladder in ladders]
         if self.method == "pathwise":
-            return self._pathwise(), list(second)
-        share = self._share / 2 / 3 ** max(rungs)
-        return {name: self._differences(name, share) for name in differentiable(self._model)}, list(second)
+            return self._pathwise(), second, None
+        share = self._share / 2 / 3 ** max(int(chosen.max()) for _, chosen in ladders)
+        return {name: self._differences(name, share) for name in differentiable(self._model)}, second, None
 
     def _estimator(self, model: MarketModel) -> Estimator:
         return Estimator(self._holding, model.prepare(validate=False), self._settings, self._n_paths)
@@ -51,62 +70,134 @@ class SampledGreeks:
         payoffs = estimator.valuation.payoffs(estimator.valuation.prices(states))
         return (payoffs @ estimator.quantities)[..., None] if self._total_only else payoffs
 
+    def _group_paths(self, group: int) -> tuple[int, range]:
+        replicate, first = (group, 0) if self._settings.sobol else (0, group * self._each)
+        return replicate, range(first, first + self._each)
+
     def _group_means(self, sums: Callable[[int, range], Tensor], chunk_size: int | None = None) -> Tensor:
         size, means = chunk_size or self._base.chunk_size, {}
         for group in self._ranks.share(range(self._groups)):
-            replicate, first = (group, 0) if self._settings.sobol else (0, group * self._each)
-            paths = range(first, first + self._each)
+            replicate, paths = self._group_paths(group)
             parts = (sums(replicate, paths[i : i + size]) for i in range(0, len(paths), size))
             means[group] = sum(parts, next(parts)) / len(paths)
-        means = {group: mean for part in self._ranks.gather(means) for group, mean in part.items()}
-        return torch.stack([means[group].to(self._dynamics.device) for group in range(self._groups)])
+        if self._ranks.is_shared:
+            own = {group: mean.cpu() for group, mean in means.items()}
+            means = {group: mean for part in self._ranks.gather(own) for group, mean in part.items()}
+        return torch.stack([means[group] for group in range(self._groups)]).cpu()
+
+    def _states_of(self, estimator: Estimator) -> Callable[[int, range], Sequence[Tensor]] | None:
+        """Few paths on a device cost only their launches, so there the groups are cut from one draw."""
+        n_paths, is_on_cpu = self._groups * self._each, self._dynamics.path_device == CPU
+        if is_on_cpu or self._settings.sobol or n_paths > min(_FEW_PATHS, estimator.chunk_size):
+            return None
+        states = estimator.states(0, range(n_paths))
+        return lambda _, paths: [state[..., paths.start : paths.stop, :] for state in states]
+
+    @cached_property
+    def _tracked(self) -> tuple[MarketModel, Estimator]:
+        with torch.enable_grad():
+            model = as_leaves(self._model)
+            return model, self._estimator(model)
+
+    def _slopes(self, payoffs: Tensor) -> Tensor:
+        """``[*batch, columns, parameters]``, summed over the paths."""
+        model, estimator = self._tracked
+        held = (payoffs @ estimator.quantities)[..., None] if self._total_only else payoffs
+        parts = jacobian(held.sum(-2), differentiable(model)).values()
+        return torch.cat([part.reshape(*part.shape[: len(model.batch_shape) + 1], -1) for part in parts], -1)
+
+    def _by_parameter(self, slopes: Tensor) -> dict[str, Tensor]:
+        shapes = {name: own_shape(self._model, name) for name in differentiable(self._model)}
+        parts = zip(shapes.items(), slopes.split([shape.numel() for shape in shapes.values()], -1), strict=True)
+        return {name: part.reshape((*part.shape[:-1], *shape)) for (name, shape), part in parts}
 
     @torch.enable_grad()
     def _pathwise(self) -> dict[str, Tensor]:
-        model = as_leaves(self._model)
-        estimator, leaves, ndim = self._estimator(model), differentiable(model), len(model.batch_shape) + 1
+        estimator = self._tracked[1]
+        valuation, drawn = estimator.valuation, self._states_of(estimator)
 
         def sums(replicate: int, paths: range) -> Tensor:
-            parts = jacobian(self._payoffs(estimator, estimator.states(replicate, paths)).sum(-2), leaves).values()
-            return torch.cat([part.reshape(*part.shape[:ndim], -1) for part in parts], -1)
+            if drawn:
+                return self._slopes(valuation.payoffs(valuation.prices(drawn(replicate, paths))))
+            return self._slopes(valuation.payoffs(estimator.prices(replicate, paths, first_order=True)))
 
-        shapes = [own_shape(model, name) for name in leaves]
-        parts = self._group_means(sums, estimator.chunk_size).split([shape.numel() for shape in shapes], -1)
-        return {name: p.reshape((*p.shape[:-1], *shape)) for name, p, shape in zip(leaves, parts, shapes, strict=True)}
+        return self._by_parameter(self._group_means(sums, estimator.chunk_size))
 
-    def _gamma(self, commodity: int) -> tuple[Tensor, int]:
-        """Each column takes the widest bump in which few paths meet a kink or a jump. Also gives the narrowest used."""
+    @torch.enable_grad()
+    def _in_one_pass(self, ladders: list[tuple[list[_Rung], Tensor]]) -> Any:
+        """For one option on a mean, the kernel sums the fixings under the curve and its two shifts at once."""
+        estimator, (rungs, chosen) = self._tracked[1], ladders[0]
+        means = Means.of(estimator.valuation, estimator.readout, most_columns=1)
+        if means is None or len(ladders) > 1 or estimator.read(means.readout, 0, range(1), True) is None:
+            return None
+        shift, *shifted = rungs[int(chosen)]
+        variants = [Means.of(one.valuation, one.readout) for one in shifted]
+        readout, level = means.readout, means.readout.level.detach()
+        weights: Any = readout.sums
+        levels = torch.cat([one.readout.level for one in variants if one])
+        added = torch.zeros(2, dtype=level.dtype, device=CPU)
+        if readout.is_exponential:
+            readout = readout._replace(sums=torch.cat([weights, weights * levels / level]))
+        else:
+            added = (levels - level) @ weights[0]
+
+        def sums(replicate: int, paths: range) -> Tensor:
+            totals: Any = estimator.read(readout, replicate, paths, first_order=True)
+            payoffs = means.payoffs(totals[:, :1])
+            slopes = self._slopes(payoffs)
+            with torch.no_grad():
+                moved = totals[:, 1:] if readout.is_exponential else totals + added
+                up, down = (one.payoffs(moved[:, i, None]).sum() for i, one in enumerate(variants) if one)
+                moments = self._base.moments(payoffs)
+                gamma = (
+                    (up + down - 2 * payoffs.sum()) / shift**2 * (estimator.quantities[0] if self._total_only else 1)
+                )
+            return torch.cat([moments.flatten(), gamma.reshape(1), slopes[0]])
+
+        found = self._group_means(sums)
+        moments, estimate = found[:, :4].reshape(-1, 2, 2) * self._each, None
+        if self._groups * self._each == self._n_paths:
+            each = self._each if self._settings.sobol else self._n_paths
+            estimate = self._base.estimate(moments if self._settings.sobol else moments.sum(0, keepdim=True), each)
+        return self._by_parameter(found[:, None, 5:]), [found[:, 4:5]], estimate
+
+    def _curvature(self, rung: _Rung, states: Sequence[Tensor]) -> Tensor:
+        payoffs = (
+            self._payoffs(rung.up, states) + self._payoffs(rung.down, states) - 2 * self._payoffs(self._base, states)
+        )
+        return payoffs / rung.shift[..., None, None].to(payoffs) ** 2
+
+    def _ladder(self, commodity: int) -> tuple[list[_Rung], Tensor]:
+        """Ever narrower shifts of a curve, and for each column the widest in which few paths meet a kink or a jump."""
         model, curve = self._model, self._model.curves[commodity].prices
-        spread = torch.stack([prices.std(-2).mean(-1) for prices in self._pilot_prices.values()]).amin(0)
+        spread = torch.stack([prices.std(-2).mean(-1) for prices in self._pilot_prices.values()]).amin(0).cpu()
         widest = (self._share * spread).maximum(1e-6 * curve.abs().amax(-1)).clamp(min=1e-12)
         if self._dynamics.form.is_exponential:
             widest = widest.minimum(curve.amin(-1) / 4)
         n_payments = sum(position.discount.shape[-1] for position in self._base.valuation.positions)
-
-        def curvature(rung: int) -> Callable[[Sequence[Tensor]], Tensor]:
+        chosen, rungs = torch.zeros((), dtype=torch.long, device=CPU), []
+        for rung in range(_RUNGS):
             shift = widest / 3**rung
             up, down = (self._estimator(shifted_curve(model, commodity, sign * shift)) for sign in (1, -1))
-            return lambda x: (
-                (self._payoffs(up, x) + self._payoffs(down, x) - 2 * self._payoffs(self._base, x))
-                / shift[..., None, None] ** 2
-            )
-
-        chosen, ladder = torch.zeros((), dtype=torch.long, device=curve.device), []
-        for rung in range(_RUNGS):
-            ladder.append(curvature(rung))
-            size = ladder[-1](self._pilot_states).abs()
+            rungs.append(_Rung(shift, up, down))
+            size = self._curvature(rungs[-1], self._pilot_states).abs().cpu()
             kinked = size > (0.01 * size.amax(-2, keepdim=True)).maximum(1e-6 * 3**rung / widest[..., None, None])
             crowded = (chosen == rung) & (kinked.to(size.dtype).mean(-2) > 1.5 * self._share * n_payments)
             chosen = chosen + crowded * (rung < _RUNGS - 1)
             if not crowded.any():
                 break
+        return rungs, chosen
+
+    def _gamma(self, rungs: list[_Rung], chosen: Tensor) -> Tensor:
+        used = {i: (chosen == i).to(self._dynamics.path_device) for i in chosen.unique().tolist()}
+        draw = self._states_of(self._base) or self._base.states
 
         def sums(replicate: int, paths: range) -> Tensor:
-            states = self._base.states(replicate, paths)
-            parts = [ladder[rung](states).sum(-2) * (chosen == rung) for rung in chosen.unique().tolist()]
+            states = draw(replicate, paths)
+            parts = [self._curvature(rungs[i], states).sum(-2) * is_used for i, is_used in used.items()]
             return sum(parts[1:], parts[0])
 
-        return self._group_means(sums), int(chosen.max())
+        return self._group_means(sums)
 
     def _differences(self, name: str, share: float) -> Tensor:
         shape = own_shape(self._model, name)
@@ -129,7 +220,7 @@ class SampledGreeks:
             (moved[key] - prices).abs().mean((-2, -1)) / prices.std(-2).mean(-1).clamp(min=1e-300)
             for key, prices in self._pilot_prices.items()
         ]
-        step = scale * (1e-5 * share / torch.stack(movement).amax(0)).clamp(1e-6, 0.03)
+        step = scale * (1e-5 * share / torch.stack(movement).amax(0).cpu()).clamp(1e-6, 0.03)
         try:
             stencil = [(0.5, variant(step)), (-0.5, variant(-step))]
         except ValueError:
@@ -137,6 +228,6 @@ class SampledGreeks:
 
         def sums(replicate: int, paths: range) -> Tensor:
             parts = [weight * self._payoffs(one, one.states(replicate, paths)).sum(-2) for weight, one in stencil]
-            return sum(parts[1:], parts[0]) / step[..., None]
+            return sum(parts[1:], parts[0]) / step[..., None].to(parts[0])
 
         return self._group_means(sums)

@@ -1,0 +1,121 @@
+"""What a sampling kernel runs: the recursions of some factors together, and how to read prices off them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchfgmc._common.autograd import is_tracked
+from torchfgmc._common.parameters import CPU
+from torchfgmc.sampling.quantile_table import QuantileTable, motion_gradient
+from torchfgmc.sampling.recursion import Recursion
+from torchfgmc.sampling.uniforms import Uniforms
+
+
+class Steps:
+    """Recursions with equal numbers of steps and models, on one table. ``factors`` number their uniforms.
+
+    Attributes:
+        rows: ``[steps, factors, models]``.
+    """
+
+    def __init__(self, recursions: Sequence[Recursion], factors: Sequence[int]) -> None:
+        self.factors, self._recursions = list(factors), recursions
+        firsts = [0, *torch.tensor([len(one.decay) for one in recursions], device=CPU).cumsum(0).tolist()]
+        self.rows = torch.stack([one.rows + first for one, first in zip(recursions, firsts, strict=False)], 1)
+        self.decay, self.shift = (torch.cat([getattr(one, name) for one in recursions]) for name in ("decay", "shift"))
+
+    @cached_property
+    def table(self) -> QuantileTable:
+        return QuantileTable.concatenate([one.table for one in self._recursions])
+
+
+class Readout(NamedTuple):
+    """Column c is ``level[c]``, times exp of or plus ``weights[c] . x`` after ``done[c]`` steps, which never fall."""
+
+    done: Tensor  # [columns], on the CPU
+    weights: Tensor  # [models, columns, factors]
+    level: Tensor  # [models, columns]
+    is_exponential: bool
+    sums: Tensor | None = None  # [n, columns]: if given, the result is these weighted sums of the columns
+
+    @staticmethod
+    def of_the_state(recursion: Recursion) -> "Readout":
+        n_steps, n_models = recursion.rows.shape
+        done = torch.arange(1 - recursion.keeps_start, n_steps + 1, device=CPU)
+        level = recursion.decay.new_zeros(n_models, len(done))
+        return Readout(done, level[..., None] + 1, level, False)
+
+    def bounds(self, n_steps: int) -> Tensor:
+        """``[steps + 2]``: the columns from entry k up to entry k + 1 are read after k steps."""
+        return torch.searchsorted(self.done, torch.arange(n_steps + 2, device=CPU))
+
+
+class Program(NamedTuple):
+    steps: Steps
+    readout: Readout
+    uniforms: Uniforms
+    paths: range
+    starts: Tensor  # [factors, models, paths or 1]
+    offsets: Tensor | None = None  # as in a Recursion, for all the factors
+    dtype: torch.dtype = torch.float64
+
+    def inputs(self) -> tuple[Tensor | None, ...]:
+        """What the result has derivatives in, in the order of ``Gradients``."""
+        steps, readout = self.steps, self.readout
+        return steps.table.motion, steps.decay, steps.shift, readout.weights, readout.level, self.starts
+
+    @property
+    def is_tracked(self) -> bool:
+        return is_tracked(*self.inputs())
+
+    def source(self) -> tuple[list[int], Tensor | None]:
+        """Each factor's generator, and the uniforms themselves, ``[factors, steps, paths]``, if not SplitMix's."""
+        uniforms, factors, steps = self.uniforms, self.steps.factors, range(len(self.steps.rows))
+        if type(uniforms) is Uniforms:
+            return [uniforms.state(factor) for factor in factors], None
+        return [0] * len(factors), torch.stack(
+            [uniforms(one, self.paths, steps, self.starts.device) for one in factors]
+        )
+
+
+class Gradients(NamedTuple):
+    moments: Tensor  # [rows, pieces, 3]: sums of the gradient times the powers 0, 1 and 2 of the place in a piece
+    decay: Tensor
+    shift: Tensor
+    weights: Tensor
+    level: Tensor
+    starts: Tensor
+
+
+class Kernel(Protocol):
+    def forward(self, program: Program) -> Tensor:
+        """``[models, paths, columns or sums]``."""
+
+    def backward(self, program: Program, gradient: Tensor) -> Gradients:
+        """It draws the paths again, so nothing of their size is kept."""
+
+
+def run(kernel: Kernel, program: Program) -> Tensor:
+    return _Run.apply(kernel, program, *program.inputs()) if program.is_tracked else kernel.forward(program)
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, program: Program, *_: Tensor | None) -> Tensor:
+        ctx.kernel, ctx.program = kernel, program
+        return kernel.forward(program)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "The fused kernels have first derivatives only. For create_graph=True, use backend='torch'."
+            )
+        moments, *others = ctx.kernel.backward(ctx.program, gradient.double().contiguous())
+        triples = zip(
+            [motion_gradient(*moments.unbind(-1)), *others], ctx.program.inputs(), ctx.needs_input_grad[2:], strict=True
+        )
+        return None, None, *(found.to(given.device) if is_needed else None for found, given, is_needed in triples)
