@@ -21,7 +21,7 @@ from torchfgmc.contracts import (
     SparkSpread,
     Spread,
 )
-from torchfgmc.contracts.exercise import Storage, Swing
+from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
 from torchfgmc.inversion.interface import InversionError
 from torchfgmc.io.model_file import load_model, save_model
 from torchfgmc.laws import Gaussian, Law, NormalTemperedStable, TailRates, TemperedStable
@@ -33,6 +33,7 @@ from torchfgmc.market import (
     Future,
     MarketModel,
     MarketPaths,
+    MonthlyIndex,
     MultiCommodityModel,
     QuotedCurve,
     RateCurve,
@@ -56,7 +57,15 @@ from torchfgmc.pricing import (
     price,
     risk,
 )
-from torchfgmc.pricing.exercise import DynamicProgramming, ExerciseResult, LeastSquaresMonteCarlo
+from torchfgmc.pricing.exercise import (
+    Bounds,
+    DayAheadMonteCarlo,
+    Dispatch,
+    DynamicProgramming,
+    ExerciseResult,
+    LeastSquaresMonteCarlo,
+    dispatch,
+)
 from torchfgmc.processes import (
     NTSOU,
     OUNTS,
@@ -128,16 +137,20 @@ __all__ = [
     "Asian",
     "Backtest",
     "Barrier",
+    "Battery",
     "Book",
     "BookResult",
+    "Bounds",
     "Calendar",
     "CalendarSpread",
     "Contract",
     "ContractSurrogate",
     "CustomPayoff",
     "DayAheadModel",
+    "DayAheadMonteCarlo",
     "Declarations",
     "Digital",
+    "Dispatch",
     "DynamicProgramming",
     "Dynamics",
     "Engine",
@@ -164,6 +177,7 @@ __all__ = [
     "MarketModel",
     "MarketPaths",
     "MonteCarlo",
+    "MonthlyIndex",
     "MultiCommodityModel",
     "NormalTemperedStable",
     "OULevy",
@@ -174,6 +188,7 @@ __all__ = [
     "PathContract",
     "PathDataModule",
     "PaymentLag",
+    "PowerPlant",
     "PriceDataModule",
     "PriceResult",
     "Profile",
@@ -204,6 +219,7 @@ __all__ = [
     "calibrate_to_futures",
     "calibrate_to_options",
     "compare_families",
+    "dispatch",
     "greeks",
     "implied_volatility",
     "load_model",

@@ -155,7 +155,6 @@ def test_correlated_factors_fall_to_least_squares():
         (lambda: fg.Swing([20.0, 21.0], days(5)), "each of 5 times"),
         (lambda: fg.Storage(days(5), 10, 1e-12, 1, end_inventory=6), r"end_inventory=6 cannot.*times\[4\]"),
         (lambda: fg.Storage(days(3), 1e-11, 1e-12, 1, min_inventory=[0, 3e-12, 0]), r"min_inventory.*times\[1\]"),
-        (lambda: fg.Storage(days(5), 10, {0: 5, 1: 1}, 1), "injection_rate falls"),
         (
             lambda: fg.price(fg.Swing(1.0, ["2027-01-05"], 2), fg.SpotModel(GAS, valuation_date="2027-01-01")),
             "by 2027-01-05",

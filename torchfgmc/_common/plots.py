@@ -21,6 +21,17 @@ def figure(path: str | Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
     save_figure(canvas, path)
 
 
+def label_dates(axes: Any, is_dated: bool, unit: str) -> None:
+    """Short, round dates along the x axis, or else the name of its unit."""
+    from matplotlib import dates
+
+    if is_dated:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel(unit)
+
+
 def check_figure_path(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in _FORMATS:
         raise ValueError(f"The report {path} must end in one of {', '.join(_FORMATS)}.")

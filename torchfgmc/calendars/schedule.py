@@ -13,7 +13,7 @@ from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.calendar import SATURDAY, weekday_of
 from torchfgmc.calendars.dates import Time, TimeRule, as_moment, has_dates
 from torchfgmc.calendars.grids import SAME_TIME
-from torchfgmc.calendars.labels import delivery_period
+from torchfgmc.calendars.labels import delivery_period, needs_today
 from torchfgmc.calendars.periods import MOST_PARTS, Load, check_load
 from torchfgmc.calendars.timeline import Timeline
 
@@ -81,6 +81,13 @@ class Schedule(TimeRule):
     def has_dates(self) -> bool:
         needs_calendar = self.every in _WORKING or self.period is not None or self.load not in (None, "base")
         return needs_calendar or has_dates(self.start) or has_dates(self.end)
+
+    @property
+    def first_day(self) -> Time | None:
+        """The date that it starts on, if it names one."""
+        if self.period is not None and not needs_today(self.period):
+            return delivery_period(self.period)[0]
+        return self.start if has_dates(self.start) else None
 
     def years_on(self, timeline: Timeline, name: str) -> Tensor:
         if self.period is None:

@@ -154,6 +154,13 @@ class Timeline:
         self.dated_origin("Peak hours depend on the date")
         return torch.from_numpy(self.calendar.is_peak(self.wall_clock(years)))
 
+    def month_names(self, years: Tensor) -> list[str]:
+        """Such as '2027-03', or 'year 1, month 3' without a valuation date."""
+        if self.origin is not None:
+            return np.datetime_as_string(self.wall_clock(years), "M").tolist()
+        months = (12 * years - 1e-9).floor().clamp(min=0).long().tolist()
+        return [f"year {month // 12 + 1}, month {month % 12 + 1}" for month in months]
+
     def describe(self, year: float) -> str:
         """A time as a person would write it."""
         if self.origin is None or abs(year) > 200:

@@ -1,109 +1,186 @@
-"""Swing and storage as one problem: a level that moves within limits, for cash that is linear in the spot."""
+"""Swing, storage, battery and plant as one problem: a state, moves that change it, and cash linear in some prices."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.market.indices import MonthlyIndex
+from torchfgmc.market.underlyings import Underlying
+
 RELATIVE_SLACK = 1e-9  # volumes closer than this share of the largest are equal
 
 
+@dataclass(frozen=True, kw_only=True)
+class ControlProblem:
+    """What every engine needs to know of a contract with decisions.
+
+    Attributes:
+        times: ``[times]``, in years, on the CPU.
+        clock: Their local dates and times, if there is a calendar.
+        prices: What the cash is linear in. The first is the spot that is bought or sold.
+        margin: ``[times, prices]``, the weights of the one spread that matters most to a decision.
+        spot_paid_at, fixed_paid_at: ``[times]``, in years: when the cash that follows prices is paid, and the rest.
+        titles: What the volume and the level are, for a reader.
+        triggers: The name and direction of each kind of decision that has a boundary in the spot.
+        round_trips: The first decision of each period, if the level is back at its start after every period.
+        sees_round_trip: Whether the holder knows all of such a period's prices at its start.
+    """
+
+    times: Tensor
+    clock: np.ndarray | None
+    prices: tuple[Underlying | MonthlyIndex, ...]
+    margin: np.ndarray
+    spot_paid_at: Tensor
+    fixed_paid_at: Tensor
+    titles: tuple[str, str]
+    triggers: dict[str, int] = field(default_factory=dict)
+    round_trips: np.ndarray | None = None
+    sees_round_trip: bool = False
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def commodity(self) -> str | None:
+        return self.prices[0].commodity
+
+    @property
+    def unseen_level(self) -> Tensor:
+        """``[times]``, what a reader counts in the level and the state does not."""
+        return torch.zeros_like(self.times)
+
+    @property
+    def months(self) -> tuple[list[str], np.ndarray]:
+        """Their names, and the position of each time's month among them."""
+        if self.clock is None:
+            names = np.array(Timeline().month_names(self.times))
+        else:
+            names = np.datetime_as_string(self.clock, "M")
+        is_first = np.append(True, names[1:] != names[:-1])
+        return names[is_first].tolist(), is_first.cumsum() - 1
+
+
 class Side(NamedTuple):
-    """Moves up or down: at most ``rate[time, knot]``, each unit for ``spot[time] * S + fixed[time]`` of cash."""
+    """Moves up or down: at most ``rate[time, knot]``, each unit for ``spot[time] . prices + fixed[time]`` of cash.
+
+    A negative rate forces a move the other way.
+    """
 
     rate: Tensor
     spot: Tensor
     fixed: Tensor
 
     @staticmethod
-    def of(*parts: np.ndarray) -> "Side":
-        return Side(*map(torch.from_numpy, parts))
+    def of(rate: np.ndarray, spot: np.ndarray, fixed: np.ndarray) -> "Side":
+        return Side(*map(torch.from_numpy, (rate, spot.reshape(len(rate), -1), fixed)))
 
 
-@dataclass(frozen=True)
-class ControlProblem:
-    """The level is a storage's inventory, or the volume that a swing has taken above its daily minimum.
+class Budget(NamedTuple):
+    """A second state, which counts how far the level has moved away from ``pivot`` in this period."""
+
+    lower: np.ndarray  # [times + 1], as for the level, and before any reset
+    upper: np.ndarray
+    resets: np.ndarray  # [times]: whether the count starts again after the decision
+    pivot: float = -np.inf  # by default it counts every rise
+    is_alone: bool = False  # whether the level itself has no bearing on the value
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelProblem(ControlProblem):
+    """The level is an inventory, or the volume that a swing has taken above its daily minimum.
 
     Attributes:
-        times: ``[times]``, in years, on the CPU.
         lower, upper: ``[times + 1]``, the levels that can be reached and still meet every later term; entry 0 is the
             start, and entry t + 1 follows decision t.
         knots: The levels between which the rates are linear.
         base: ``[times]``, a volume that is always taken, at the price of a move up.
+        kept: ``[times]``, the share of the level that is not lost before a decision.
+        holding: ``[times]``, the cash for each unit of the level after a decision.
         end_spot: The share of the last spot that is paid for each unit of the last level.
         end_slope: The cash for each unit of the last level.
         penalties: (level, side, cash for each unit that the last level is on that side of it).
-        triggers: The name of each kind of decision, and its direction.
-        commodity: Whose spot it is.
-        spot_paid_at, fixed_paid_at: ``[times]``, in years: when the two parts of a move's cash are paid.
     """
 
-    times: Tensor
     lower: Tensor
     upper: Tensor
     knots: Tensor
     up: Side
     down: Side
     base: Tensor
-    triggers: dict[str, int]
-    commodity: str | None
-    spot_paid_at: Tensor
-    fixed_paid_at: Tensor
+    kept: Tensor
+    holding: Tensor
+    budget: Budget | None = None
     end_spot: float = 0.0
     end_slope: float = 0.0
     penalties: tuple[tuple[float, int, float], ...] = ()
 
-    def __len__(self) -> int:
-        return len(self.times)
+    @property
+    def unseen_level(self) -> Tensor:
+        return self.base.cumsum(0)
 
     @property
     def slack(self) -> float:
         return RELATIVE_SLACK * (self.upper.max().item() or 1.0)
 
-    def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> "ControlProblem":
-        lower, upper, knots, base = (x.to(dtype).to(device) for x in (self.lower, self.upper, self.knots, self.base))
+    def to(self, device: torch.device, dtype: torch.dtype) -> "LevelProblem":
+        names = "lower", "upper", "knots", "base", "kept", "holding"
+        moved = {name: getattr(self, name).to(dtype).to(device) for name in names}
         up, down = (Side(*(x.to(dtype).to(device) for x in side)) for side in (self.up, self.down))
-        return dataclasses.replace(self, lower=lower, upper=upper, knots=knots, base=base, up=up, down=down)
-
-    def cash_along(self, levels: Tensor, spot: Tensor) -> Tensor:
-        """``[paths, times]``, with the final settlement, from levels ``[paths, times + 1]``."""
-        exposure, fixed = self.flows(slice(None), levels[:, :-1], levels[:, 1:])
-        settlement = self.end_spot * levels[:, -1] * spot[:, -1] + self.end_cash(levels[:, -1])
-        return exposure * spot + fixed + torch.nn.functional.pad(settlement[:, None], (len(self) - 1, 0))
-
-    def volumes_along(self, levels: Tensor) -> Tensor:
-        return levels.diff() + self.base
-
-    def with_spot_scaled(self, scale: Tensor) -> "ControlProblem":
-        """With each time's spot counting ``scale[time]`` times, as a later payment makes it."""
-        up, down = (side._replace(spot=side.spot * scale) for side in (self.up, self.down))
-        return dataclasses.replace(self, up=up, down=down, end_spot=self.end_spot * scale[-1].item())
+        return dataclasses.replace(self, up=up, down=down, **moved)
 
     def reach(self, t: int, level: Tensor) -> tuple[Tensor, Tensor]:
-        """The lowest and highest level that decision ``t`` may lead to."""
+        """The lowest and highest level that decision ``t`` may lead to, if there is no budget."""
         down, up = self.down.rate[t], self.up.rate[t]
         if len(self.knots) > 1:
             left, right, share = locate(self.knots, level)
             down, up = (torch.lerp(rate[left], rate[right], share) for rate in (down, up))
-        lower, upper = self.lower[t + 1], self.upper[t + 1]
-        return (level - down).clamp(lower, upper), (level + up).clamp(lower, upper)
+        lower, upper, kept = self.lower[t + 1], self.upper[t + 1], self.kept[t] * level
+        return (kept - down).clamp(lower, upper), (kept + up).clamp(lower, upper)
 
-    def flows(self, t: int | slice, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-        """(exposure, fixed): a move pays exposure * S + fixed. The last ``t``, unless in a slice, also settles."""
-        rise, fall = torch.relu(after - before) + self.base[t], torch.relu(before - after)
-        exposure = rise * self.up.spot[t] + fall * self.down.spot[t]
-        fixed = rise * self.up.fixed[t] + fall * self.down.fixed[t]
-        if t == len(self) - 1:
-            return exposure + self.end_spot * after, fixed + self.end_cash(after)
-        return exposure, fixed
+    def volumes_along(self, levels: Tensor) -> Tensor:
+        """``[paths, times]``, from levels ``[paths, times + 1]``."""
+        return levels[:, 1:] - self.kept * levels[:, :-1] + self.base
+
+    def cash_along(self, levels: Tensor, spot: Tensor) -> Tensor:
+        """``[paths, times]``, with the final settlement, if the spot is the only price."""
+        change = self.volumes_along(levels) - self.base
+        rise, fall = torch.relu(change) + self.base, torch.relu(-change)
+        cash = rise * (self.up.spot[:, 0] * spot + self.up.fixed) + fall * (
+            self.down.spot[:, 0] * spot + self.down.fixed
+        )
+        settlement = self.end_spot * levels[:, -1] * spot[:, -1] + self.end_cash(levels[:, -1])
+        return cash + self.holding * levels[:, 1:] + torch.nn.functional.pad(settlement[:, None], (len(self) - 1, 0))
 
     def end_cash(self, level: Tensor) -> Tensor:
         """The part of the final settlement that does not depend on the spot."""
         penalties = (cash * torch.relu(side * (level - limit)) for limit, side, cash in self.penalties)
         return sum(penalties, self.end_slope * level)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommitmentProblem(ControlProblem):
+    """The state is whether a plant runs, and for how many decisions it has been so.
+
+    Attributes:
+        outputs: ``[times, 2]``, the least and the most energy of a decision to run.
+        running, starting: ``[times, prices + 1]``, the weight of each price in the cash, and last the fixed cash: for
+            a unit of output, and for a start.
+        least_up, least_down: In decisions.
+        is_running, age: Before the first decision.
+    """
+
+    outputs: np.ndarray
+    running: np.ndarray
+    starting: np.ndarray
+    least_up: int
+    least_down: int
+    is_running: bool
+    age: int
 
 
 def locate(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:

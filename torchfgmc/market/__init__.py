@@ -3,6 +3,7 @@
 from torchfgmc.market.curves import ForwardCurve, QuotedCurve, RateCurve, ShapedCurve
 from torchfgmc.market.day_ahead import DayAheadModel
 from torchfgmc.market.dynamics import Dynamics
+from torchfgmc.market.indices import MonthlyIndex
 from torchfgmc.market.model import MarketModel
 from torchfgmc.market.multi_commodity import MultiCommodityModel
 from torchfgmc.market.paths import MarketPaths
@@ -18,6 +19,7 @@ __all__ = [
     "Future",
     "MarketModel",
     "MarketPaths",
+    "MonthlyIndex",
     "MultiCommodityModel",
     "QuotedCurve",
     "RateCurve",

@@ -3,25 +3,26 @@
 import warnings
 from collections.abc import Sequence
 
-from torchfgmc.contracts import Book, Contract, PathContract
+from torchfgmc.contracts import Book, Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.engine import Engine, PriceResult
-from torchfgmc.pricing.exercise import DynamicProgramming, LeastSquaresMonteCarlo
+from torchfgmc.pricing.exercise import DayAheadMonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo
 from torchfgmc.pricing.fourier import Fourier
+from torchfgmc.pricing.in_parts import InParts
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 
-_IN_ORDER_OF_CHOICE = (Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo)
+_IN_ORDER_OF_CHOICE = (Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo, DayAheadMonteCarlo)
 
 
 def default_engine(contract: Contract, model: MarketModel) -> Engine:
     for kind in _IN_ORDER_OF_CHOICE:
         if (engine := kind()).is_default_for(contract, model):
-            return engine
+            return engine.sized_for(contract, model)
     raise ValueError(f"A {type(contract).__name__} has neither a payoff nor decisions. Pass an engine that prices it.")
 
 
 def resolve(
-    contract: Contract | Sequence[PathContract], model: MarketModel, engine: Engine | None
+    contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None
 ) -> tuple[Contract, Engine]:
     if isinstance(contract, list | tuple):
         contract = Book(list(contract))
@@ -38,14 +39,17 @@ def resolve(
             UserWarning,
             stacklevel=3,
         )
+    if contract.is_book and contract.as_holding() is None:
+        return contract, InParts(engine, default_engine)
     return contract, engine or default_engine(contract, model)
 
 
-def price(contract: Contract | Sequence[PathContract], model: MarketModel, engine: Engine | None = None) -> PriceResult:
+def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None = None) -> PriceResult:
     """The present value of a contract, or of a list or ``Book`` of them, differentiable in the model's tensors.
 
     The default engine is the first that takes the contract and the model of ``Fourier``, ``MonteCarlo``,
-    ``DynamicProgramming`` and ``LeastSquaresMonteCarlo``.
+    ``DynamicProgramming``, ``LeastSquaresMonteCarlo`` and ``DayAheadMonteCarlo``. In a book, each contract with
+    decisions is priced on its own, by ``engine`` if that takes it.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)

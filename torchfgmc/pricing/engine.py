@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from torch import Tensor
 
@@ -90,9 +90,13 @@ class Engine(ABC):
         """Whether it should be used when no engine is named."""
         return self.obstacle(contract, model) is None
 
+    def sized_for(self, contract: Contract, model: MarketModel) -> Self:
+        """This engine, with settings that suit the contract, for when no engine is named."""
+        return self
+
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         """What ``greeks`` is made from, under a detached float64 model."""
-        raise ValueError(f"engine must be Fourier or MonteCarlo for greeks, but got {self!r}.")
+        raise ValueError(f"{self!r} has no derivatives, so greeks cannot use it. Leave the engine out.")
 
     def check_takes(self, contract: Contract, model: MarketModel) -> None:
         """Raise the ``obstacle`` as a ValueError, if there is one."""

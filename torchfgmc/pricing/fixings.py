@@ -48,6 +48,6 @@ def holding_of(contract: Contract) -> Holding:
     if holding is None:
         raise ValueError(
             f"A {type(contract).__name__} has exercise decisions, so it has no payoff along a path. "
-            "Use price with its default engine, whose result has its deltas too."
+            "Leave the engine out, and one that takes it is chosen."
         )
     return holding

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.parameters import delivered
-from torchfgmc.contracts import Contract, PathContract
+from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import Engine, PriceResult
-from torchfgmc.pricing.fixings import holding_of
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Greeks:
         gamma: The second derivative in a parallel shift of the curve; with named commodities, one for each.
         sensitivities: In each other parameter, by its name in ``model.named_parameters()``. A ``c_p`` or ``c_n``
             of 0 has none.
-        method: 'fourier', 'pathwise' or 'differences'.
+        method: 'fourier', 'pathwise', 'differences' or 'lattice'; for a book that is priced in parts, a list of them.
     """
 
     value: PriceResult
@@ -35,7 +34,7 @@ class Greeks:
     method: str
 
 
-def greeks(contract: Contract | Sequence[PathContract], model: MarketModel, engine: Engine | None = None) -> Greeks:
+def greeks(contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None = None) -> Greeks:
     """Delta by bucket, gamma and every parameter's sensitivity, with standard errors, in bounded memory.
 
     >>> import torchfgmc as fg
@@ -45,7 +44,6 @@ def greeks(contract: Contract | Sequence[PathContract], model: MarketModel, engi
     (0.5701, ['b', 'rate', 'sigma', 'x0'])
     """
     contract, engine = resolve(contract, model, engine)
-    holding_of(contract)
     model = engine.placed(model)
     with torch.inference_mode(False), torch.no_grad():
         value, first, second, method = engine.derivatives(contract, model.on_host().detached())

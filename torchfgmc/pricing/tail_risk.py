@@ -3,18 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import as_count, check_memory
 from torchfgmc._common.parameters import delivered
-from torchfgmc.contracts import Contract, PathContract
-from torchfgmc.contracts.base import Holding
-from torchfgmc.market import Dynamics, MarketModel
+from torchfgmc._common.progress import progress
+from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
+from torchfgmc.contracts import Book, Contract
+from torchfgmc.market import MarketModel
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import PriceResult
-from torchfgmc.pricing.fixings import holding_of
+from torchfgmc.pricing.exercise import DayAheadMonteCarlo, LeastSquaresMonteCarlo
+from torchfgmc.pricing.exercise.problem import ExerciseProblem
+from torchfgmc.pricing.exercise.sources import SimulatedPaths
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 from torchfgmc.pricing.valuation import Valuation, check_finite
 from torchfgmc.processes.options import chunks
@@ -42,7 +46,7 @@ class Risk:
 
 @torch.no_grad()
 def risk(
-    contract: Contract | Sequence[PathContract],
+    contract: Contract | Sequence[Contract],
     model: MarketModel,
     level: float = 0.99,
     n_paths: float = 10**6,
@@ -50,19 +54,30 @@ def risk(
 ) -> Risk:
     """VaR and expected shortfall of a contract or a ``Book``, with standard errors, under the model's own measure.
 
+    A contract with decisions follows a least-squares policy, or its auction, on the same paths as the rest of the book.
+    That takes about a second for each 3 million decisions, so give it fewer paths than the default.
+
+    Args:
+        contract: One contract, a list or a ``Book``.
+        model: The market model.
+        level: Such as 0.99 for the worst 1% of the paths.
+        n_paths: At least 20 / (1 - level).
+        seed: None draws one from torch's generator.
+
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0)
     >>> short_call = fg.risk(fg.Book([fg.European(30.0, 1.0)], quantities=[-1]), model, n_paths=10**4, seed=0)
     >>> bool(short_call.expected_shortfall.value > short_call.var.value > 0)
     True
     """
-    holding, n = holding_of(resolve(contract, model, MonteCarlo())[0]), as_count("n_paths", n_paths)
+    contract, n = resolve(contract, model, MonteCarlo())[0], as_count("n_paths", n_paths)
+    book: Any = contract if contract.is_book else Book([contract])
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, such as 0.99, but got {level!r}.")
     fewest = math.ceil(round(_FEWEST_IN_TAIL / (1 - level), 6))
     if n < fewest:
         raise ValueError(f"n_paths={n} leaves too few beyond level={level}. Use {fewest} or more.")
-    payoff = _payoffs(holding, model.prepare(), n, resolve_seed(seed))
+    payoff = _payoffs(book, model, n, resolve_seed(seed))
     value = payoff.mean(-1)
     loss = value[..., None] - payoff
     rank, spread = math.ceil(level * n), math.ceil(math.sqrt(n * level * (1 - level)))
@@ -84,18 +99,42 @@ def risk(
     )
 
 
-def _payoffs(holding: Holding, dynamics: Dynamics, n_paths: int, seed: int) -> Tensor:
+def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
     """``[*batch, n_paths]``, discounted."""
-    check_memory(
-        f"n_paths={n_paths:,}", 48.0 * n_paths * dynamics.batch_shape.numel(), dynamics.path_device, "Lower n_paths."
-    )
-    valuation = Valuation(holding.contracts, dynamics)
-    valuation.warn_of_heavy_tails(valuation.positions)
-    sampler = dynamics.sampler(valuation.grid)
-    payoff = torch.zeros(*dynamics.batch_shape, n_paths, dtype=torch.float64, device=dynamics.path_device)
-    for paths in chunks(range(n_paths), None, valuation.values_per_path())[1]:
-        prices = valuation.prices(sampler.draw(Uniforms(seed), paths), overwrite=True)
-        for position, quantity in zip(valuation.positions, holding.quantities.tolist(), strict=True):
-            payoff[..., paths.start : paths.stop] += quantity * position.payoff(prices).sum(-1)
+    dynamics, (payoffs, positions, others) = model.prepare(), book.split()
+    size, device = 48.0 * n_paths * dynamics.batch_shape.numel(), dynamics.path_device
+    check_memory(f"n_paths={n_paths:,}", size, device, "Lower n_paths.")
+    assets = {i: _Asset(book.contracts[i], model, seed) for i in others}
+    grids = [asset.paths.sampler.grid for asset in assets.values()]
+    per_path = sum(5 * len(asset.problem.terms) for asset in assets.values())
+    valuation = Valuation(payoffs, dynamics) if payoffs else None
+    if valuation:
+        valuation.warn_of_heavy_tails(valuation.positions)
+        grids, per_path = [valuation.grid, *grids], per_path + valuation.values_per_path()
+    sampler, quantities = dynamics.sampler(merge_grids(grids)), book.quantities.tolist()
+    payoff = torch.zeros(*dynamics.batch_shape, n_paths, dtype=torch.float64, device=device)
+    for paths in progress(list(chunks(range(n_paths), None, per_path)[1]), "risk"):
+        states, own = sampler.draw(Uniforms(seed), paths), payoff[..., paths.start : paths.stop]
+        for i, asset in assets.items():
+            own += quantities[i] * asset.cash([state.cpu() for state in states], sampler.grid).to(device)
+        if valuation:
+            columns = positions_in(sampler.grid, valuation.grid)
+            prices = valuation.prices([take_columns(state, columns) for state in states], overwrite=True)
+            for i, position in zip(positions, valuation.positions, strict=True):
+                own += quantities[i] * position.payoff(prices).sum(-1)
     check_finite(payoff)
     return payoff
+
+
+class _Asset:
+    """A contract with decisions, under its policy."""
+
+    def __init__(self, contract: Contract, model: MarketModel, seed: int) -> None:
+        self.problem = ExerciseProblem.of(contract, model)
+        self.paths = SimulatedPaths(model.prepare(), self.problem.terms, seed)
+        engine = DayAheadMonteCarlo() if self.problem.terms.sees_round_trip else LeastSquaresMonteCarlo()
+        self._policy = engine.sized_for(contract, model).policy(self.problem, self.paths)
+
+    def cash(self, states: Sequence[Tensor], grid: Tensor) -> Tensor:
+        sample = self.paths.read(states, grid)
+        return torch.from_numpy(self._policy.plan(sample)[0].cash(self.problem.discounted(sample.prices)).sum(0))

@@ -1,4 +1,4 @@
-"""What swing and storage contracts share."""
+"""What the contracts with decisions share."""
 
 from abc import ABC, abstractmethod
 
@@ -11,7 +11,7 @@ from torchfgmc.contracts.exercise.terms import Decisions, is_dated
 
 
 class ExerciseContract(Contract, ABC):
-    """The base of ``Swing`` and ``Storage``. At each time the holder sees the spot, chooses a volume, and settles."""
+    """The base of swing, storage, battery and plant. At each time the holder sees the prices, and chooses a move."""
 
     times: Times
     commodity: str | None
@@ -25,7 +25,12 @@ class ExerciseContract(Contract, ABC):
             self.as_control_problem(Timeline())
 
     def as_control_problem(self, timeline: Timeline) -> ControlProblem:
-        return self.control_problem_at(Decisions(timeline.grid(self.times), timeline))
+        return self.control_problem_at(Decisions.of(self.times, timeline, self.is_part_way))
+
+    @property
+    def is_part_way(self) -> bool:
+        """Whether the terms say where the holder stands today, so that past times can be left out."""
+        return False
 
     @abstractmethod
     def control_problem_at(self, decisions: Decisions) -> ControlProblem:

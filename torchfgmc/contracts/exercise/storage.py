@@ -1,20 +1,22 @@
 """The storage contract."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_number
-from torchfgmc.calendars.dates import Times, has_dates
+from torchfgmc._common.checks import as_number, check_choice
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.payments import Payment, payment_times
-from torchfgmc.contracts.control import RELATIVE_SLACK, ControlProblem, Side
+from torchfgmc.contracts.control import RELATIVE_SLACK, LevelProblem, Side
 from torchfgmc.contracts.exercise.base import ExerciseContract
+from torchfgmc.contracts.exercise.feasible import feasible
+from torchfgmc.contracts.exercise.ratchets import at_knots, ratchet_table
 from torchfgmc.contracts.exercise.terms import ByDate, Decisions, as_plain
+from torchfgmc.market.underlyings import Spot
 
-Rate = ByDate | dict[float, ByDate]
+Rate = ByDate | dict[float, ByDate] | dict[Time, dict[float, float]]
 
 _SHARE = constraints.half_open_interval(0.0, 1.0)
 
@@ -29,7 +31,7 @@ class Storage(ExerciseContract):
         times: The decisions, in years or as dates.
         capacity, min_inventory: The most and least inventory after each decision.
         injection_rate, withdrawal_rate: ``ByDate``, or ratchets: a mapping from the inventory before the decision to
-            a ``ByDate`` rate, linear between its entries and flat beyond them.
+            a ``ByDate`` rate. A mapping from dates to ratchets puts each in force from its date.
         injection_cost, withdrawal_cost: Cash for each unit moved.
         start_inventory: Before the first decision.
         end_inventory: Required after the last decision. By default any is allowed.
@@ -38,7 +40,13 @@ class Storage(ExerciseContract):
         withdrawal_loss: The share of what is withdrawn that is burnt, and is not sold.
         commodity: Which price of a ``MultiCommodityModel``.
         payment_date: When what is bought and sold is paid for: a time, one for each decision, or a ``PaymentLag``.
-            Costs are paid at the decision.
+            Costs, and the spread, are paid at the decision.
+        ratchets: 'linear' joins their entries by lines, and 'step' holds each rate up to the next inventory.
+        inventory_cost: Cash for each unit in store after each decision.
+        inventory_loss: The share of the inventory that is lost before each decision.
+        min_injection, min_withdrawal: Flows that are forced.
+        bid_ask: The ask less the bid. Purchases cost half of it more than the spot, and sales fetch half of it less.
+        current_inventory: For a contract that is part-way through: today's. Times before today are then left out.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=0.5), ([0.0, 1.0], [20.0, 32.0]))
@@ -64,7 +72,20 @@ class Storage(ExerciseContract):
         commodity: str | None = None,
         *,
         payment_date: Payment = None,
+        ratchets: Literal["linear", "step"] = "linear",
+        inventory_cost: ByDate = 0.0,
+        inventory_loss: ByDate = 0.0,
+        min_injection: ByDate = 0.0,
+        min_withdrawal: ByDate = 0.0,
+        bid_ask: ByDate = 0.0,
+        current_inventory: float | None = None,
     ) -> None:
+        check_choice("ratchets", ratchets, ("linear", "step"))
+        self.ratchets, self.current_inventory, self.bid_ask = ratchets, current_inventory, as_plain("bid_ask", bid_ask)
+        self.inventory_cost = as_plain("inventory_cost", inventory_cost)
+        self.inventory_loss = as_plain("inventory_loss", inventory_loss)
+        self.min_injection = as_plain("min_injection", min_injection)
+        self.min_withdrawal = as_plain("min_withdrawal", min_withdrawal)
         self.times, self.commodity, self.payment_date = times, commodity, payment_date
         self.capacity = as_plain("capacity", capacity)
         self.min_inventory = as_plain("min_inventory", min_inventory)
@@ -77,98 +98,68 @@ class Storage(ExerciseContract):
         self.start_inventory, self.end_inventory, self.end_value = start_inventory, end_inventory, end_value
         self.check_terms()
 
-    def control_problem_at(self, decisions: Decisions) -> ControlProblem:
+    @property
+    def is_part_way(self) -> bool:
+        return self.current_inventory is not None
+
+    def control_problem_at(self, decisions: Decisions) -> LevelProblem:
         times, n = decisions.times, len(decisions.times)
 
         def term(name: str, constraint: constraints.Constraint = constraints.nonnegative) -> np.ndarray:
             return decisions.values(name, getattr(self, name), constraint)
 
-        floor, cap = term("min_inventory"), term("capacity")
-        start = as_number("start_inventory", self.start_inventory)
+        floor, cap, kept = term("min_inventory"), term("capacity"), 1 - term("inventory_loss", _SHARE)
+        start_name = "current_inventory" if self.is_part_way else "start_inventory"
+        start, unbounded = as_number(start_name, getattr(self, start_name)), np.full(n, np.inf)
         if start > cap.max() * (1 + RELATIVE_SLACK):
-            raise ValueError(f"start_inventory={start:.10g} is above the capacity, {cap.max():.10g}. Lower it.")
-        tables = {
-            name: _ratchets(name, getattr(self, name), decisions) for name in ("injection_rate", "withdrawal_rate")
-        }
-        knots = np.unique(np.concatenate([[0, cap.max()], *(levels for levels, _ in tables.values())]))
-        up, down = (np.array([np.interp(knots, levels, row) for row in rates]) for levels, rates in tables.values())
-        for name, verb, reached in (
-            ("injection_rate", "falls", knots + up),
-            ("withdrawal_rate", "rises", knots - down),
-        ):
-            for t, k in np.argwhere(np.diff(reached) < -RELATIVE_SLACK * cap.max())[:1]:
-                raise ValueError(
-                    f"At {decisions.name(t)}, {name} {verb} by more than the inventory rises from {knots[k]:g} to "
-                    f"{knots[k + 1]:g}. Spread the change over an inventory at least as large as the change."
-                )
-        lower, upper = self._feasible(start, floor, cap, knots, knots - down, knots + up, decisions)
+            raise ValueError(f"{start_name}={start:.10g} is above the capacity, {cap.max():.10g}. Lower it.")
+        limits = [("capacity", -unbounded, cap), ("min_inventory", floor, unbounded)]
+        if self.end_inventory is not None:
+            end = as_number("end_inventory", self.end_inventory)
+            limits.append(("end_inventory", np.append(-unbounded[1:], end), np.append(unbounded[1:], end)))
+        knots, up, down = self._rates(decisions, cap.max() or 1.0)
+        left = kept[:, None] * knots
+        lower, upper = feasible(start, limits, knots, left - down, left + up, decisions.name)
         if not (np.ptp(up, axis=1).any() or np.ptp(down, axis=1).any()):
             knots, up, down = knots[:1], up[:, :1], down[:, :1]
 
         at_spot = isinstance(self.end_value, str)
         if at_spot and self.end_value != "spot":
             raise ValueError(f"end_value must be a price or 'spot', but got {self.end_value!r}.")
-        return ControlProblem(
-            times,
+        bought, sold = 1 / (1 - term("injection_loss", _SHARE)), 1 - term("withdrawal_loss", _SHARE)
+        half_spread = term("bid_ask") / 2
+        return LevelProblem(
+            times=times,
+            clock=decisions.clock,
+            prices=(Spot(self.commodity),),
+            margin=np.ones((n, 1)),
+            spot_paid_at=payment_times(self.payment_date, times, decisions.timeline),
+            fixed_paid_at=times,
+            titles=("net injection", "inventory"),
+            triggers={"inject": 1, "withdraw": -1},
             lower=torch.from_numpy(lower),
             upper=torch.from_numpy(upper),
             knots=torch.from_numpy(knots),
-            up=Side.of(up, -1 / (1 - term("injection_loss", _SHARE)), -term("injection_cost")),
-            down=Side.of(down, 1 - term("withdrawal_loss", _SHARE), -term("withdrawal_cost")),
+            up=Side.of(up, -bought, -term("injection_cost") - bought * half_spread),
+            down=Side.of(down, sold, -term("withdrawal_cost") - sold * half_spread),
             base=times.new_zeros(n),
-            triggers={"inject": 1, "withdraw": -1},
-            commodity=self.commodity,
-            spot_paid_at=payment_times(self.payment_date, times, decisions.timeline),
-            fixed_paid_at=times,
+            kept=torch.from_numpy(kept),
+            holding=torch.from_numpy(-term("inventory_cost")),
             end_spot=float(at_spot),
             end_slope=0.0 if at_spot else as_number("end_value", self.end_value, constraints.real),
         )
 
-    def _feasible(
-        self,
-        start: float,
-        floor: np.ndarray,
-        cap: np.ndarray,
-        knots: np.ndarray,
-        lowest: np.ndarray,
-        highest: np.ndarray,
-        decisions: Decisions,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of ``ControlProblem``, from the ``[times, knots]`` inventories that one decision can lead to."""
-        n, slack = len(decisions.times), RELATIVE_SLACK * cap.max()
-        lower, upper = np.full(n + 1, start), np.full(n + 1, start)
-        for t in range(n):
-            low, high = np.interp(lower[t], knots, lowest[t]), np.interp(upper[t], knots, highest[t])
-            bounds = [("capacity", -np.inf, cap[t]), ("min_inventory", floor[t], np.inf)]
-            if t == n - 1 and self.end_inventory is not None:
-                end = as_number("end_inventory", self.end_inventory)
-                bounds.append(("end_inventory", end, end))
-            for name, least, most in bounds:
-                if least > high + slack or most < low - slack:
-                    raise ValueError(
-                        f"{name}={least if least > high else most:.10g} cannot be met at {decisions.name(t)}: "
-                        f"the inventory then can only be from {max(low, 0):.10g} to {high:.10g}. Change it, or the "
-                        "other limits."
-                    )
-                low, high = np.clip([low, high], least, most)
-            lower[t + 1], upper[t + 1] = low, high
-        nudge = 1e-6 * slack  # picks the far end of a stretch of inventories that all lead to the same one
-        for t in range(n - 1, 0, -1):
-            least = np.interp(lower[t + 1] - nudge, highest[t], knots)
-            most = np.interp(upper[t + 1] + nudge, lowest[t], knots)
-            lower[t], upper[t] = np.clip([least, most], lower[t], upper[t])
-        return lower, upper
-
-
-def _ratchets(name: str, rate: Any, decisions: Decisions) -> tuple[np.ndarray, np.ndarray]:
-    """Increasing inventories, and the rates ``[times, inventories]``."""
-    if not isinstance(rate, Mapping) or has_dates(list(rate)):
-        return np.zeros(1), decisions.values(name, rate)[:, None]
-    try:
-        table = {as_number(name, float(level)): decisions.values(name, value) for level, value in rate.items()}
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must map inventories to rates, but got {rate!r:.80}: {error}") from None
-    if not table:
-        raise ValueError(f"{name} is empty. Give a rate, or a mapping from inventory to rate.")
-    levels = sorted(table)
-    return np.array(levels), np.stack([table[level] for level in levels], 1)
+    def _rates(self, decisions: Decisions, capacity: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The knots, and at each ``[times, knots]`` the most that goes in and out. A forced flow is a negative most."""
+        step = 4 * RELATIVE_SLACK * capacity if self.ratchets == "step" else 0.0
+        names = "injection", "withdrawal"
+        tables = [ratchet_table(f"{name}_rate", getattr(self, f"{name}_rate"), decisions, step) for name in names]
+        knots = np.unique(np.concatenate([[0, capacity], *(levels.clip(0, capacity) for levels, _ in tables)]))
+        up, down = (at_knots(knots, *table) for table in tables)
+        least_in, least_out = (decisions.values(f"min_{name}", getattr(self, f"min_{name}"))[:, None] for name in names)
+        for t in np.flatnonzero(least_in * least_out)[:1]:
+            raise ValueError(f"min_injection and min_withdrawal are both above 0 at {decisions.name(t)}. Keep one.")
+        for name, least, most in zip(names, (least_in, least_out), (up, down), strict=True):
+            for t in np.flatnonzero((least > most).any(1))[:1]:
+                raise ValueError(f"min_{name}={least[t, 0]:g} is above {name}_rate at {decisions.name(t)}. Lower it.")
+        return knots, np.where(least_out > 0, -least_out, up), np.where(least_in > 0, -least_in, down)

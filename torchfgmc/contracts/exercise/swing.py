@@ -1,16 +1,21 @@
 """The swing option."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_number, check_choice
-from torchfgmc.calendars.dates import Times
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.payments import Payment, payment_times
-from torchfgmc.contracts.control import RELATIVE_SLACK, ControlProblem, Side
+from torchfgmc.contracts.control import RELATIVE_SLACK, LevelProblem, Side
 from torchfgmc.contracts.exercise.base import ExerciseContract
+from torchfgmc.contracts.exercise.monthly import with_monthly_limits
 from torchfgmc.contracts.exercise.terms import ByDate, Decisions, as_plain
 from torchfgmc.contracts.index import Kind
+from torchfgmc.market.indices import MonthlyIndex
+from torchfgmc.market.underlyings import Spot, Underlying
 
 
 class Swing(ExerciseContract):
@@ -27,6 +32,14 @@ class Swing(ExerciseContract):
         excess_penalty: Lets it pass its maximum, likewise.
         commodity: Which price of a ``MultiCommodityModel``.
         payment_date: When each decision is settled: a time, one for each decision, or a ``PaymentLag``.
+        min_monthly, max_monthly: Limits on the volume of each calendar month: one number, or a mapping or Series with
+            a date in each month.
+        strike_index: A price that the strike follows, so that it is ``strike`` + ``index_weight`` x the index: the
+            name of a commodity, a ``Future`` or a ``MonthlyIndex``.
+        index_weight: Given like ``strike``.
+        bid_ask: The ask less the bid. Each unit pays half of it less.
+        taken: For a contract that is part-way through: the whole volume so far. Times before today are then left out.
+        taken_this_month: The part of it that counts against this month's limits.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=20, alpha=0.5, kappa=0.02, sigma=1.2, theta=0.5), forward_curve=20.0)
@@ -51,7 +64,20 @@ class Swing(ExerciseContract):
         commodity: str | None = None,
         *,
         payment_date: Payment = None,
+        min_monthly: float | Mapping[Time, float] | None = None,
+        max_monthly: float | Mapping[Time, float] | None = None,
+        strike_index: str | Underlying | MonthlyIndex | None = None,
+        index_weight: ByDate = 1.0,
+        bid_ask: ByDate = 0.0,
+        taken: float | None = None,
+        taken_this_month: float | None = None,
     ) -> None:
+        if not isinstance(strike_index, str | Underlying | MonthlyIndex | None):
+            raise ValueError(f"strike_index must be a commodity, a Future or a MonthlyIndex, but got {strike_index!r}.")
+        self.min_monthly = as_plain("min_monthly", min_monthly, may_be_monthly=True)
+        self.max_monthly = as_plain("max_monthly", max_monthly, may_be_monthly=True)
+        self.strike_index, self.index_weight = strike_index, as_plain("index_weight", index_weight)
+        self.bid_ask, self.taken, self.taken_this_month = as_plain("bid_ask", bid_ask), taken, taken_this_month
         check_choice("kind", kind, ("call", "put"))
         self.times, self.kind, self.commodity, self.payment_date = times, kind, commodity, payment_date
         self.strike = as_plain("strike", strike)
@@ -60,20 +86,27 @@ class Swing(ExerciseContract):
         self.penalty, self.excess_penalty = penalty, excess_penalty
         self.check_terms()
 
-    def _limit(self, side: str, base: np.ndarray, width: np.ndarray) -> tuple[str, float] | None:
-        """The limit as the user wrote it, and as a volume above the daily minimums."""
+    @property
+    def is_part_way(self) -> bool:
+        return self.taken is not None
+
+    def _limit(self, side: str, base: np.ndarray, width: np.ndarray, n_past: int) -> tuple[str, float] | None:
+        """The limit as the user wrote it, and as a volume still to come above the daily minimums."""
+        taken = as_number("taken", self.taken or 0.0)
         rights, total = getattr(self, f"{side}_rights"), getattr(self, f"{side}_total")
         if rights is not None and total is not None:
             raise ValueError(f"{side}_rights={rights} and {side}_total={total} set the same limit. Give one of them.")
         if total is not None:
-            return f"{side}_total={total}", as_number(f"{side}_total", total) - base.sum()
+            return f"{side}_total={total}", as_number(f"{side}_total", total) - base.sum() - taken
         if rights is None:
             return None
         if (width[width > 0] < width.max() * (1 - RELATIVE_SLACK)).any():
             raise ValueError(f"{side}_rights needs the same max_daily - min_daily at every time. Use {side}_total.")
-        return f"{side}_rights={rights}", as_number(f"{side}_rights", rights) * width.max()
+        if n_past and base.any() and not isinstance(self.min_daily, int | float):
+            raise ValueError(f"{side}_rights with taken needs one min_daily for all times. Use {side}_total.")
+        return f"{side}_rights={rights}", as_number(f"{side}_rights", rights) * width.max() - (taken - n_past * base[0])
 
-    def control_problem_at(self, decisions: Decisions) -> ControlProblem:
+    def control_problem_at(self, decisions: Decisions) -> LevelProblem:
         times, n = decisions.times, len(decisions.times)
         base, most = decisions.values("min_daily", self.min_daily), decisions.values("max_daily", self.max_daily)
         slack = RELATIVE_SLACK * most.sum()
@@ -83,7 +116,7 @@ class Swing(ExerciseContract):
             )
         width = np.maximum(most - base, 0)
         taken = np.concatenate([[0], width.cumsum()])
-        minimum, maximum = self._limit("min", base, width), self._limit("max", base, width)
+        minimum, maximum = (self._limit(side, base, width, decisions.n_past) for side in ("min", "max"))
         if minimum and maximum and minimum[1] > maximum[1] + slack:
             raise ValueError(f"{minimum[0]} is above {maximum[0]}, so no total at {decisions.name(-1)} meets both.")
 
@@ -115,17 +148,35 @@ class Swing(ExerciseContract):
         sign, nothing = 1.0 if self.kind == "call" else -1.0, np.zeros(n)
         strike = decisions.values("strike", self.strike, constraints.real)
         paid_at = payment_times(self.payment_date, times, decisions.timeline)
-        return ControlProblem(
-            times,
+        prices: list[Underlying | MonthlyIndex] = [Spot(self.commodity)]
+        margin = np.ones((n, 1))
+        if self.strike_index is not None:
+            prices.append(Spot(self.strike_index) if isinstance(self.strike_index, str) else self.strike_index)
+            margin = np.column_stack([margin, -decisions.values("index_weight", self.index_weight, constraints.real)])
+        has_months = self.min_monthly is not None or self.max_monthly is not None
+        problem = LevelProblem(
+            times=times,
+            clock=decisions.clock,
+            prices=tuple(prices),
+            margin=margin,
+            spot_paid_at=paid_at,
+            fixed_paid_at=paid_at,
+            titles=("volume taken", "total taken"),
+            triggers={} if has_months or len(prices) > 1 else {"exercise": 1},
             lower=torch.from_numpy(lower),
             upper=torch.from_numpy(upper),
             knots=times.new_zeros(1),
-            up=Side.of(width[:, None], np.full(n, sign), -sign * strike),
-            down=Side.of(nothing[:, None], nothing, nothing),
+            up=Side.of(width[:, None], sign * margin, -sign * strike - decisions.values("bid_ask", self.bid_ask) / 2),
+            down=Side.of(nothing[:, None], 0 * margin, nothing),
             base=torch.from_numpy(base),
-            triggers={"exercise": 1},
-            commodity=self.commodity,
-            spot_paid_at=paid_at,
-            fixed_paid_at=paid_at,
+            kept=times.new_ones(n),
+            holding=times.new_zeros(n),
             penalties=tuple(penalties),
         )
+        if not has_months:
+            return problem
+        if decisions.n_past and self.taken_this_month is None:
+            raise ValueError("Monthly limits on a swing that is part-way through need taken_this_month. Give it, or 0.")
+        so_far = as_number("taken_this_month", self.taken_this_month or 0.0)
+        has_totals = minimum is not None or maximum is not None
+        return with_monthly_limits(problem, decisions, (self.min_monthly, self.max_monthly), so_far, has_totals)

@@ -1,5 +1,6 @@
-"""Reading the terms of a swing or a storage, each of which may differ from one decision to the next."""
+"""Reading the terms of a contract with decisions, each of which may differ from one decision to the next."""
 
+import datetime
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from torchfgmc.calendars.timeline import Timeline
 ByDate = float | list[float] | Mapping[Time, float]
 
 _MOST_RATCHETS = 12  # a longer Series with a few gaps in its numbers is a column of a filtered table
+_LOOK_BACK = 20  # years, within which a contract that is part-way through began
 _SAME_DATE = 1e-7  # years, or three seconds
 
 
@@ -24,7 +26,7 @@ def is_dated(term: Any) -> bool:
     return has_dates(list(term)) or any(map(is_dated, term.values()))
 
 
-def as_plain(name: str, term: Any, may_be_ratchets: bool = False) -> Any:
+def as_plain(name: str, term: Any, may_be_ratchets: bool = False, may_be_monthly: bool = False) -> Any:
     """A pandas Series as the mapping or the list that its index makes it, and anything else as it is."""
     if isinstance(term, Mapping):
         return {key: as_plain(name, value) for key, value in term.items()}
@@ -34,6 +36,8 @@ def as_plain(name: str, term: Any, may_be_ratchets: bool = False) -> Any:
     if index.has_duplicates:
         raise ValueError(f"{name} has {index[index.duplicated()][0]} twice in its index. Keep one value for each.")
     if index.inferred_type == "period":
+        if may_be_monthly and index.freqstr == "M":
+            return {f"{month}-01": value for month, value in term.items()}
         raise ValueError(f"{name} is indexed by periods. Give a value for each of the contract's times, by its date.")
     if has_dated_index(term) or has_dates(list(index)):
         return dict(term.items())
@@ -56,6 +60,40 @@ class Decisions(NamedTuple):
 
     times: Tensor
     timeline: Timeline
+    clock: np.ndarray | None  # the local dates and times
+    n_past: int = 0  # of the times that are left out
+
+    @staticmethod
+    def of(times: Any, timeline: Timeline, may_be_past: bool) -> "Decisions":
+        if may_be_past and timeline.origin is not None and has_dates(times):
+            earlier = Timeline(timeline.origin - _LOOK_BACK * datetime.timedelta(days=365), timeline.calendar)
+            shift = earlier.years(timeline.origin)
+            every = earlier.grid(times) - shift
+            years = every[every > -_SAME_DATE].clamp(min=0)
+            if not len(years):
+                raise ValueError(f"All the times are before the valuation date {timeline.describe(0.0)}.")
+            return Decisions(years, timeline, timeline.wall_clock(years), len(every) - len(years))
+        years = timeline.grid(times)
+        if timeline.zone is None and getattr(times, "tz", None) is not None:
+            return Decisions(years, timeline, times.tz_localize(None).to_numpy("datetime64[s]"))
+        return Decisions(years, timeline, None if timeline.origin is None else timeline.wall_clock(years))
+
+    def days(self) -> np.ndarray:
+        """``[times]``, a number for each local day."""
+        if self.clock is None:
+            return self.timeline.day_numbers(self.times).numpy()
+        return self.clock.astype("datetime64[D]").astype(int)
+
+    def hours(self) -> np.ndarray:
+        """``[times]``, the length of the period that each starts. One before a gap is as long as the one before it."""
+        steps = np.round(8760 * self.times.diff().numpy(), 6)
+        if not len(steps):
+            return np.ones(1)
+        steps = np.append(steps, steps[-1])
+        before = np.append(steps[1], steps[:-1])
+        is_gap = steps > 1.05 * np.maximum(before, np.append(steps[1:], 0))
+        is_gap[-2:] |= steps[-2:] > 1.05 * np.median(steps) + 1
+        return np.where(is_gap, np.minimum(before, np.median(steps)), steps)
 
     def name(self, t: int) -> str:
         """Of one of them, for an error."""
@@ -69,6 +107,8 @@ class Decisions(NamedTuple):
         if isinstance(term, Mapping):
             term = self._looked_up(name, term)
         tensor = as_finite(name, term, constraint)
+        if tensor.shape == (self.n_past + n_times,):
+            tensor = tensor[self.n_past :]
         if tensor.ndim == 0:
             return np.full(n_times, as_number(name, tensor, constraint))
         if tensor.requires_grad:

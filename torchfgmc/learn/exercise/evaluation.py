@@ -29,7 +29,7 @@ def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, mar
     for run in runs:
         parts.append(run.cash.cpu())
         levels.append(run.levels[:, 1:].mean(0).cpu())
-    cash, profiles = torch.cat(parts), {"policy": terms.base.cumsum(0) + torch.stack(levels).mean(0)}
+    cash, profiles = torch.cat(parts), {"policy": terms.unseen_level + torch.stack(levels).mean(0)}
     value, stderr = cash.mean().item(), cash.std().item() / len(cash) ** 0.5
     figures: dict[str, Any] = {"value": value, "stderr": stderr, "n_paths": len(cash)}
     if market is not None and DynamicProgramming().obstacle(contract, market) is None:
@@ -47,9 +47,7 @@ def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, mar
         spread.set(title=f"Discounted cash, mean {value:.6g} ± {stderr:.2g}")
         for name, levels in profiles.items():
             profile.plot(365 * terms.times, levels, label=name)
-        profile.set(
-            title="Expected total taken" if "exercise" in terms.triggers else "Expected inventory", xlabel="days"
-        )
+        profile.set(title=f"Expected {terms.titles[1]}", xlabel="days")
         profile.legend()
         save_figure(figure, path)
 

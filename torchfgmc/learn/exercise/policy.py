@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import float64_device
 from torchfgmc.calendars.grids import merge_grids, unrounded
-from torchfgmc.contracts.control import ControlProblem
+from torchfgmc.contracts.control import LevelProblem
 from torchfgmc.contracts.exercise import ExerciseContract
 from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
@@ -62,15 +62,21 @@ class ExercisePolicy(TrainedModule):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
         own = market.detached().to("cpu")
         self._problem = problem = ExerciseProblem.of(contract, own)
+        terms = problem.terms
+        if not isinstance(terms, LevelProblem) or not terms.triggers:
+            raise ValueError(
+                "ExercisePolicy takes a level that moves on one price, with no limit by month or by day and no "
+                f"foresight, and this {type(contract).__name__} is more than that. Use torchfgmc.price."
+            )
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
         vars(self).update(market=own, contract=contract)  # no children, so that they stay in float64 on the CPU
 
-        terms, dynamics = problem.terms, self.market.prepare()
+        self._terms, dynamics = terms, self.market.prepare()
         self._commodity = dynamics.commodity(terms.commodity)
         self._spot = dynamics.forwards(terms.times[:, None], terms.times[:, None], self._commodity)
-        self._placed: dict[Any, tuple[ControlProblem, Tensor]] = {}
+        self._placed: dict[Any, tuple[LevelProblem, Tensor, Tensor]] = {}
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
-        prices = problem.forward * problem.discount
+        prices = problem.forward[:, 0] * problem.discount
         columns = torch.stack([left, left.sqrt(), terms.lower[1:], terms.upper[1:], prices], 1)
         spread = columns.std(0, correction=0).maximum(1e-3 * columns.abs().amax(0)).clamp(min=1e-12)
         self.register_buffer("calendar", ((columns - columns.mean(0)) / spread).float())
@@ -88,7 +94,7 @@ class ExercisePolicy(TrainedModule):
         exposures = (
             torch.stack(torch.broadcast_tensors(*dynamics.loadings(terms.times, self._commodity)), 1) * deviations
         )
-        slopes = terms.up.spot.sign()[:, None] * exposures / exposures.norm(dim=1, keepdim=True).clamp(min=1e-12)
+        slopes = terms.up.spot.sign() * exposures / exposures.norm(dim=1, keepdim=True).clamp(min=1e-12)
         self.slopes = nn.Parameter(slopes.float() / _TABLE_SPEED)
         self.offsets = nn.Parameter(self.slopes.new_zeros(len(terms)))
 
@@ -163,18 +169,19 @@ class ExercisePolicy(TrainedModule):
         paths = self._at_own_times(batch)
         dtype = torch.float64 if float64_device(self.device) == self.device else torch.float32
         if (self.device, dtype) not in self._placed:
-            discount = self._problem.discount.to(dtype).to(self.device)
-            self._placed[self.device, dtype] = self._problem.terms.to(self.device, dtype), discount
-        terms, discount = self._placed[self.device, dtype]
+            delay = self._problem.spot_discount / self._problem.discount
+            discount, delay = (part.to(dtype).to(self.device) for part in (self._problem.discount, delay))
+            self._placed[self.device, dtype] = self._terms.to(self.device, dtype), discount, delay
+        terms, discount, delay = self._placed[self.device, dtype]
         shares = self._targets(self._factors(paths)).to(dtype)
         targets = torch.lerp(terms.lower[1:, None], terms.upper[1:, None], shares).permute(2, 1, 0).contiguous()
         visited = [terms.lower[0].expand(len(shares))]
         for t, (fill, *empty) in enumerate(zip(*(target.unbind() for target in targets), strict=True)):
-            wanted = _clamp(visited[-1], fill, empty[0]) if empty else fill
+            wanted = _clamp(terms.kept[t] * visited[-1], fill, empty[0]) if empty else fill
             visited.append(_clamp(wanted, *terms.reach(t, visited[-1])))
         levels = torch.stack(visited, 1)
         spot = self._spot_in(paths).to(dtype).to(self.device)
-        return Run(terms.cash_along(levels, spot) @ discount, levels, terms.volumes_along(levels))
+        return Run(terms.cash_along(levels, spot * delay) @ discount, levels, terms.volumes_along(levels))
 
     def forward(self, paths: MarketPaths) -> Tensor:
         """The volumes ``[paths, times]`` that a swing takes, or that a storage injects (negative: withdraws)."""

@@ -19,6 +19,8 @@ from torchfgmc.calendars.timeline import QUARTER_HOUR
 from torchfgmc.market.curves.base import ROUNDING, Curve, in_order_of
 from torchfgmc.market.curves.bootstrap import buckets_of, check_consistent, flattest, quoted_prices
 
+_MOST_ROWS = 24
+
 
 class ForwardCurve(Curve):
     """Today's prices for delivery at later times. Each price is a bucket, with a delta of its own.
@@ -43,6 +45,7 @@ class ForwardCurve(Curve):
     placing_terms: ClassVar[tuple[str, ...]] = ("times", "valuation_date", "end", "interpolation")
     prices: Tensor
     is_historical = False
+    is_quoted: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -98,6 +101,14 @@ class ForwardCurve(Curve):
         if has_dates(self.times) and isinstance(self.times, list | tuple):
             return [str(time) for time in self.times]
         return ["flat"] if math.isinf(self._end) else [f"{time:.6g}" for time in self.nodes.tolist()]
+
+    def groups(self, timeline: Timeline) -> list[str]:
+        """For each bucket, the row that a report adds it to: its quote, or its month, or if they are few its date."""
+        if math.isinf(self._end) or self.is_quoted:
+            return self.labels
+        if len(self.nodes) > _MOST_ROWS:
+            return timeline.month_names(self.nodes)
+        return self.labels if timeline.origin is None else [timeline.describe(time) for time in self.nodes.tolist()]
 
     def __call__(self, times: Times | Time) -> Tensor:
         """``[*batch, len(times)]`` in float64, differentiable in the prices."""
@@ -171,6 +182,8 @@ class QuotedCurve(ForwardCurve):
     >>> round(curve.average("2027-01-01", "2027-04-01").item(), 10)
     80.0
     """
+
+    is_quoted = True
 
     def __init__(
         self,

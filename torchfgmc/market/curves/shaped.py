@@ -41,6 +41,8 @@ class ShapedCurve(ForwardCurve):
 
     placing_terms: ClassVar = ("valuation_date", "shape", "smooth")
 
+    is_quoted = True
+
     def __init__(
         self,
         quotes: dict[str, float],

@@ -1,18 +1,11 @@
 """The spot prices at which a decision changes."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torchfgmc.contracts.control import locate
-from torchfgmc.pricing.exercise.volumes import VolumeGrid
+from torchfgmc._common.compiled import compiled
+from torchfgmc.pricing.exercise.states.grid import Moves, StateGrid
 
 _MOST_LEVELS = 101
-
-
-def ray(mean: Tensor, variance: Tensor, share: Tensor) -> Tensor:
-    """``[points, factors]``: from 5 standard deviations below to 5 above, of the shock ``states @ share``."""
-    deviations = torch.sinh(torch.linspace(-2.3, 2.3, 33, dtype=mean.dtype, device=mean.device))
-    return mean + deviations[:, None] * share * variance / (share**2 * variance).sum().sqrt().clamp(min=1e-150)
 
 
 class Boundary:
@@ -22,30 +15,50 @@ class Boundary:
         prices: ``[times, levels]`` for each kind of decision.
     """
 
-    def __init__(self, grid: VolumeGrid) -> None:
-        self._grid, self.levels = grid, grid.levels[:: (len(grid.levels) - 1) // _MOST_LEVELS + 1]
-        shape = len(grid.terms), len(self.levels)
-        self.prices = {name: self.levels.new_full(shape, torch.nan) for name in grid.terms.triggers}
+    def __init__(self, grid: StateGrid) -> None:
+        self._grid, self.levels = grid, grid.levels[:: max(len(grid.levels) - 1, 0) // _MOST_LEVELS + 1]
+        self._states = np.column_stack([self.levels, np.zeros_like(self.levels)])
+        self.prices = {name: np.full((len(grid.terms), len(self.levels)), np.nan) for name in grid.terms.triggers}
 
-    def record(self, t: int, spot: Tensor, later: Tensor) -> None:
-        """From increasing ``spot [points]``, and the next nodes' value ``[nodes, points]`` in money of time ``t``."""
-        terms, levels, slack = self._grid.terms, self.levels, self._grid.terms.slack
-        low, high = terms.reach(t, levels)
-        can_stay = (levels > torch.maximum(low, terms.lower[t]) - slack) & (
-            levels < torch.minimum(high, terms.upper[t]) + slack
-        )
-        moved = [(levels + side * self._grid.step).clamp(low, high) for side in terms.triggers.values()]
-        targets = torch.stack([levels, *moved])
-        left, right, share = locate(self._grid.nodes[t + 1], targets)
-        exposure, fixed = terms.flows(t, levels, targets)
-        worth = later.index_select(0, left.flatten()).lerp_(later.index_select(0, right.flatten()), share.view(-1, 1))
-        worth = worth.view(*targets.shape, -1).addcmul_(exposure[..., None], spot).add_(fixed[..., None])
-        gain = worth[1:] - worth[0]
-        crosses = (gain > 0).diff()
-        centrality = len(spot) - (torch.arange(len(spot) - 1, device=spot.device) - len(spot) // 2).abs()
-        found, at = (crosses * centrality.to(torch.uint8)).max(-1, keepdim=True)
-        before, after = gain.gather(-1, at), gain.gather(-1, at + 1)
-        price = torch.lerp(spot[at], spot[at + 1], before / (before - after))[..., 0]
-        is_real = (found[..., 0] > 0) & can_stay & ((targets[1:] - levels).abs() > slack)
-        for prices, row in zip(self.prices.values(), torch.where(is_real, price, torch.nan), strict=True):
-            prices[t] = row
+    def record(self, t: int, spot: np.ndarray, later: np.ndarray, discounts: np.ndarray) -> None:
+        """From increasing ``spot [points]``, and the next nodes' present value ``[nodes, points]``."""
+        grid, moves = self._grid, self._grid.moves(t, self._states)
+        bounds = grid.nodes(t)[[0, -1], 0]
+        for name, side in grid.terms.triggers.items():
+            _break_even(self.prices[name][t], self.levels, bounds, moves, side * grid.step, spot, later, discounts)
+
+
+@compiled()
+def _break_even(
+    out: np.ndarray,
+    levels: np.ndarray,
+    bounds: np.ndarray,
+    moves: Moves,
+    step: float,
+    spot: np.ndarray,
+    later: np.ndarray,
+    discounts: np.ndarray,
+) -> None:
+    slack, line, numbers = 1e-6 * abs(step), moves.lines[int(step > 0)] + moves.lines[3], np.arange(len(moves.nodes))
+    ends = np.empty((len(levels), 2))
+    for i in range(len(levels)):
+        ends[i, 0] = moves.target[i, 0, 0]
+        ends[i, 1] = min(max(ends[i, 0] + step, moves.target[i, 1, 0]), moves.target[i, 2, 0])
+    places = np.interp(ends, moves.nodes, numbers)
+    gain, middle = np.empty(len(spot)), len(spot) // 2
+    for i in range(len(levels)):
+        change = ends[i, 1] - ends[i, 0]
+        can_stay = bounds[0] - slack < levels[i] < bounds[1] + slack and abs(ends[i, 0] - moves.kept[i]) < slack
+        if not can_stay or abs(change) < slack:
+            continue
+        for k in range(len(spot)):
+            gain[k] = change * (line[0] * discounts[0] * spot[k] + line[1] * discounts[1])
+        for end in range(2):
+            left = int(places[i, end])
+            right, share = min(left + 1, len(later) - 1), places[i, end] - left
+            for k in range(len(spot)):
+                gain[k] += (2 * end - 1) * (later[left, k] + share * (later[right, k] - later[left, k]))
+        nearest = len(spot)
+        for k in range(len(spot) - 1):
+            if (gain[k] > 0) != (gain[k + 1] > 0) and abs(k - middle) < nearest:
+                nearest, out[i] = abs(k - middle), spot[k] + (spot[k + 1] - spot[k]) * gain[k] / (gain[k] - gain[k + 1])

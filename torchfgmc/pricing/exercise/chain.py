@@ -2,15 +2,23 @@
 
 import functools
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc._common.progress import progress
 from torchfgmc.contracts.control import locate
-from torchfgmc.pricing.exercise.boundary import Boundary, ray
+from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.lattice import FactorLaw, Lattice
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
-from torchfgmc.pricing.exercise.volumes import VolumeGrid, induct
+from torchfgmc.pricing.exercise.states import loops
+from torchfgmc.pricing.exercise.states.grid import FIXED, VOLUME, Moves, StateGrid
+from torchfgmc.pricing.exercise.states.induction import best_moves, last_values
+from torchfgmc.sampling.fused import in_threads
+
+_SPOTS_AT_ONCE, _STEPS_AT_ONCE = 2**20, 16
 
 
 class Chain:
@@ -25,7 +33,8 @@ class Chain:
         self.shape = [len(lattice.nodes) for lattice in self._lattices]
         self._zeros = self._lattices[0].nodes.new_zeros(math.prod(self.shape))
         self._centre = torch.stack([self._centres(lattice) for lattice in self._lattices]).sum(0)
-        forward, miss = problem.forward.detach(), (self._centre - sum(law.centre for law in laws)).detach()
+        self._forward, self._block = problem.forward[:, 0], max(_SPOTS_AT_ONCE // len(self._zeros), 1)
+        forward, miss = self._forward.detach(), (self._centre - sum(law.centre for law in laws)).detach()
         self.mismatch = (problem.form.moved(forward, miss) - forward).abs()
 
     def _centres(self, lattice: Lattice) -> Tensor:
@@ -38,13 +47,11 @@ class Chain:
             masses.append(mass)
         return self._problem.form.centre_of(lattice.law.share[:, None] * lattice.nodes, torch.stack(masses))
 
-    def _spot_of(self, t: int, shock: Tensor) -> Tensor:
-        return self._problem.form.moved(self._problem.forward[t], shock - self._centre[t])
-
-    def _spot(self, t: int) -> Tensor:
-        """``[states]``."""
-        shocks = (lattice.law.share[t] * lattice.nodes for lattice in self._lattices)
-        return self._spot_of(t, functools.reduce(lambda x, y: (x[:, None] + y).flatten(), shocks))
+    def _spots(self, times: slice) -> Tensor:
+        """``[times, states]``."""
+        shocks = (lattice.law.share[times, None] * lattice.nodes for lattice in self._lattices)
+        shock = functools.reduce(lambda x, y: (x[..., None] + y[:, None]).flatten(1), shocks)
+        return self._problem.form.moved(self._forward[times, None], shock - self._centre[times, None])
 
     def _apply(self, matrices: list[Tensor], rows: Tensor) -> Tensor:
         """Each of ``rows [levels, states]`` times the Kronecker product of the matrices."""
@@ -54,57 +61,97 @@ class Chain:
         return product.reshape(len(rows), -1)
 
     @torch.no_grad()
-    def solve(self, grid: VolumeGrid, choices: list[Tensor] | None = None, boundary: Boundary | None = None) -> float:
+    def solve(
+        self, grid: StateGrid, choices: dict[int, np.ndarray] | None = None, boundary: Boundary | None = None
+    ) -> float:
         """The value today. ``choices`` and ``boundary`` are filled in on the way."""
-        discount, last = self._problem.discount, len(grid.terms) - 1
-
-        def expect(t: int, values: Tensor) -> Tensor:
-            later = self._apply([lattice.into(t + 1).T for lattice in self._lattices], values)
-            if boundary is not None and t >= 0:
-                self._record(boundary, t, later)
-            return later
-
-        if boundary is not None:
-            self._record(boundary, last, self._zeros.expand(len(grid.nodes[-1]), -1))
-        values = induct(grid, self._spot, discount, expect, choices)
-        return expect(-1, values[None])[0, self._origin].item()
+        problem, n_times = self._problem, len(grid.terms)
+        # One block for all the choices, since many small ones between the large values would fragment the heap.
+        room = None if choices is None else np.empty(grid.n_nodes * len(self._zeros), np.uint8)
+        rays = self._rays() if boundary is not None and boundary.prices else None
+        for t in progress(range(n_times)[::-1], f"{math.prod(self.shape):,} prices by {len(grid.levels):,} levels"):
+            first = t // self._block * self._block
+            if t == n_times - 1 or t == first + self._block - 1:
+                spots = self._spots(slice(first, t + 1)).numpy()
+                prices = np.stack([spots, np.ones_like(spots)], 1) * problem.discounts[first : t + 1]
+            if t == n_times - 1:
+                later = last_values(grid, prices[-1])
+            if boundary is not None and rays is not None:
+                spot, corners, weights = (part[t] for part in rays)
+                on_ray = np.einsum("npc,pc->np", later[:, corners], weights, order="C")
+                boundary.record(t, spot, on_ray, problem.discounts[t, :, 0])
+            values, choice = best_moves(grid.stage(t), prices[t - first], later, room)
+            if choices is not None and room is not None:
+                choices[t], room = choice, room[choice.size :]
+            later = self._apply([lattice.into(t).T for lattice in self._lattices], torch.from_numpy(values)).numpy()
+        return float(later[0, self._origin])
 
     @property
     def _origin(self) -> int:
         return sum(lattice.origin * math.prod(self.shape[i + 1 :]) for i, lattice in enumerate(self._lattices))
 
-    def _record(self, boundary: Boundary, t: int, later: Tensor) -> None:
+    def _rays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each time, spots from 5 standard deviations below to 5 above, and the states and weights around each."""
         laws = [lattice.law for lattice in self._lattices]
-        mean, variance, share = torch.stack(
-            [torch.stack([law.mean[t], law.variance[t], law.share[t]]) for law in laws]
-        ).T
-        points = ray(mean, variance, share)
-        index, weight = points.new_zeros(len(points), 1, dtype=torch.long), points.new_ones(len(points), 1)
-        for lattice, x in zip(self._lattices, points.unbind(1), strict=True):
+        mean, variance, share = (
+            torch.stack([getattr(law, name) for law in laws])[..., None] for name in ("mean", "variance", "share")
+        )
+        deviations = torch.sinh(torch.linspace(-2.3, 2.3, 33, dtype=mean.dtype, device=mean.device))
+        points = mean + deviations * share * variance / (share**2 * variance).sum(0).sqrt().clamp(min=1e-150)
+        index, weight = torch.zeros_like(points[0, ..., None], dtype=torch.long), torch.ones_like(points[0, ..., None])
+        for lattice, x in zip(self._lattices, points, strict=True):
             left, right, between = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
-            index = torch.cat([index * len(lattice.nodes) + node[:, None] for node in (left, right)], 1)
-            weight = torch.cat([weight * part[:, None] for part in (1 - between, between)], 1)
-        weight /= self._problem.discount[t]
-        corners = [later.gather(1, i.expand(len(later), -1)) * w for i, w in zip(index.T, weight.T, strict=True)]
-        on_ray = sum(corners[1:], corners[0])
-        boundary.record(t, self._spot_of(t, points @ share), on_ray)
+            index = torch.cat([index * len(lattice.nodes) + node[..., None] for node in (left, right)], -1)
+            weight = torch.cat([weight * part[..., None] for part in (1 - between, between)], -1)
+        spot = self._problem.form.moved(self._forward[:, None], (points * share).sum(0) - self._centre[:, None])
+        return spot.numpy(), index.numpy(), weight.numpy()
 
-    def follow(self, grid: VolumeGrid, choices: list[Tensor]) -> Expectations:
+    def follow(self, grid: StateGrid, choices: dict[int, np.ndarray]) -> Expectations:
         """Carry the joint law of level and factors forward under the choices, differentiably."""
-        mass, rows = self._zeros[None].clone(), []
+        mass, parts = self._zeros[None].clone(), []
         mass[0, self._origin] = 1
-        for t, choice in enumerate(choices):
+        n_times, flows, levels = len(choices), [], []
+        for t in progress(range(n_times), "volumes"):
             mass = self._apply([lattice.into(t) for lattice in self._lattices], mass)
-            moves, chosen, spot = grid.stage(t), choice.long(), self._spot(t)
-            exposure = (mass * moves.exposure.gather(1, chosen)).sum(0)
-            takings = exposure @ spot
-            cash = takings + mass.flatten() @ moves.fixed.gather(1, chosen).flatten()
-            slope = exposure @ self._problem.form.slope(spot, self._problem.forward[t])
-            moved = mass.new_zeros(len(grid.nodes[t + 1]), len(spot))
-            if not grid.is_exact:
-                part = mass * moves.share.gather(1, chosen)
-                mass = mass - part
-                moved.scatter_add_(0, moves.right.gather(1, chosen), part)
-            mass = moved.scatter_add_(0, moves.left.gather(1, chosen), mass)
-            rows.append(torch.stack([cash, takings, slope, mass.sum(1) @ grid.nodes[t + 1]]))
-        return Expectations(*torch.stack(rows, 1))
+            nodes = grid.nodes(t + 1)
+            mass, sums = _Carried.apply(mass, grid.stage(t), choices[t], len(nodes))
+            if t == n_times - 1:
+                sums = sums + torch.from_numpy(grid.settlement(nodes)).T @ mass
+            flows.append(sums)
+            levels.append(mass.detach().numpy().sum(1) @ nodes[:, 0])
+            if len(flows) == _STEPS_AT_ONCE or t == n_times - 1:
+                times, sums = slice(t + 1 - len(flows), t + 1), torch.stack(flows)
+                spots, flows = self._spots(times), []
+                slopes = self._problem.form.slope(spots, self._forward[times, None])
+                parts.append(
+                    torch.stack([sums[:, 0] * spots, sums[:, FIXED], sums[:, VOLUME], sums[:, 0] * slopes]).sum(-1)
+                )
+        takings, fixed, volume, slope = torch.cat(parts, 1)
+        return Expectations(takings, fixed, volume, torch.from_numpy(np.array(levels)), slope[:, None])
+
+
+class _Carried(torch.autograd.Function):
+    """The mass at the next nodes, and the flows that it makes on the way. Both are linear in the mass."""
+
+    @staticmethod
+    def forward(ctx: Any, mass: Tensor, moves: Moves, choices: np.ndarray, n_nodes: int) -> tuple[Tensor, Tensor]:
+        ctx.moves, ctx.choices = moves, choices
+        moved, sums = np.zeros((n_nodes, mass.shape[1])), np.zeros((moves.flows.shape[2], mass.shape[1]))
+        _carry(mass.detach().numpy(), moved, sums, moves, choices, False)
+        return torch.from_numpy(moved), torch.from_numpy(sums)
+
+    @staticmethod
+    def backward(ctx: Any, moved: Tensor, sums: Tensor) -> tuple[Tensor | None, ...]:
+        mass = np.zeros(ctx.choices.shape)
+        _carry(mass, moved.contiguous().numpy(), sums.contiguous().numpy(), ctx.moves, ctx.choices, True)
+        return torch.from_numpy(mass), None, None, None
+
+
+def _carry(
+    mass: np.ndarray, moved: np.ndarray, sums: np.ndarray, moves: Moves, choices: np.ndarray, is_adjoint: bool
+) -> None:
+    in_threads(
+        lambda first, end: loops.carry(mass, moved, sums, first, end, moves, choices, is_adjoint),
+        mass.shape[1],
+        4 * mass.size,
+    )

@@ -1,8 +1,7 @@
 """Least-squares Monte Carlo."""
 
-import math
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,26 +17,20 @@ from torchfgmc.market import MarketModel
 from torchfgmc.market.curves import RateCurve, as_rate
 from torchfgmc.market.dynamics import discount_factors
 from torchfgmc.market.forms import FORMS, Form
-from torchfgmc.pricing.engine import Engine, device_name
-from torchfgmc.pricing.exercise.problem import (
-    NO_DECISIONS,
-    ExerciseProblem,
-    Expectations,
-    FirstOrder,
-    control_problem_of,
-)
-from torchfgmc.pricing.exercise.regression import RegressionPolicy
-from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
-from torchfgmc.pricing.exercise.sources import PathSource, SimulatedPaths, StoredPaths
-from torchfgmc.pricing.exercise.volumes import VolumeGrid
-from torchfgmc.processes.options import chunks, path_range
+from torchfgmc.pricing.engine import device_name
+from torchfgmc.pricing.exercise.problem import NO_DECISIONS, SEES_THE_DAY, ExerciseProblem, control_problem_of
+from torchfgmc.pricing.exercise.result import ExerciseResult
+from torchfgmc.pricing.exercise.sampled import Policy, SampledEngine
+from torchfgmc.pricing.exercise.sources import PathSource, StoredPaths
+from torchfgmc.processes.options import path_range
 from torchfgmc.sampling.uniforms import resolve_seed
 
+_FIT_VALUES, _VALUED_DATES = 25 * 10**6, 2 * 10**7  # over all the paths, when no engine is named
 _LEAST_PATHS = 100
 
 
-class LeastSquaresMonteCarlo(Engine):
-    """Prices a ``Swing`` or a ``Storage`` under any model, or on paths of your own.
+class LeastSquaresMonteCarlo(SampledEngine):
+    """Prices a contract with decisions under any model, or on paths of your own.
 
     It fits a policy on one set of paths and values it on another, so the value is too low but for its standard error.
 
@@ -46,7 +39,7 @@ class LeastSquaresMonteCarlo(Engine):
         seed: From 0 to 2^64 - 1; None draws one from torch's generator at each use.
         n_fit_paths: For the regressions, which hold them all at once.
         levels: If the terms have no exact volume grid, it has from this many levels to twice as many.
-        chunk_size: Valuation paths at a time; by default, about 100 MB of them.
+        chunk_size: Valuation paths at a time; by default, about 150 MB of them.
         device: Where the paths are drawn and the results go. The regressions run on the CPU.
 
     >>> import torchfgmc as fg
@@ -77,22 +70,34 @@ class LeastSquaresMonteCarlo(Engine):
             raise ValueError(f"levels must be at most 10,000, but got {levels!r}.")
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
-        return NO_DECISIONS if contract.as_control_problem(model.timeline) is None else None
+        terms = contract.as_control_problem(model.timeline)
+        return NO_DECISIONS if terms is None else SEES_THE_DAY if terms.sees_round_trip else None
 
-    def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
-        problem, dynamics = ExerciseProblem.of(contract, self.placed(model)), self.placed(model).prepare()
-        if dynamics.tail_index(dynamics.commodity(problem.terms.commodity)) <= 2:
-            warnings.warn(
-                "p_plus is not above 2, so the spot has infinite variance, and the regressions and the standard error "
-                "may mislead. Use a lighter upper tail, or DynamicProgramming.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        with torch.no_grad():
-            paths = SimulatedPaths(dynamics, problem.terms, resolve_seed(self.seed))
-        supported = {"rate", "rate.zero_rates", "x0", *model.curve_parameters()}
-        others = [value for name, value in model.named_parameters().items() if name not in supported]
-        return self._solve(problem, paths, self.n_fit_paths, self.n_paths, others)
+    def sized_for(self, contract: Contract, model: MarketModel) -> Self:
+        """With fewer paths for a contract of many decisions, so that it fits in memory and in a minute."""
+        terms = control_problem_of(contract, model.timeline)
+        per_path = len(terms) * (2 * len(terms.prices) + model.prepare(validate=False).n_states)
+        self.n_fit_paths = min(self.n_fit_paths, max(_FIT_VALUES // per_path, 5 * _LEAST_PATHS))
+        self.n_paths = min(self.n_paths, max(_VALUED_DATES // len(terms), 10 * _LEAST_PATHS))
+        return self
+
+    def policy(self, problem: ExerciseProblem, paths: PathSource, n_paths: int | None = None) -> Policy:
+        from torchfgmc.pricing.exercise.regression import RegressionPolicy  # loads Numba
+        from torchfgmc.pricing.exercise.states import grid_of
+
+        if problem.model is not None:
+            dynamics = problem.model.prepare(validate=False)
+            if dynamics.tail_index(dynamics.commodity(problem.terms.commodity)) <= 2:
+                warnings.warn(
+                    "p_plus is not above 2, so the spot has infinite variance, and the regressions and the standard "
+                    "error may mislead. Use a lighter upper tail, or DynamicProgramming.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+        grid, n = grid_of(problem.terms, self.levels), n_paths or self.n_fit_paths
+        per_path = len(problem.terms) * sum(map(len, paths.fitting(range(1)))) + 4 * grid.most_nodes + 300
+        check_memory(f"n_fit_paths={n:,}", 8.0 * n * per_path, problem.forward.device, "Lower it, or use fewer times.")
+        return RegressionPolicy(problem, grid, map(paths.fitting, self.parts(problem, range(n))), n)
 
     def price_paths(
         self,
@@ -110,6 +115,7 @@ class LeastSquaresMonteCarlo(Engine):
         Args:
             spot: ``[paths, times]``, at the contract's times. Their mean stands for the forward curve.
             factors: ``[paths, times, factors]``, anything else that is known at each time and foretells prices.
+                Without them, running means of the spot are used if they foretell anything, and a warning says so.
             rate: The continuously compounded interest rate, a year, or a ``RateCurve``.
             form: Whether a date's delta shifts its prices ('additive') or scales them ('log').
             valuation_date: Needed for a contract with dates.
@@ -123,8 +129,13 @@ class LeastSquaresMonteCarlo(Engine):
                 f"spot must be [paths, times], with at least {2 * _LEAST_PATHS} paths and the contract's {len(terms)} "
                 f"times, but has shape {list(spot.shape)}."
             )
-        factors = spot[..., None][..., :0] if factors is None else _as_paths("factors", factors)
-        if factors.ndim != 3 or factors.shape[:2] != spot.shape:
+        if len(terms.prices) > 1 or terms.sees_round_trip:
+            raise ValueError(
+                "price_paths takes a contract on one price that is decided a time at a time. For the best plan on each "
+                "of your paths, use torchfgmc.dispatch."
+            )
+        factors = None if factors is None else _as_paths("factors", factors)
+        if factors is not None and (factors.ndim != 3 or factors.shape[:2] != spot.shape):
             raise ValueError(f"factors must be [{len(spot)}, {len(terms)}, factors], but is {list(factors.shape)}.")
         if FORMS[form].is_exponential:
             check_constraint("spot, with form='log',", spot, constraints.positive)
@@ -132,40 +143,13 @@ class LeastSquaresMonteCarlo(Engine):
         discounts = [discount_factors(as_rate(rate, timeline), times).detach().cpu() for times in dates]
         if discounts[0].ndim != 1:
             raise ValueError(f"rate must be one number or one RateCurve, but got {rate!r:.80}.")
-        forward = spot.detach().cpu().mean(0, dtype=torch.float64)
+        forward = spot.detach().cpu().mean(0, dtype=torch.float64)[:, None]
         problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], FORMS[form], device=spot.device)
         n_fit = min(self.n_fit_paths, len(spot) // 2)
         paths = StoredPaths(spot, factors, n_fit, resolve_seed(self.seed))
-        return self._solve(problem, paths, n_fit, len(spot) - n_fit, [spot, factors])
-
-    def _solve(
-        self, problem: ExerciseProblem, paths: PathSource, n_fit: int, n: int, others: list[Tensor]
-    ) -> ExerciseResult:
-        """``others`` are the inputs in which the value has no gradient."""
-        grid, forward = VolumeGrid(problem.terms, self.levels), problem.forward
-        per_path = 2 * len(forward) * (paths.n_inputs + 1) + 4 * len(grid.levels) + 2 * (paths.n_inputs + 6) ** 2
-        check_memory(f"n_fit_paths={n_fit:,}", 8.0 * n_fit * per_path, forward.device, "Lower it, or use fewer times.")
-        per_path += 12 * grid.size[1]
-        size, parts = chunks(range(n), self.chunk_size, per_path // 3)
-        check_memory(f"chunk_size={size:,}", 8.0 * size * per_path, forward.device, "Lower it.")
         with torch.no_grad():
-            policy = RegressionPolicy(problem, grid, paths.fitting(range(n_fit)))
-            sums = forward.new_zeros(len(Expectations._fields), len(forward))
-            hedge, total, squares, centre = 0.0, 0.0, 0.0, None
-            for part in parts:
-                outcome = policy.follow(paths.valuing(part))
-                cash = outcome.cash - outcome.hedge
-                centre = cash.mean() if centre is None else centre  # keeps the digits of the variance
-                sums += outcome.sums
-                hedge += outcome.hedge.sum().item()
-                total += (cash - centre).sum().item()
-                squares += (cash - centre).square().sum().item()
-        expected = Expectations(*(sums / n))
-        cash = expected.cash + expected.slope * (forward - forward.detach())
-        value = problem.present_value(cash, expected.takings) - hedge / n
-        stderr = math.sqrt(max(squares - total**2 / n, 0.0) / (n - 1) / n)
-        value, intrinsic = FirstOrder.apply(value, *others), problem.intrinsic(grid)
-        return make_result(problem, expected, policy.boundary, value, intrinsic, stderr=stderr, n_paths=n)
+            policy = self.policy(problem, paths, n_fit)
+        return self.valued(problem, policy, paths, len(spot) - n_fit, [spot] if factors is None else [spot, factors])
 
 
 def _as_paths(name: str, paths: Any) -> Tensor:

@@ -1,7 +1,10 @@
 """A contract's terms beside the forwards and discounts of their dates."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,28 +13,30 @@ from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import MarketModel
 from torchfgmc.market.forms import PriceForm
-from torchfgmc.pricing.exercise.volumes import VolumeGrid, induct
+from torchfgmc.pricing.exercise.prices import PriceReader
 
-NO_DECISIONS = "it is not a Swing or a Storage, and has no decisions to make"
+NO_DECISIONS = "it is not a Swing, a Storage, a Battery or a PowerPlant, and has no decisions to make"
+SEES_THE_DAY = "it sees each day's prices at once. Use DayAheadMonteCarlo, or give it foresight='none'"
 
 
 class Expectations(NamedTuple):
-    """What a policy does on average. Each is ``[times]``."""
+    """What a policy does on average. Each is ``[times]``, and ``slope`` has a last dimension of prices."""
 
-    cash: Tensor
-    takings: Tensor  # the part of the cash that is paid for the commodity
-    slope: Tensor  # of the cash in the forward
+    takings: Tensor  # the cash that follows the prices
+    fixed: Tensor  # the rest of it
+    volume: Tensor
     level: Tensor
+    slope: Tensor  # of the cash in the forwards
 
 
 class ExerciseProblem:
-    """The tensors are ``[times]``, and still attached to the graph of the model, if there is one.
+    """The tensors are still attached to the graph of the model, if there is one.
 
     Args:
-        spot_discount, discount: Of the two parts of a move's cash, which may be paid on different dates.
+        forward: ``[times, prices]``.
+        spot_discount, discount: ``[times]``, of the two parts of a move's cash, which may be paid on different dates.
 
     Attributes:
-        terms: With the spot scaled so that ``discount`` applies to all the cash.
         device: Where results go.
     """
 
@@ -46,51 +51,71 @@ class ExerciseProblem:
         device: torch.device | None = None,
     ) -> None:
         self.device = model.device if model else device or forward.device
-        self._delay = spot_discount / discount
-        self.terms = terms.to(forward.device).with_spot_scaled(self._delay.detach())
-        self.forward, self.discount, self.form, self.model = forward, discount, form, model
+        self.terms, self.forward, self.form, self.model = terms, forward, form, model
+        self.spot_discount, self.discount = spot_discount, discount
 
     @staticmethod
     def of(contract: Contract, model: MarketModel) -> "ExerciseProblem":
-        terms = control_problem_of(contract, model.timeline)
+        return ExerciseProblem.under(control_problem_of(contract, model.timeline), model)
+
+    @staticmethod
+    def under(terms: ControlProblem, model: MarketModel) -> "ExerciseProblem":
         if model.batch_shape:
             raise ValueError(
-                f"Swing and storage take one model at a time, but this is a batch of {list(model.batch_shape)}. "
+                f"Contracts with decisions take one model at a time, but this is a batch of {list(model.batch_shape)}. "
                 "Price each in turn."
             )
         dynamics = model.prepare()
-        forward = dynamics.expected(dynamics.grid(terms.times), dynamics.commodity(terms.commodity))
         discounts = dynamics.discount(terms.spot_paid_at), dynamics.discount(terms.fixed_paid_at)
-        return ExerciseProblem(terms, forward, *discounts, dynamics.form, model)
+        return ExerciseProblem(terms, PriceReader(dynamics, terms).expected(), *discounts, dynamics.form, model)
 
-    def present_value(self, cash: Tensor, takings: Tensor) -> Tensor:
-        """With its gradient in the interest rate, which the scaled terms do not carry."""
-        return (cash + takings.detach() * (self._delay / self._delay.detach() - 1)) @ self.discount
+    @cached_property
+    def discounts(self) -> np.ndarray:
+        """``[times, prices + 1, 1]``."""
+        return (
+            torch.stack([*[self.spot_discount] * len(self.terms.prices), self.discount], 1).detach().numpy()[..., None]
+        )
 
-    @torch.no_grad()
-    def intrinsic(self, grid: VolumeGrid) -> Tensor:
-        """The value of the best plan that is fixed today."""
-        return induct(grid, lambda t: self.forward[t, None], self.discount)[0]
+    def discounted(self, prices: Sequence[Tensor]) -> np.ndarray:
+        """``[times, prices + 1, paths]`` as the grids take them, from ``[paths, times]`` up to the last decision."""
+        return weighted(prices, self.discounts[-prices[0].shape[1] :])
 
-    def by_bucket(self, slope: Tensor) -> tuple[Tensor, list[str]]:
-        """The deltas in the curve's prices, from the undiscounted slope in each date's forward."""
-        delta = (slope * self.discount).detach()
+    def present_value(self, takings: Tensor, fixed: Tensor) -> Tensor:
+        return takings @ self.spot_discount + fixed @ self.discount
+
+    def by_bucket(self, slope: Tensor) -> tuple[Tensor, list[str], list[str]]:
+        """The deltas in the curves' prices, their names and their groups, from the slope in each date's forwards."""
+        delta = (slope * self.spot_discount[:, None]).detach()
         if self.model is None:
-            return delta, [f"{time:.6g}" for time in self.terms.times.tolist()]
+            months, month = self.terms.months
+            return delta[:, 0], [f"{time:.6g}" for time in self.terms.times.tolist()], [months[i] for i in month]
         with torch.inference_mode(False), torch.enable_grad():
             model = self.model.on_host().detached()
-            commodity = model.prepare(validate=False).commodity(self.terms.commodity)
-            curve = model.curves[commodity]
-            curve.prices.requires_grad_()
-            forward = model.prepare(validate=False).expected(self.terms.times.clone(), commodity)
-            return torch.autograd.grad(forward, curve.prices, delta.clone())[0], curve.labels
+            used = sorted(set(PriceReader(model.prepare(validate=False), self.terms).commodities))
+            leaves = [model.curves[commodity].prices.requires_grad_() for commodity in used]
+            forward = PriceReader(model.prepare(validate=False), self.terms).expected()
+            deltas = torch.autograd.grad(forward, leaves, delta.clone(), materialize_grads=True)
+        names = {commodity: f"{model.commodities[commodity]} " if len(used) > 1 else "" for commodity in used}
+        labels = [names[one] + label for one in used for label in model.curves[one].labels]
+        groups = [names[one] + group for one in used for group in model.curves[one].groups(model.timeline)]
+        return torch.cat(deltas), labels, groups
+
+
+def weighted(prices: Sequence[Tensor], weights: np.ndarray) -> np.ndarray:
+    """``[times, prices + 1, paths]``, with a last row for the fixed cash."""
+    found = np.empty((*weights.shape[:2], len(prices[0])))
+    for u, price in enumerate(prices):
+        np.multiply(price.detach().numpy().T, weights[:, u], out=found[:, u])
+    found[:, -1] = weights[:, -1]
+    return found
 
 
 def control_problem_of(contract: Contract, timeline: Timeline) -> ControlProblem:
     terms = contract.as_control_problem(timeline) if hasattr(contract, "as_control_problem") else None
     if terms is None:
         raise ValueError(
-            f"contract must be a Swing or a Storage, but got a {type(contract).__name__}. Price it with MonteCarlo."
+            f"contract must be a Swing or a Storage, a Battery or a PowerPlant, but got a {type(contract).__name__}. "
+            "Price it with MonteCarlo."
         )
     return terms
 
@@ -106,12 +131,14 @@ class FirstOrder(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
-                "Swing and storage values have first derivatives only, so create_graph=True would give wrong ones. "
-                "For a gamma, take differences of result.delta."
+                "The values of contracts with decisions have first derivatives only, so create_graph=True would give "
+                "wrong ones. "
+                "For a gamma, use torchfgmc.greeks."
             )
         if any(ctx.needs_input_grad[1:]):
             raise RuntimeError(
-                "LeastSquaresMonteCarlo has gradients in the forward curve, rate and x0 of a model only. Detach the "
-                "other parameters and any paths, or use DynamicProgramming."
+                "A value from sampled decisions has gradients in the forward curve, rate and x0 of a model only. "
+                "Detach the "
+                "other parameters and any paths, or use torchfgmc.greeks or DynamicProgramming."
             )
         return gradient, *[None] * (len(ctx.needs_input_grad) - 1)

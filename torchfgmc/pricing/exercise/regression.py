@@ -1,120 +1,139 @@
 """An exercise policy from regressions of the next date's value on today's state."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc._common.progress import progress
+from torchfgmc.pricing.exercise.basis import PATHS_FOR_KNOTS, Basis
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
-from torchfgmc.pricing.exercise.volumes import VolumeGrid, best_moves
-
-_SPOT_KNOTS = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)  # quantiles
-_FACTOR_KNOTS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_PATHS_FOR_KNOTS = 4096
-
-
-class Basis:
-    """Linear splines in the spot and in each factor, and their products in pairs. States are ``[inputs, paths]``."""
-
-    def __init__(self, state: Tensor) -> None:
-        self.mean, deviation = state.mean(1, keepdim=True), state.std(1, keepdim=True)
-        self._scale = torch.where(deviation > 1e-12 * self.mean.abs(), 1 / deviation, 0.0)
-        ordered = ((state[:, :_PATHS_FOR_KNOTS] - self.mean) * self._scale).sort(1).values
-        places = [_SPOT_KNOTS, *[_FACTOR_KNOTS] * (len(state) - 1)]
-        self._knots = [
-            row[[int(share * len(row)) for share in shares], None] for row, shares in zip(ordered, places, strict=True)
-        ]
-
-    def __call__(self, state: Tensor) -> Tensor:
-        """``[functions, paths]``."""
-        z = (state - self.mean) * self._scale
-        hinges = [(row - knots).relu_() for row, knots in zip(z, self._knots, strict=True)]
-        return torch.cat([torch.ones_like(z[:1]), z, *hinges, *(z[i] * z[:i] for i in range(1, len(z)))])
-
-
-class Sample(NamedTuple):
-    """Some paths.
-
-    Attributes:
-        states: ``[times, inputs, paths]``, whose first input is the spot.
-        surprises: ``[times, paths]``, the spot less its forward at the date before; None without a model.
-    """
-
-    states: Tensor
-    surprises: Tensor | None = None
-
-
-class Outcome(NamedTuple):
-    """Paths under a policy.
-
-    Attributes:
-        cash: ``[paths]``, discounted.
-        hedge: ``[paths]``, the gain on forwards held from date to date. It has mean 0, and most of the cash's noise.
-        sums: ``[4, times]``, over the paths, of the fields of ``Expectations``.
-    """
-
-    cash: Tensor
-    hedge: Tensor
-    sums: Tensor
+from torchfgmc.pricing.exercise.sources import Sample
+from torchfgmc.pricing.exercise.states.grid import StateGrid
+from torchfgmc.pricing.exercise.states.induction import Plan, best_moves, follow, last_values
+from torchfgmc.sampling.fused import in_threads
 
 
 class RegressionPolicy:
-    """Fitted backwards, for every volume level at once."""
+    """Fitted backwards, for every node of the grid at once, on the ``n_paths`` of some samples.
 
-    def __init__(self, problem: ExerciseProblem, grid: VolumeGrid, sample: Sample) -> None:
-        states, surprises = sample
-        self._hedges: list[Tensor] = []  # by date, the forwards to hold into it from each level
-        self._problem, self._grid, self.boundary = problem, grid, Boundary(grid)
-        self._fits: list[tuple[Basis, Tensor]] = []
-        values = states.new_zeros(len(grid.nodes[-1]), states.shape[-1])
-        for t in reversed(range(len(states))):
-            basis = Basis(states[t])
-            functions = basis(states[t])
+    Args:
+        with_penalties: Also fit how each node's value moves with the surprises in each state, for a dual bound.
+    """
+
+    def __init__(
+        self,
+        problem: ExerciseProblem,
+        grid: StateGrid,
+        samples: Iterable[Sample],
+        n_paths: int,
+        with_penalties: bool = False,
+    ) -> None:
+        self._problem, self.grid, self.boundary = problem, grid, Boundary(grid)
+        self._fits: dict[int, tuple[Basis, np.ndarray]] = {}
+        self._hedges: dict[int, np.ndarray] = {}  # by date, the forwards to hold into it from each node
+        self._penalties: dict[int, np.ndarray] = {}
+        rows, n_inputs = _by_time(samples, n_paths)
+        values = last_values(grid, self._discounted(len(rows) - 1, rows[-1]))
+        for t in progress(range(len(rows))[::-1], "fitting"):
+            inputs, surprises = self._inputs(t, rows[t, :n_inputs]), rows[t + 1 : t + 2, n_inputs:].reshape(-1, n_paths)
+            basis = Basis(inputs)
+            functions = basis(inputs)
             # The next surprise is no part of the policy, but as a regressor it takes the noise out of the others.
-            noise = functions[:0] if surprises is None else surprises[t + 1 : t + 2]
-            scale = noise.square().mean(1).sqrt().clamp(min=1e-150)
-            regressors = torch.cat([functions, noise / scale[:, None]])
-            fit = values @ regressors.T @ torch.linalg.pinv(regressors @ regressors.T, rtol=1e-11, hermitian=True)
-            weights = fit[:, : len(functions)]
-            self._fits.insert(0, (basis, weights))
-            if len(noise):
-                self._hedges.insert(0, fit[:, -1] / scale)
-            values, _ = best_moves(grid.stage(t), states[t, 0], problem.discount[t], weights @ functions, False)
-            ray = self._ray(states[t, :, :_PATHS_FOR_KNOTS])
-            self.boundary.record(t, ray[0], weights @ basis(ray) / problem.discount[t])
-        if surprises is not None:
-            slope = (values - values.mean()) @ surprises[0] / surprises[0].square().sum().clamp(min=1e-300)
-            self._hedges.insert(0, slope * (problem.terms.times[0].item() > 0))
+            weights, self._hedges[t + 1] = _regress(values, functions, surprises.T)
+            self._fits[t], later = (basis, weights), _product(weights, functions.T)
+            if with_penalties and len(surprises):
+                self._penalties[t + 1] = _regress(
+                    values - later, functions[:, :0], _martingales(basis, functions, surprises)
+                )[1]
+            values = best_moves(grid.stage(t), self._discounted(t, rows[t]), later)[0]
+            if grid.terms.triggers:
+                ray = _ray(inputs[:, :PATHS_FOR_KNOTS])
+                self.boundary.record(t, ray[0], weights @ basis(ray).T, problem.discounts[t, :, 0])
+        first = rows[0, n_inputs:].T * (problem.terms.times[0].item() > 0)
+        self._hedges[0] = _regress(values - values.mean(), np.empty((n_paths, 0)), first)[1]
 
-    @staticmethod
-    def _ray(state: Tensor) -> Tensor:
-        """The mean state of each of 64 groups of paths, in order of spot."""
-        groups = min(64, state.shape[1])
-        order = state[0].argsort()[: state.shape[1] // groups * groups]
-        return state[:, order].reshape(len(state), groups, -1).mean(-1)
+    def _discounted(self, t: int, rows: np.ndarray) -> np.ndarray:
+        discounts = self._problem.discounts[t]
+        return np.vstack([rows[: len(discounts) - 1], np.ones(rows.shape[1])]) * discounts
 
-    def follow(self, sample: Sample) -> Outcome:
-        problem, grid, (states, surprises) = self._problem, self._grid, sample
-        level = grid.nodes[0].expand(states.shape[-1])
-        node, total, sums = torch.zeros_like(level, dtype=torch.long), torch.zeros_like(level), []
-        hedge = torch.zeros_like(level)
-        for t, (basis, weights) in enumerate(self._fits):
-            if surprises is not None:
-                hedge.addcmul_(self._hedges[t].index_select(0, node), surprises[t])
-            spot, later = states[t, 0], basis(states[t]).T @ (weights.T / problem.discount[t])
-            if grid.is_exact:  # the level is always on a node, whose moves are known
-                stage = grid.stage(t)
-                left, exposure, fixed = (x.index_select(0, node) for x in (stage.left, stage.exposure, stage.fixed))
-                worth = later.gather(1, left)
-            else:
-                target, left, right, share, exposure, fixed = grid.moves(t, level)
-                worth = later.gather(1, left).lerp_(later.gather(1, right), share)
-            cash = torch.addcmul(fixed, exposure, spot[:, None])
-            best = worth.add_(cash).max(1, keepdim=True).indices
-            node, cash, exposure = (x.gather(1, best)[:, 0] for x in (left, cash, exposure))
-            level = grid.nodes[t + 1].index_select(0, node) if grid.is_exact else target.gather(1, best)[:, 0]
-            total += problem.discount[t] * cash
-            slope = exposure @ problem.form.slope(spot, problem.forward[t])
-            sums.append(torch.stack([cash.sum(), exposure @ spot, slope, level.sum()]))
-        return Outcome(total, hedge, torch.stack(sums, 1))
+    def _inputs(self, t: int, rows: np.ndarray) -> np.ndarray:
+        """The first price gives way to the margin."""
+        margin = self._problem.terms.margin[t]
+        return rows if len(margin) == 1 else np.vstack([margin @ rows[: len(margin)], rows[1:]])
+
+    def plan(self, sample: Sample) -> tuple[Plan, np.ndarray]:
+        """And ``[times, paths]``, the gain on forwards held from date to date: of mean 0, and most of the noise."""
+
+        def work(first: int, end: int) -> tuple[Plan, np.ndarray]:
+            own = Sample(*([part[first:end] for part in parts] for parts in sample))
+            rows, n_inputs = _by_time([own], end - first)
+
+            def later(t: int) -> tuple[np.ndarray, np.ndarray]:
+                basis, weights = self._fits[t]
+                return weights, basis(self._inputs(t, rows[t, :n_inputs]))
+
+            plan = follow(self.grid, self._problem.discounted(own.prices), later)
+            gains = np.zeros((len(rows), end - first))
+            for k in range(rows.shape[1] - n_inputs):
+                for t in range(len(rows)):
+                    gains[t] += self._hedges[t][:, k].take(plan.nodes[t - 1] if t else 0) * rows[t, n_inputs + k]
+            return plan, gains
+
+        n = len(sample.prices[0])
+        plans, gains = zip(*in_threads(work, n, 200 * n), strict=True)
+        return Plan.join(list(plans)), np.hstack(gains)
+
+    def penalty(self, sample: Sample) -> Callable[[int], np.ndarray]:
+        """``[nodes, paths]`` for each decision. It has mean 0 for any holder who cannot see ahead."""
+        rows, n_inputs = _by_time([sample], len(sample.prices[0]))
+
+        def charge(t: int) -> np.ndarray:
+            if not t:
+                return self._hedges[0] @ rows[0, n_inputs:]
+            basis = self._fits[t - 1][0]
+            functions = basis(self._inputs(t - 1, rows[t - 1, :n_inputs]))
+            return _product(self._penalties[t], _martingales(basis, functions, rows[t, n_inputs:]).T)
+
+        return charge
+
+
+def _by_time(samples: Iterable[Sample], n_paths: int) -> tuple[np.ndarray, int]:
+    """``[times, rows, paths]``: the prices, the factors and the surprises; and how many come before the surprises."""
+    rows, first = np.empty(0), 0
+    for sample in samples:
+        parts: Sequence[Tensor] = [*sample.prices, *sample.factors, *sample.surprises]
+        if not first:
+            rows = np.empty((parts[0].shape[1], len(parts), n_paths))
+        for k, part in enumerate(parts):
+            rows[:, k, first : first + len(part)] = part.detach().numpy().T
+        first += len(parts[0])
+    return rows, len(parts) - len(sample.surprises)
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """On torch's threads, which NumPy's own would compete with."""
+    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+
+
+def _regress(values: np.ndarray, functions: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of each, for every row of ``values [nodes, paths]``."""
+    scale = np.sqrt(np.square(noise).mean(0)).clip(min=1e-150)
+    regressors = torch.from_numpy(np.hstack([functions, noise / scale]))
+    inverse = torch.linalg.pinv(regressors.T @ regressors, rtol=1e-11, hermitian=True)
+    fit = (torch.from_numpy(values) @ regressors @ inverse).numpy()
+    return np.ascontiguousarray(fit[:, : functions.shape[1]]), fit[:, functions.shape[1] :] / scale
+
+
+def _martingales(basis: Basis, functions: np.ndarray, surprises: np.ndarray) -> np.ndarray:
+    """``[paths, any]``: each surprise, times each of some functions of the state before it."""
+    return np.hstack([functions[:, : basis.n_smooth] * surprise[:, None] for surprise in surprises])
+
+
+def _ray(inputs: np.ndarray) -> np.ndarray:
+    """The mean inputs of each of 64 groups of paths, in order of the first."""
+    groups = min(64, inputs.shape[1])
+    order = inputs[0].argsort()[: inputs.shape[1] // groups * groups]
+    return np.ascontiguousarray(inputs[:, order].reshape(len(inputs), groups, -1).mean(-1))

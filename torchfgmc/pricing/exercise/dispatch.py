@@ -1,0 +1,144 @@
+"""The best use of an asset on known prices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchfgmc._common.checks import as_real, check_constraint, check_memory, has_dated_index
+from torchfgmc._common.parameters import CPU, delivered
+from torchfgmc.calendars.calendar import Calendar
+from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
+from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.contracts import Contract
+from torchfgmc.contracts.control import ControlProblem
+from torchfgmc.market import Spot
+from torchfgmc.pricing.exercise.problem import control_problem_of, weighted
+
+_SAME_TIME = 1e-7  # years, or three seconds
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """What ``dispatch`` gives. Each tensor is ``[times]``, or ``[paths, times]`` for several paths.
+
+    Attributes:
+        value: The sum of the cash, ``[]`` or ``[paths]``. It is not discounted, and is differentiable in the prices.
+        cash: Of each decision.
+        volume: What a store gains, a swing takes, or a plant makes.
+        inventory: After each decision: what is in store, a swing's total, or 1 while a plant runs.
+        dates: ``[times]``, local NumPy datetimes; None without a calendar.
+    """
+
+    value: Tensor
+    cash: Tensor = field(repr=False)
+    volume: Tensor = field(repr=False)
+    inventory: Tensor = field(repr=False)
+    dates: np.ndarray | None = field(repr=False)
+
+    def to_frame(self) -> Any:
+        """A pandas table by date, of the one path or of the mean over the paths."""
+        import pandas as pd
+
+        columns = {name: getattr(self, name).detach().cpu() for name in ("cash", "volume", "inventory")}
+        return pd.DataFrame(
+            {name: x.reshape(-1, x.shape[-1]).mean(0).numpy() for name, x in columns.items()}, self.dates
+        )
+
+
+def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = None) -> Dispatch:
+    """The plan that earns most on prices that are all known, for a battery, a plant, a storage or a swing.
+
+    Args:
+        contract: The asset.
+        prices: A Series by date, or ``[times]`` or ``[paths, times]`` at the contract's times. For a contract on
+            several prices, a mapping or a table with one of those for each commodity; a swing's index is 'index'.
+        calendar: The market's, if neither the contract's times nor the prices have its time zone.
+
+    >>> import torchfgmc as fg
+    >>> battery = fg.Battery([0.0, 1 / 8760, 2 / 8760], power=1, energy=1)
+    >>> fg.dispatch(battery, [[-5.0, 30.0, 80.0], [40.0, 30.0, 20.0]]).value.round().tolist()
+    [85.0, 0.0]
+    """
+    from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
+
+    by_name = dict(prices.items()) if isinstance(prices, Mapping) or hasattr(prices, "columns") else {None: prices}
+    timeline = _timeline(getattr(contract, "times", None), list(by_name.values()), calendar)
+    terms = control_problem_of(contract, timeline)
+    given = [_aligned(*_named(by_name, price, len(terms.prices)), terms, timeline) for price in terms.prices]
+    if len({tuple(one.shape) for one in given if one.ndim > 1}) > 1:
+        raise ValueError(f"The prices have the shapes {[list(one.shape) for one in given]}. Give each the same paths.")
+    device, given = given[0].device, torch.broadcast_tensors(*(one.cpu().double() for one in given))
+    shape, paths = given[0].shape, [one.reshape(-1, len(terms)) for one in given]
+    check_memory(f"{len(paths[0]):,} paths", 130.0 * paths[0].numel() * len(paths), CPU, "Dispatch fewer at a time.")
+
+    plan = Hindsight(terms, len(paths[0])).plan(weighted(paths, np.ones((len(terms), len(paths) + 1, 1))))
+    *exposures, cash, volume = torch.from_numpy(plan.flows).permute(1, 2, 0)
+    for exposure, price in zip(exposures, paths, strict=True):
+        cash = cash + exposure * price
+    level = torch.from_numpy(plan.states[..., 0]).T + terms.unseen_level
+    value = delivered(cash.sum(-1).reshape(shape[:-1]), device)
+    cash, volume, level = (delivered(part.reshape(shape), device) for part in (cash, volume, level))
+    return Dispatch(value, cash, volume, level, terms.clock)
+
+
+def _timeline(times: Any, prices: list[Any], calendar: Calendar | None) -> Timeline:
+    """From the midnight before the first time."""
+    dated = next((one.index for one in prices if has_dated_index(one)), None)
+    if not has_dates(times):
+        return Timeline()
+    if isinstance(times, TimeRule):
+        first = getattr(times, "first_day", None) or (None if dated is None else dated.min())
+        if first is None:
+            raise ValueError("The contract's schedule counts from today. Give it a start, or give prices by date.")
+    else:
+        first = next(iter(times))
+    moment = as_moment(first, "times")
+    zone = moment.tzinfo or getattr(dated, "tz", None)
+    return Timeline(moment.replace(hour=0, minute=0, second=0, tzinfo=zone), calendar)
+
+
+def _named(by_name: dict[Any, Any], price: Any, n_prices: int) -> tuple[str, Any]:
+    name = price.commodity if isinstance(price, Spot) else "index"
+    if name in by_name:
+        return "prices" if name is None else f"prices[{name!r}]", by_name[name]
+    if len(by_name) == n_prices == 1 and (name is None or None in by_name):
+        return "prices", next(iter(by_name.values()))
+    if name is None and "power" in by_name:
+        return "prices['power']", by_name["power"]
+    wanted = "which of them to use: give the contract a commodity" if name is None else f"one for {name!r}"
+    raise ValueError(f"prices has the names {[key for key in by_name if key is not None]}, but not {wanted}.")
+
+
+def _aligned(name: str, prices: Any, terms: ControlProblem, timeline: Timeline) -> Tensor:
+    if has_dated_index(prices) and timeline.origin is not None:
+        if prices.index.has_duplicates:
+            raise ValueError(
+                f"{name} has {prices.index[prices.index.duplicated()][0]} twice. Give it its time zone, or keep one."
+            )
+        prices, wanted = prices.sort_index(), terms.times.numpy()
+        years = timeline.years(prices.index, name, signed=True).numpy()
+        rows = np.searchsorted(years, wanted - _SAME_TIME).clip(max=len(years) - 1)
+        for t in np.flatnonzero(np.abs(years[rows] - wanted) > _SAME_TIME)[:1]:
+            raise ValueError(
+                f"{name} has no price for {timeline.describe(wanted[t])}. Give one for each of the contract's times."
+            )
+        if len(rows) > 1 and (np.diff(rows) > 1).all():
+            raise ValueError(
+                f"{name} is finer than the contract's times. Take its means over their periods, or use its times."
+            )
+        prices = prices.to_numpy(float)[rows]
+    elif hasattr(prices, "iloc"):
+        prices = prices.sort_index().to_numpy(float)
+    values = as_real(name, prices)
+    check_constraint(name, values, constraints.real)
+    if values.ndim not in (1, 2) or values.shape[-1] != len(terms) or not values.numel():
+        raise ValueError(
+            f"{name} must be [times] or [paths, times], at the contract's {len(terms)} times, but has shape "
+            f"{list(values.shape)}."
+        )
+    return values

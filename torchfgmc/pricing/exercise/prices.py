@@ -1,0 +1,123 @@
+"""The prices that a control problem's cash is linear in, read off a model's state."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
+from torchfgmc.contracts.control import ControlProblem
+from torchfgmc.market import Dynamics, Spot, Underlying
+from torchfgmc.market.forwards import Forwards
+from torchfgmc.market.indices import MonthlyIndex
+from torchfgmc.market.observation import Observation
+
+
+class _Fixed(NamedTuple):
+    """A price that is seen once, at ``time``, and serves some decisions."""
+
+    underlying: Underlying | None
+    time: float
+    n_decisions: int
+    known: float | None
+
+
+class PriceReader:
+    """Results are ``[..., times, prices]``. States are ``[paths, times]`` on a grid that holds ``read_at``."""
+
+    def __init__(self, dynamics: Dynamics, terms: ControlProblem) -> None:
+        self.dynamics, self._terms, self._times = dynamics, terms, dynamics.grid(terms.times)
+        self.commodities = [dynamics.commodity(price.commodity) for price in terms.prices]
+
+    def _months(self, index: MonthlyIndex) -> list[_Fixed]:
+        self.dynamics.timeline.dated_origin("A MonthlyIndex depends on the date")
+        names, month = self._terms.months
+        fixings = (index.fixing_of(np.datetime64(name), self.dynamics.timeline) for name in names)
+        return [
+            _Fixed(*fixing, int(count), index.known) for fixing, count in zip(fixings, np.bincount(month), strict=True)
+        ]
+
+    def _parts(self, price: Underlying | MonthlyIndex, now: float = np.inf) -> list[tuple[Observation | float, int]]:
+        """Observations by ``now`` at the latest, and how often each of their values serves."""
+        if not isinstance(price, MonthlyIndex):
+            return [(Observation(self.dynamics, price, self._times), 1)]
+        return [
+            (float(one.known or 0), one.n_decisions)
+            if one.underlying is None
+            else (
+                Observation(self.dynamics, one.underlying, self._times.new_tensor([min(one.time, now)])),
+                one.n_decisions,
+            )
+            for one in self._months(price)
+        ]
+
+    @cached_property
+    def _seen(self) -> list[list[tuple[Observation | float, int]]]:
+        return [self._parts(price) for price in self._terms.prices]
+
+    @cached_property
+    def read_at(self) -> Tensor:
+        parts = (seen.read_at for parts in self._seen for seen, _ in parts if isinstance(seen, Observation))
+        return merge_grids([self._times.new_zeros(1), *parts])
+
+    @staticmethod
+    def _read(parts: list[tuple[Observation | float, int]], states: Sequence[Tensor], grid: Tensor) -> Tensor:
+        columns = [
+            (seen(states, grid) if isinstance(seen, Observation) else torch.full_like(states[0][:, :1], seen), count)
+            for seen, count in parts
+        ]
+        if len(columns) == 1 and columns[0][1] == 1:
+            return columns[0][0]
+        return torch.cat([column.expand(-1, count) for column, count in columns], 1)
+
+    def expected(self) -> Tensor:
+        def mean(seen: Observation | float, count: int) -> Tensor:
+            return (seen.expected() if isinstance(seen, Observation) else self._times.new_tensor([seen])).repeat(count)
+
+        columns = [
+            self.dynamics.expected(self._times, commodity)
+            if isinstance(price, Spot)
+            else torch.cat([mean(*part) for part in self._parts(price)])
+            for price, commodity in zip(self._terms.prices, self.commodities, strict=True)
+        ]
+        return torch.stack(columns, -1)
+
+    def prices(self, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
+        """``[paths, times]`` for each price."""
+        return [self._read(parts, states, grid) for parts in self._seen]
+
+    @cached_property
+    def _foreseen(self) -> list[tuple[int, Forwards]]:
+        before = torch.cat([self._times.new_zeros(1), self._times[:-1]])
+        spots = [u for u, price in enumerate(self._terms.prices) if isinstance(price, Spot)]
+        return [(u, self.dynamics.forwards(before[:, None], self._times[:, None], self.commodities[u])) for u in spots]
+
+    def surprises(self, prices: Sequence[Tensor], states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
+        """For each spot price, how far it is from its forward at the decision before."""
+        before = self.dynamics.state_times(torch.cat([self._times.new_zeros(1), self._times[:-1]]))
+        earlier = [take_columns(state, positions_in(grid, before)) for state in states]
+        return [prices[u] - forwards.single(earlier) for u, forwards in self._foreseen]
+
+    def forwards_at(self, seen_at: Tensor, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
+        """For spot prices alone: each decision's forward, as of its own time in ``seen_at``."""
+        columns = positions_in(grid, self.dynamics.state_times(seen_at))
+        forwards = (self.dynamics.forwards(seen_at[:, None], self._times[:, None], one) for one in self.commodities)
+        return [one.single_at(states, columns) for one in forwards]
+
+    def curves(self, t: int, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
+        """``[paths, times - t]`` for each price: what is expected at decision t of it and the later ones."""
+        now, later = self._times[t, None], self._times[t:]
+        column = positions_in(grid, self.dynamics.state_times(now))
+        found = []
+        for price, commodity in zip(self._terms.prices, self.commodities, strict=True):
+            if isinstance(price, Spot):
+                forwards = self.dynamics.forwards(now.expand_as(later)[:, None], later[:, None], commodity)
+                found.append(forwards.single([take_columns(state, column).expand(-1, len(later)) for state in states]))
+            elif isinstance(price, MonthlyIndex):
+                found.append(self._read(self._parts(price, now.item()), states, grid)[:, t:])
+            else:
+                found.append(Observation(self.dynamics, price, now)(states, grid).expand(-1, len(later)))
+        return found

@@ -1,0 +1,130 @@
+"""What the engines that follow a policy along paths share."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgmc._common.checks import check_memory
+from torchfgmc._common.progress import progress
+from torchfgmc.contracts import Contract
+from torchfgmc.market import MarketModel
+from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian
+from torchfgmc.pricing.engine import Derivatives, Engine
+from torchfgmc.pricing.exercise.gamma import gammas
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations, FirstOrder
+from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
+from torchfgmc.pricing.exercise.sources import PathSource, Sample, SimulatedPaths
+from torchfgmc.processes.options import chunks
+from torchfgmc.sampling.uniforms import resolve_seed
+
+_GROUPS = 16
+_MOST_PATHS_FOR_GREEKS = 20_000
+_MOST_REVENUES = 20_000  # paths whose monthly cash is kept
+
+
+class Policy(Protocol):
+    boundary: Any
+
+    def plan(self, sample: Sample) -> tuple[Any, np.ndarray]:
+        """The ``Plan``, and gains ``[times, paths]`` of mean 0 that move with its cash."""
+
+
+class SampledEngine(Engine):
+    """Values a policy on ``n_paths`` paths, ``chunk_size`` at a time."""
+
+    n_paths: int
+    seed: int | None
+    chunk_size: int | None
+
+    @abstractmethod
+    def policy(self, problem: ExerciseProblem, paths: PathSource) -> Policy:
+        """Fitted, if it needs to be, on paths that it is not valued on."""
+
+    def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
+        self.check_takes(contract, model)
+        problem = ExerciseProblem.of(contract, self.placed(model))
+        with torch.no_grad():
+            paths = SimulatedPaths(self.placed(model).prepare(), problem.terms, resolve_seed(self.seed))
+            policy = self.policy(problem, paths)
+        supported = {"rate", "rate.zero_rates", "x0", *model.curve_parameters()}
+        others = [value for name, value in model.named_parameters().items() if name not in supported]
+        return self.valued(problem, policy, paths, self.n_paths, others)
+
+    def parts(self, problem: ExerciseProblem, paths: range) -> Iterator[range]:
+        per_path = len(problem.terms) * len(problem.terms.prices)
+        size, parts = chunks(paths, self.chunk_size or max(600_000 // per_path, 128), per_path)
+        check_memory(f"chunk_size={size:,}", 250.0 * size * per_path, problem.forward.device, "Lower it.")
+        return parts
+
+    def valued(
+        self, problem: ExerciseProblem, policy: Policy, paths: PathSource, n: int, others: Sequence[Tensor]
+    ) -> ExerciseResult:
+        """``others`` are the inputs in which the value has no gradient."""
+        forward, (names, month) = problem.forward, problem.terms.months
+        sums = np.zeros((len(forward), 4 + forward.shape[1]))
+        hedge, total, squares, centre, revenues = 0.0, 0.0, 0.0, None, []
+        with torch.no_grad():
+            for part in progress(list(self.parts(problem, range(n))), "valuing"):
+                sample = paths.valuing(part)
+                plan, gains = policy.plan(sample)
+                takings = np.zeros_like(gains)
+                for u, price in enumerate(sample.prices):
+                    takings += plan.flows[:, u] * price.numpy().T
+                    slope = problem.form.slope(price, forward[:, u]).numpy()
+                    sums[:, 4 + u] += np.einsum("tp,pt->t", plan.flows[:, u], slope)
+                fixed, volume = plan.flows[:, -2], plan.flows[:, -1]
+                for column, values in enumerate((takings, fixed, volume, plan.states[..., 0])):
+                    sums[:, column] += values.sum(1)
+                if part.start < _MOST_REVENUES:
+                    revenues.append(np.add.reduceat(takings + fixed, np.searchsorted(month, np.arange(len(names)))))
+                discounts = problem.discounts[:, [0, -1]]
+                cash = (discounts[:, 0] * takings + discounts[:, 1] * fixed - gains).sum(0)
+                centre = cash.mean() if centre is None else centre  # keeps the digits of the variance
+                hedge, total = hedge + gains.sum(), total + (cash - centre).sum()
+                squares += np.square(cash - centre).sum()
+        means = torch.from_numpy(sums / n)
+        expected = Expectations._make([*means.T[:4], means[:, 4:]])
+        moving = expected.takings + (expected.slope * (forward - forward.detach())).sum(1)
+        value = FirstOrder.apply(problem.present_value(moving, expected.fixed) - hedge / n, *others)
+        stderr = math.sqrt(max(squares - total**2 / n, 0.0) / (n - 1) / n)
+        monthly = np.hstack(revenues).T[:_MOST_REVENUES]
+        return make_result(
+            problem, expected, value, policy.boundary, stderr=stderr, n_paths=n, monthly=monthly, paths=paths
+        )
+
+    def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
+        """At the best policy a small change of it is worth nothing, so the paths are moved under fixed decisions."""
+        value, problem, seed = self.price(contract, model), ExerciseProblem.of(contract, model), resolve_seed(self.seed)
+        each = max(min(self.n_paths, _MOST_PATHS_FOR_GREEKS) // _GROUPS, 1)
+
+        def slopes(variant: MarketModel, names: Sequence[str]) -> dict[str, Tensor]:
+            own = ExerciseProblem.under(problem.terms, variant)
+            policy = self.policy(own, SimulatedPaths(variant.prepare(), own.terms, seed))
+            with torch.enable_grad():
+                leaves = as_leaves(variant).map_parameters(lambda name, leaf: leaf.requires_grad_(name in names))
+                moving = ExerciseProblem.under(own.terms, leaves)
+                paths, wanted = SimulatedPaths(leaves.prepare(), own.terms, seed), leaves.named_parameters()
+                groups = []
+                for group in progress(range(_GROUPS), "greeks"):
+                    parts = []
+                    for part in self.parts(own, range(group * each, (group + 1) * each)):
+                        sample = paths.valuing(part)
+                        flows = torch.from_numpy(policy.plan(sample)[0].flows)
+                        takings = torch.einsum("tup,upt->t", flows[:, :-2], torch.stack(list(sample.prices)))
+                        cash = moving.present_value(takings, flows[:, -2].sum(1)) / each
+                        parts.append(jacobian(cash[None], {name: wanted[name] for name in names}))
+                    groups.append({name: torch.stack([part[name] for part in parts]).sum(0) for name in names})
+            return {name: torch.stack([group[name] for group in groups]) for name in names}
+
+        def delta(variant: MarketModel, commodity: int) -> Tensor:
+            name = model.curve_parameters()[commodity]
+            return slopes(variant, [name])[name].flatten(1).sum(1)
+
+        return Derivatives(
+            value, slopes(model, list(differentiable(model))), gammas(problem, delta, _GROUPS), "pathwise"
+        )

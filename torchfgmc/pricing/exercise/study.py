@@ -1,0 +1,127 @@
+"""What a result works out beside its value: the intrinsic, bounds, and the revenue of each path."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from torchfgmc._common.progress import progress
+from torchfgmc.pricing.exercise.hindsight import Hindsight
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, weighted
+from torchfgmc.pricing.exercise.regression import RegressionPolicy
+from torchfgmc.pricing.exercise.sources import PathSource, SimulatedPaths
+from torchfgmc.pricing.exercise.states import grid_of
+from torchfgmc.pricing.exercise.states.induction import Plan, known_plan, known_value
+from torchfgmc.sampling.streams import Stream
+
+Estimate = tuple[float, float, int]  # a mean, its standard error, and the number of paths
+
+_VALUES_AT_ONCE = 2 * 10**6
+_FIT_VALUES = 5 * 10**6  # paths times decisions
+_ROLLED_DECISIONS = 40_000  # rolls times decisions
+_LEVELS = 100
+
+
+class Study:
+    """``monthly`` is the ``[paths, months]`` cash of the engine's own ``n_paths`` of ``paths``, if it has any."""
+
+    def __init__(
+        self, problem: ExerciseProblem, paths: PathSource | None, monthly: np.ndarray | None, n_paths: int
+    ) -> None:
+        forward, late, discount = (part.detach() for part in (problem.forward, problem.spot_discount, problem.discount))
+        model = problem.model and problem.model.on_host().detached()
+        self.problem = ExerciseProblem(problem.terms, forward, late, discount, problem.form, model)
+        self._stored, self._n_stored = None if model else paths, n_paths
+        self._monthly, self.has_revenue = monthly, monthly is not None
+
+    @property
+    def _curve(self) -> np.ndarray:
+        return self.problem.discounted(self.problem.forward.T.split(1))
+
+    @cached_property
+    def intrinsic(self) -> float:
+        return float(Hindsight(self.problem.terms).value(self._curve)[0])
+
+    def _simulated(self, seed: int) -> SimulatedPaths:
+        assert self.problem.model is not None
+        return SimulatedPaths(self.problem.model.prepare(), self.problem.terms, seed)
+
+    def _parts(self, n_paths: int) -> list[range]:
+        size = max(_VALUES_AT_ONCE // len(self.problem.terms), 128)
+        return [range(first, min(first + size, n_paths)) for first in range(0, n_paths, size)]
+
+    def _fitted(self, paths: PathSource, with_penalties: bool) -> RegressionPolicy:
+        terms = self.problem.terms
+        n, size = min(max(_FIT_VALUES // len(terms), 1000), 10_000), 16 if getattr(terms, "budget", None) else _LEVELS
+        return RegressionPolicy(
+            self.problem, grid_of(terms, size), map(paths.fitting, self._parts(n)), n, with_penalties
+        )
+
+    @torch.no_grad()
+    def monthly_cash(self) -> np.ndarray:
+        if self._monthly is None:
+            paths, (names, month), parts = self._simulated(0), self.problem.terms.months, []
+            policy, undiscounted = self._fitted(paths, False), np.ones_like(self.problem.discounts)
+            for sample in map(paths.valuing, self._parts(2000)):
+                cash = policy.plan(sample)[0].cash(weighted(sample.prices, undiscounted))
+                parts.append(np.add.reduceat(cash, np.searchsorted(month, np.arange(len(names)))))
+            self._monthly = np.hstack(parts).T
+        return self._monthly
+
+    @torch.no_grad()
+    def bounds(self, n_paths: int, seed: int, rolls: int | None) -> tuple[Estimate | None, Estimate, Estimate | None]:
+        """The rolling intrinsic, perfect foresight and the dual bound."""
+        problem, paths = self.problem, self._stored or self._simulated(seed)
+        n_paths = min(n_paths, self._n_stored) if self._stored else n_paths
+        policy = None if self._stored or problem.terms.sees_round_trip else self._fitted(paths, True)
+        hindsight, foresight, dual = Hindsight(problem.terms, n_paths), [], []
+        for part in progress(self._parts(n_paths), "upper bounds"):
+            sample = paths.valuing(part)
+            prices = problem.discounted(sample.prices)
+            foresight.append(hindsight.value(prices))
+            if policy:
+                dual.append(known_value(policy.grid, prices, policy.penalty(sample)))
+        if problem.terms.sees_round_trip and not self._stored:
+            return self._rolling_auction(n_paths, seed), _estimate(foresight), None
+        rolling = None if self._stored else self._rolling(n_paths // 10, seed, rolls)
+        return rolling, _estimate(foresight), _estimate(dual) if dual else None
+
+    def _rolling(self, n_paths: int, seed: int, rolls: int | None) -> Estimate:
+        """Each new plan locks in what it gains on the old, at the forwards of then. Those gains have little noise."""
+        problem, paths, n_times = self.problem, self._simulated(seed), len(self.problem.terms)
+        count = min(rolls or max(_ROLLED_DECISIONS // n_times, 6), n_times)
+        grid = grid_of(problem.terms, 16 if getattr(problem.terms, "budget", None) else _LEVELS)
+        states, total = paths.states(Stream.DEFAULT, range(n_paths)), np.full(n_paths, self.intrinsic)
+        first = known_plan(grid, self._curve)
+        plan = Plan(first.flows.repeat(n_paths, 2), first.states.repeat(n_paths, 1), first.nodes.repeat(n_paths, 1))
+        start, before = None, 0
+        for t in progress([k * n_times // count for k in range(count)], "rolling intrinsic"):
+            done = t - before
+            if done:
+                start = plan.states[done - 1], plan.nodes[done - 1].astype(np.int64)
+            plan, before = Plan(*(part[done:] for part in plan)), t
+            prices = problem.discounted(paths.reader.curves(t, states, paths.sampler.grid))
+            better = known_plan(grid, prices, start)
+            gain = (better.cash(prices) - plan.cash(prices)).sum(0)
+            is_taken = gain > 0
+            total += gain * is_taken
+            plan = Plan(*map(np.where, (is_taken, is_taken[:, None], is_taken), better, plan))
+        return _estimate([total])
+
+    def _rolling_auction(self, n_paths: int, seed: int) -> Estimate:
+        """Each day's plan is made on the forwards of the last decision before it."""
+        problem, paths, terms = self.problem, self._simulated(seed), self.problem.terms
+        assert terms.round_trips is not None
+        day = np.searchsorted(terms.round_trips, np.arange(len(terms)), side="right") - 1
+        seen_at = torch.cat([terms.times.new_zeros(1), terms.times])[terms.round_trips[day]]
+        found = []
+        for part in self._parts(n_paths):
+            forwards = paths.reader.forwards_at(seen_at, paths.states(Stream.DEFAULT, part), paths.sampler.grid)
+            found.append(Hindsight(terms).value(problem.discounted(forwards)))
+        return _estimate(found)
+
+
+def _estimate(parts: list[np.ndarray]) -> Estimate:
+    values = np.concatenate(parts)
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values))), len(values)
