@@ -73,7 +73,13 @@ class Decisions(NamedTuple):
             if not len(years):
                 raise ValueError(f"All the times are before the valuation date {timeline.describe(0.0)}.")
             return Decisions(years, timeline, timeline.wall_clock(years), len(every) - len(years))
-        years = timeline.grid(times)
+        try:
+            years = timeline.grid(times)
+        except ValueError as error:
+            if "before the valuation date" not in str(error):
+                raise
+            fix = "Leave it out, or give a storage its current_inventory, or a swing what it has taken."
+            raise ValueError(f"{str(error).partition('. ')[0]}. {fix}") from None
         if timeline.zone is None and getattr(times, "tz", None) is not None:
             return Decisions(years, timeline, times.tz_localize(None).to_numpy("datetime64[s]"))
         return Decisions(years, timeline, None if timeline.origin is None else timeline.wall_clock(years))

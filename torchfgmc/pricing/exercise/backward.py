@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchfgmc._common.checks import check_memory
+from torchfgmc._common.figures import money
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.chain import Chain
 from torchfgmc.pricing.exercise.lattice import FactorLaw
@@ -21,6 +22,7 @@ _FIRST_LEVELS, _MOST_LEVELS = 16, 8192
 _FIRST_ESTIMATE = 3  # grids that are always solved: two alone may agree by chance
 _MOST_BYTES = 5e8  # of decisions and transition matrices; no finer grid is tried beyond it
 _MOST_STATES = 6e8  # likewise, of nodes by prices by dates
+_SAFETY = 3  # a kink that falls between nodes makes the lattices converge unevenly
 _TAPED_BYTES = 30  # of each state, for a backward pass
 
 
@@ -44,6 +46,9 @@ class Backward:
         if not grid.is_exact:
             grid, gain, volume_error = self._refine_levels(grid)
 
+        def lattice_error() -> float:
+            return _error(values, sizes[1] / sizes[0])
+
         for size in sizes:
             if len(values) >= _FIRST_ESTIMATE and not self._is_affordable(grid, size):
                 break
@@ -52,22 +57,31 @@ class Backward:
             chain, boundary = Chain(problem, self._laws, size), Boundary(grid)
             values.append(chain.solve(grid, choices, boundary) if may_be_last else chain.solve(grid))
             allowed = self._allowed(values[-1])
-            if may_be_last and _error(values, sizes[1] / sizes[0]) <= max(allowed - volume_error, allowed / 2):
+            room = max(allowed - volume_error, allowed / 2)
+            if may_be_last and lattice_error() <= room:
                 break
-
         self._check_fits(grid, sizes[len(values) - 1])
         expected = chain.follow(grid, choices)
-        error = _error(values, sizes[1] / sizes[0]) + volume_error
+        del choices
+
+        for size in sizes[len(values) :]:  # the value alone needs no memory for decisions
+            if _SAFETY * lattice_error() <= room or grid.n_nodes * size ** len(self._laws) > 2 * _MOST_STATES:
+                break
+            with torch.no_grad():
+                values.append(Chain(problem, self._laws, size).solve(grid))
+            gain += values[-1] - values[-2]
+        error = _SAFETY * lattice_error() + volume_error
         error += (chain.mismatch * problem.spot_discount * expected.slope[:, 0]).sum().abs().item()
+        value = FirstOrder.apply(problem.present_value(expected.takings, expected.fixed) + gain)
         if not error <= allowed:
             warnings.warn(
-                f"The value {values[-1] + gain:,.6g} has an estimated error of {error:,.2g}, above the {allowed:,.2g} "
+                f"The value {money(value.item())} has an estimated error of {money(error, 2)}, above the "
+                f"{money(allowed, 2)} "
                 f"that tolerance={self._tolerance:g} allows, and the grids are at their limit. Raise the tolerance, or "
                 "check with LeastSquaresMonteCarlo.",
                 RuntimeWarning,
                 stacklevel=3,
             )
-        value = FirstOrder.apply(problem.present_value(expected.takings, expected.fixed) + gain)
         return make_result(problem, expected, value, boundary, error=error)
 
     def _allowed(self, value: float) -> float:

@@ -10,7 +10,7 @@ from torchfgmc.pricing.bumps import shifted_curve
 from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 
-_SHIFT = 0.02  # of the mean forward
+_SHIFT = 0.01  # of the mean forward
 
 
 def gammas(problem: ExerciseProblem, delta: Callable[[MarketModel, int], Tensor], n_groups: int) -> list[Tensor]:

@@ -21,7 +21,8 @@ def search(
 ) -> None:
     """The best move from each node, and its value, in the tiles of market states from ``first`` up to ``end``.
 
-    If choices are wanted, each candidate carries its number in the last bits of its value, so a plain maximum finds both.
+    If choices are wanted, each candidate carries its number in the last bits of its value, so a plain maximum finds
+    both.
     """
     longest, mask = max((moves.runs[:, :, 1] - moves.runs[:, :, 0]).max(), 1), uint64(0xFFFF if choices.size else 0)
     for start in range(first * TILE, end * TILE, TILE):
