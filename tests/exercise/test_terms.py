@@ -86,7 +86,7 @@ def test_part_way_through_is_the_rest_of_the_contract():
         (fg.Swing(20.0, DAYS, 12, 20, taken=9), fg.Swing(20.0, rest, 3, 11)),
     ]:
         assert fg.price(begun, model).value.item() == pytest.approx(fg.price(fresh, model).value.item())
-    with pytest.raises(ValueError, match="before the valuation date.*taken"):
+    with pytest.raises(ValueError, match=r"before the valuation date.*taken"):
         fg.price(fg.Swing(20.0, DAYS, 12, 20), model)
 
 

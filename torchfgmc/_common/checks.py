@@ -1,17 +1,17 @@
 """Checks of users' input, whose errors name the value, the cause and the fix."""
 
 import difflib
-import math
 import numbers
-import os
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+
+from torchfgmc._common.figures import money
+from torchfgmc._common.memory import memory_of
 
 
 def as_real(name: str, value: Any) -> Tensor:
@@ -125,20 +125,8 @@ def broadcast_shapes(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
 
 def check_memory(what: str, n_bytes: float, device: torch.device, fix: str) -> None:
     """Refuse, before allocating it, a result of more than 80% of the device's memory."""
-    limit = 0.8 * _memory_of(device)
+    limit = 0.8 * memory_of(device)
     if n_bytes > limit:
         raise ValueError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB, and the limit on {device} is {limit / 1e9:,.1f} GB. {fix}"
+            f"{what} would take {money(n_bytes / 1e9, 2)} GB, and the limit on {device} is {limit / 1e9:,.1f} GB. {fix}"
         )
-
-
-def _memory_of(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # not in a container, or one with no limit
-        return physical

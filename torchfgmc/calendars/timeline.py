@@ -154,6 +154,17 @@ class Timeline:
         self.dated_origin("Peak hours depend on the date")
         return torch.from_numpy(self.calendar.is_peak(self.wall_clock(years)))
 
+    def stamps(self, years: Tensor) -> list[str]:
+        """ISO dates, or if any is not at midnight, times with their offsets from UTC."""
+        clock = self.wall_clock(years)
+        if (clock == clock.astype("datetime64[D]")).all():
+            return np.datetime_as_string(clock, "D").tolist()
+        if self.zone is None:
+            return np.datetime_as_string(clock, "s").tolist()
+        start = self.dated_origin("This depends on the calendar").astimezone(datetime.UTC)
+        seconds = (datetime.timedelta(seconds=round(year * _YEAR.total_seconds())) for year in years.tolist())
+        return [(start + elapsed).astimezone(self.zone).isoformat() for elapsed in seconds]
+
     def month_names(self, years: Tensor) -> list[str]:
         """Such as '2027-03', or 'year 1, month 3' without a valuation date."""
         if self.origin is not None:

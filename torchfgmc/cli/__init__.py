@@ -1,6 +1,7 @@
 """The torchfgmc command."""
 
 import importlib
+import re
 import sys
 import warnings
 from typing import Any
@@ -42,6 +43,11 @@ def main(argv: list[str] | None = None) -> int:
         is_about_a_file = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}." if is_about_a_file else error  # type: ignore[union-attr]
         print(f"torchfgmc: error: {message}", file=sys.stderr)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not re.search("allocate memory|out of memory|new thread", str(error)):
+            raise
+        print("torchfgmc: error: There is not enough memory. Lower n_paths, chunk_size or the sizes.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

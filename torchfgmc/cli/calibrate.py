@@ -16,7 +16,6 @@ from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
 from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, TABLE, Command, Flags, destinations, taken_by, within_span
 from torchfgmc.cli.tables import table
 from torchfgmc.io.reading import read_prices
-from torchfgmc.io.spec import from_spec
 from torchfgmc.market import MarketModel
 
 _SAMPLES = {"sample": SAMPLE_FILE, "sample-hourly": HOURLY_SAMPLE_FILE}
@@ -27,6 +26,7 @@ _OPTIONS: dict[str, Flags] = {
         "time": ("the column of times, or those of the date and the hour", {"nargs": "+"}),
         "stamps": ("which end of its period a time marks", {"choices": ["start", "end"]}),
         "repeated": ("what to keep of a time with several prices", {"choices": ["first", "last", "mean"]}),
+        "skipped": ("leave out prices in the hour that the clocks skip", {"choices": ["drop"]}),
         **TABLE,
         **SPAN,
     },
@@ -64,14 +64,15 @@ def run(argv: list[str]) -> None:
     command = Command(
         "calibrate",
         "Fit a model to a file of prices. Writes a model file for simulate, price and train, and a report.",
-        "a CSV or xlsx file, or 'sample' or 'sample-hourly' for a simulated history",
+        "a price file, or several that make one history; or 'sample' or 'sample-hourly' for a simulated one",
         _OPTIONS,
+        takes_more_files=True,
     )
     if (given := command.parse(argv)) is None:
         return
     paths = destinations(Path(given["file"]), given)
     with command.advising_flags():
-        prices = _read(given["file"], given)
+        prices = _read([given["file"], *given["more"]] if given.get("more") else given["file"], given)
         ranking = _fit(within_span(prices, given), given)
     fit: HistoryFit = ranking["fit"].iloc[0]
     fit.notes[:0] = prices.attrs.get("notes", [])
@@ -80,23 +81,23 @@ def run(argv: list[str]) -> None:
 
 
 def fitted_model(block: dict[str, Any]) -> MarketModel:
-    """From a config's block with the file under 'calibrate', the command's options, and any 'forward_curve'."""
+    """From a config's block with the file under 'calibrate', and the command's options."""
     check_keys(
         "A block that fits a model", block, ["calibrate", *_OPTIONS["reading"], *_OPTIONS["fitting"], "forward_curve"]
     )
     given = {name: str(value) if name in ("start", "end", "holdout") else value for name, value in block.items()}
     if isinstance(given.get("family"), str):
         given["family"] = [given["family"]]
-    fit = _fit(within_span(_read(str(block["calibrate"]), given), given), given)["fit"].iloc[0]
+    fit = _fit(within_span(_read(block["calibrate"], given), given), given)["fit"].iloc[0]
     for miss in fit.misses[:-1]:
         warnings.warn(f"The fit misses a fact. {miss}", stacklevel=1)
-    return fit.model.with_curve(from_spec(block["forward_curve"])) if "forward_curve" in block else fit.model
+    return fit.model
 
 
-def _read(file: str, given: dict[str, Any]) -> pd.Series:
+def _read(file: Any, given: dict[str, Any]) -> pd.Series:
     if file == "sample-hourly":
         given.setdefault("timezone", HOURLY_ZONE)
-    return read_prices(_SAMPLES.get(file, file), **taken_by(read_prices, given))
+    return read_prices(_SAMPLES.get(str(file), file), **taken_by(read_prices, given))
 
 
 def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:

@@ -22,7 +22,7 @@ TABLE: Flags = {
     "date_order": ("how to read 01/02/03", {"choices": ["dmy", "mdy", "ymd"]}),
     "decimal": ("the decimal mark", {"metavar": "MARK"}),
     "missing": ("further marks for a missing price", {"nargs": "+"}),
-    "sheet": ("a workbook's sheet", {}),
+    "sheet": ("a workbook's sheet, or a file in an archive", {}),
     "encoding": ("such as cp1250", {}),
 }
 SPAN: Flags = {
@@ -44,7 +44,9 @@ class _Parser(argparse.ArgumentParser):
 class Command:
     """``groups`` has the flags under each heading of the help."""
 
-    def __init__(self, name: str, description: str, file: str, groups: Mapping[str, Flags]) -> None:
+    def __init__(
+        self, name: str, description: str, file: str, groups: Mapping[str, Flags], takes_more_files: bool = False
+    ) -> None:
         self._flags = {flag: settings for flags in groups.values() for flag, (_, settings) in flags.items()}
         self._parser = _Parser(
             prog=f"torchfgmc {name}",
@@ -53,6 +55,8 @@ class Command:
             argument_default=argparse.SUPPRESS,
         )
         self._parser.add_argument("file", metavar="FILE", help=file)
+        if takes_more_files:
+            self._parser.add_argument("more", nargs="*", help=argparse.SUPPRESS)
         for title, flags in groups.items():
             group = self._parser.add_argument_group(title)
             for flag, (text, settings) in flags.items():
@@ -99,7 +103,7 @@ class Command:
 
 def destinations(source: Path, given: dict[str, Any]) -> tuple[Path, Path]:
     """Checked before the fit, so that none is lost."""
-    output = Path(given.get("output", f"{Path(given['file']).stem}.model.yaml"))
+    output = Path(given.get("output", f"{Path(given['file']).stem.replace('*', '') or 'fit'}.model.yaml"))
     if output.suffix.lower() not in (".yaml", ".yml"):
         raise ValueError(f"--output {output} must end in .yaml, since a model file is YAML.")
     report = Path(given.get("report", output.with_suffix(".png")))

@@ -1,19 +1,23 @@
 """Reading a config and its overrides, in jsonargparse's dialect."""
 
-import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchfgmc._common.checks import check_keys
-from torchfgmc.io.model_file import load_model
-from torchfgmc.io.spec import from_spec
+from torchfgmc.calendars import PaymentLag
+from torchfgmc.cli.models import build
+from torchfgmc.cli.overrides import MODEL_KEYS, override
+from torchfgmc.contracts import Contract
+from torchfgmc.io.model_file import MODEL_PARTS
 from torchfgmc.io.yaml_text import parse_yaml, read_yaml
+from torchfgmc.market import MonthlyIndex, Underlying
+from torchfgmc.pricing import Engine
 
 OVERRIDES = "Any key can be overridden after CONFIG, nested ones by dots, as in --engine.n_paths 1e7."
-_MODEL_KEYS = ("model", "market")
-_FILE_KEYS = (*_MODEL_KEYS, "calibrate", "exercise")
+_FILE_KEYS = (*MODEL_KEYS, "file", "calibrate", "exercise", "curve", "forward_curve")
+_PLAIN_PARTS = (*MODEL_PARTS, Contract, Engine, Underlying, MonthlyIndex, PaymentLag)
 
 
 class Parser(ArgumentParser):
@@ -42,30 +46,23 @@ def parse(command: str, description: str, keys: dict[str, tuple[Any, Any, str]],
             raise ValueError(f"The config needs the key {key!r}: {text}.")
     values = parser.parse_object({key: value for key, value in config.items() if keys[key][0] is not Any})
     for key in (key for key in config if keys[key][0] is Any):
-        values[key] = build(key, config[key])
+        values[key] = config[key] if key == "curve" else build(key, config[key], config.get("curve"), _PLAIN_PARTS)
     return values
 
 
-def build(key: str, value: Any) -> Any:
-    """Our objects from their config blocks, and a model from its file."""
-    try:
-        if key in _MODEL_KEYS and isinstance(value, dict) and "calibrate" in value:
-            from torchfgmc.cli.calibrate import fitted_model  # loads pandas and SciPy
-
-            return fitted_model(value)
-        return load_model(value) if key in _MODEL_KEYS and isinstance(value, str) else from_spec(value)
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
-
-
 def read_config(argv: list[str]) -> dict[str, Any]:
-    paths, overrides, words = [], [], argv[::-1]
+    overrides: list[tuple[str, Any]] = []
+    paths, words = [], argv[::-1]
     while words:
         word = words.pop()
         key, equals, text = word.removeprefix("--").partition("=")
-        is_flag = not words or words[-1].startswith("--") or key in ("json", "greeks", "resume")
+        is_flag = not words or words[-1].startswith("--") or key in ("json", "greeks", "resume", "bounds")
         if not word.startswith("--"):
             paths.append(word)
+        elif key == "curve" and (equals or not is_flag):
+            text = text if equals else words.pop()
+            name, _, file = ("", "", text) if Path(text).exists() else text.rpartition("=")
+            overrides.append((f"curve.{name}" if name else "curve.file", file))
         elif key == "config":
             paths += [text] if equals else words[-1:] and [words.pop()]
         elif not equals and is_flag and (not words or words[-1].lower() not in ("true", "false")):
@@ -75,33 +72,15 @@ def read_config(argv: list[str]) -> dict[str, Any]:
     if len(paths) != 1:
         raise ValueError(f"Give one config file, not {paths}. 'torchfgmc config' lists some to start from.")
     config = read_yaml(paths[0])
-    _locate_model_files(config, Path(paths[0]).parent)
+    _locate_files(config, Path(paths[0]).parent)
     for key, value in overrides:
-        _override(config, key, value)
+        override(config, key, value)
     return config
 
 
-def _locate_model_files(block: Any, folder: Path) -> None:
+def _locate_files(block: Any, folder: Path, is_file: bool = False) -> None:
+    """A file that a config names is looked for beside it."""
     for key, value in block.items() if isinstance(block, dict) else ():
-        if key in _FILE_KEYS and isinstance(value, str) and (folder / value).is_file():
+        if (is_file or key in _FILE_KEYS) and isinstance(value, str) and (folder / value).is_file():
             block[key] = str(folder / value)
-        _locate_model_files(value, folder)
-
-
-def _override(config: dict[str, Any], key: str, value: Any) -> None:
-    """``init_args`` may be left out of the key, and a list's entries go by number."""
-    block: Any = config
-    names = key.split(".")
-    for depth, name in enumerate(names, 1):
-        if isinstance(block, dict) and "class_path" in block and name not in ("class_path", "init_args"):
-            block["init_args"] = block = block.get("init_args") or {}
-        index: Any = int(name) if isinstance(block, list) and name.isdigit() and int(name) < len(block) else name
-        if not isinstance(block, dict) and index == name:
-            raise ValueError(f"--{key}: the config has {block!r:.60} where it should have {name!r}.")
-        if depth == len(names):
-            is_class = name in ("engine", "method") and isinstance(value, str) and re.fullmatch(r"[\w.]+", value)
-            block[index] = {"class_path": value} if is_class else value
-        elif isinstance(block, dict) and block.get(index) is None:
-            block[index] = block = {"class_path": "MonteCarlo"} if name == "engine" else {}
-        else:
-            block = block[index]
+        _locate_files(value, folder, key == "forward_curves")

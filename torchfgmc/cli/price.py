@@ -1,31 +1,37 @@
 """torchfgmc price."""
 
+import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 
 from torchfgmc._common.parameters import as_device
+from torchfgmc._common.plots import check_figure_path
+from torchfgmc.cli import price_figures as rows
+from torchfgmc.cli.models import CURVE_HELP, files_named
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.tables import show
-from torchfgmc.contracts import Book, European
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing import BookResult, MonteCarlo, PriceResult, greeks, implied_volatility, risk
+from torchfgmc.pricing import Engine, MonteCarlo, greeks, risk
 from torchfgmc.pricing.defaults import resolve
-from torchfgmc.pricing.valuation import Valuation
 
 _KEYS = {
     "model": (Any, ..., "a market model, or the path of a model file"),
     "contract": (Any, ..., "a contract, or a list of them"),
     "engine": (Any, None, "an engine; by default, the contract's own"),
-    "greeks": (bool, False, "add delta by bucket, gamma and sensitivities"),
+    "curve": (Any, None, CURVE_HELP),
+    "greeks": (bool, False, "add delta by quote or month, gamma and sensitivities"),
     "risk": (float | None, None, "add VaR and expected shortfall at this level, such as 0.99"),
-    "plot": (str | None, None, "an image file for a swing's or storage's volumes, deltas and exercise boundary"),
+    "bounds": (bool, False, "for a contract with decisions, add the rolling intrinsic and upper bounds"),
+    "output": (str | None, None, "a .csv or .xlsx file for the values, forwards, deltas and volumes"),
+    "plot": (str | None, None, "an image file for the volumes and deltas of a contract with decisions"),
     "device": (str | None, None, "such as cuda; under torchrun each rank takes its own"),
     "json": (bool, False, "print JSON"),
 }
+_PATHS_FOR_DECISIONS = 20_000
 
 
 def run(argv: list[str]) -> None:
@@ -34,15 +40,21 @@ def run(argv: list[str]) -> None:
         return
     model = config.model
     contract, engine = resolve(config.contract, model, config.engine)
-    has_paths = contract.as_holding() is not None
+    is_asset = not contract.is_book and contract.as_holding() is None
     if model.batch_shape:
         raise ValueError("The command prices one model, but a parameter is a list. Price batches from Python.")
-    if config.plot and has_paths:
-        raise ValueError("plot is for swing options and storage. 'torchfgmc simulate --plot' draws paths.")
-    if config.risk is not None and not has_paths:
-        raise ValueError("risk needs contracts with a payoff along a path, not a swing option or storage.")
-    if config.greeks and not has_paths:
-        raise ValueError("greeks is not for a swing option or storage, whose deltas are printed without it.")
+    if (config.plot or config.bounds) and not is_asset:
+        raise ValueError(
+            "plot and bounds are for one contract with decisions. 'torchfgmc simulate --plot' draws paths."
+        )
+    if config.plot:
+        check_figure_path(config.plot)
+    if config.output:
+        from torchfgmc.io.table_file import check_table_path  # loads pandas
+
+        check_table_path(config.output)
+        if os.path.realpath(config.output) in map(os.path.realpath, files_named(config.curve)):
+            raise ValueError(f"--output {config.output} is the curve's own file. Give another name.")
     if isinstance(engine, MonteCarlo):
         engine.progress = True
 
@@ -50,19 +62,83 @@ def run(argv: list[str]) -> None:
         if device is not None:
             model, engine.device = model.to(device), str(device)
         result: Any = engine.price(contract, model)
-        figures: dict[str, Any] = {"engine": type(engine).__name__}
-        figures |= _prices(contract, model, result) if has_paths else result.summary()
+        report = _Report(contract, model, engine, result, is_asset)
         if config.greeks:
-            figures["greeks"] = _greeks(contract, model, engine)
+            report.add_greeks()
         if config.risk is not None:
-            sampling = engine if isinstance(engine, MonteCarlo) else MonteCarlo()
-            tail = risk(contract, model, config.risk, result.n_paths or sampling.n_paths, sampling.seed)
-            measures = {"value at risk": tail.var, "expected shortfall": tail.expected_shortfall}
-            figures["risk"] = [{"risk": name, "level": config.risk, **_pair(one)} for name, one in measures.items()]
+            report.add_risk(config.risk)
+        if config.bounds:
+            report.add("bounds", rows.bound_rows(result, getattr(engine, "seed", None)))
     if rank == 0:
-        show(figures, config.json)
+        show(report.whole if config.json else report.brief, config.json)
+        if config.output:
+            report.write(config.output)
         if config.plot:
             result.plot(config.plot)
+
+
+class _Report:
+    """``whole`` is for programs, ``brief`` for the terminal, and ``sheets`` for a spreadsheet."""
+
+    def __init__(self, contract: Any, model: MarketModel, engine: Engine, result: Any, is_asset: bool) -> None:
+        self._contract, self._model, self._engine, self._n_paths = contract, model, engine, result.n_paths
+        timeline = model.timeline
+        about = {"engine": type(engine).__name__, "valuation_date": timeline.origin and timeline.describe(0.0)}
+        self.whole = about | (result.summary() if is_asset else rows.price_rows(contract, model, result))
+        self.brief = {key: value for key, value in self.whole.items() if key not in ("delta", "profile")}
+        total = [{"contract": "total", **self.whole["total"]}] if "total" in self.whole else []
+        values = [dict(self.brief)] if is_asset else [about | row for row in self.whole["prices"] + total]
+        self.sheets = {"values": values, "forwards": rows.forward_rows(model)}
+        if is_asset:
+            forwards = {row["period"]: row["forward"] for row in self.sheets["forwards"]}
+            deltas = [
+                {"period": row, "forward": forwards.get(row), "delta": x} for row, x in result.rolled_up_delta().items()
+            ]
+            self.brief["deltas"] = self.whole["deltas"] = self.sheets["deltas"] = deltas
+            months = rows.volume_rows(result, model, by_month=True)
+            if any(month[result.titles[0]] for month in months):  # a battery's add up to nothing
+                self.brief["volumes"] = self.sheets["volumes by month"] = months
+            self.sheets["volumes"] = rows.volume_rows(result, model, by_month=False)
+            if result.n_paths:
+                self.add("revenue", rows.revenue_rows(result))
+
+    def add(self, name: str, table: rows.Rows) -> None:
+        self.whole[name] = self.brief[name] = self.sheets[name] = table
+
+    def add_greeks(self) -> None:
+        found = greeks(self._contract, self._model, self._engine)
+        self.whole["greeks"], brief = (rows.greek_rows(self._contract, found, self._model, x) for x in (False, True))
+        forwards = {row["period"]: row["forward"] for row in self.sheets["forwards"]}
+        others = [row for row in brief if row["greek"] != "delta"]
+        self.brief["greeks"] = others if "deltas" in self.brief else brief
+        deltas = [
+            {
+                "period": row["in"],
+                "forward": forwards[row["in"]],
+                "strike": row["strike"],
+                "delta": row["value"],
+                "stderr": row["stderr"],
+            }
+            for row in brief
+            if row["greek"] == "delta"
+        ]
+        self.sheets.setdefault("deltas", deltas)
+        self.sheets["greeks"] = others
+
+    def add_risk(self, level: float) -> None:
+        n_paths = self._n_paths or MonteCarlo().n_paths
+        if self._contract.as_holding() is None:
+            n_paths = max(min(n_paths, _PATHS_FOR_DECISIONS), math.ceil(20 / max(1 - level, 1e-6)))
+        tail = risk(self._contract, self._model, level, n_paths, getattr(self._engine, "seed", None))
+        measures = {"value at risk": tail.var, "expected shortfall": tail.expected_shortfall}
+        self.add("risk", [{"risk": name, "level": level, **rows.pair(one)} for name, one in measures.items()])
+
+    def write(self, path: str) -> None:
+        import pandas as pd
+
+        from torchfgmc.io.table_file import write_table
+
+        write_table({name: pd.DataFrame(table).dropna(axis=1, how="all") for name, table in self.sheets.items()}, path)
 
 
 @contextmanager
@@ -82,55 +158,3 @@ def _ranks(name: str | None) -> Iterator[tuple[int, torch.device | None]]:
         yield torch.distributed.get_rank(), device
     finally:
         torch.distributed.destroy_process_group()
-
-
-def _pair(result: PriceResult, index: Any = ()) -> dict[str, float]:
-    return {"value": result.value[index].item(), "stderr": result.stderr[index].item()}
-
-
-def _strikes(contract: Any) -> list[float | None]:
-    return contract.strike.reshape(-1).tolist() if hasattr(contract, "strike") else [None]
-
-
-def _prices(contract: Any, model: MarketModel, result: PriceResult) -> dict[str, Any]:
-    flat = PriceResult(result.value.reshape(-1), result.stderr.reshape(-1))
-    rows: list[dict[str, Any]] = []
-    for i, part in enumerate(contract.contracts if isinstance(contract, Book) else [contract]):
-        for strike in _strikes(part):
-            row = {"contract": type(part).__name__, "kind": getattr(part, "kind", None), "strike": strike}
-            if isinstance(contract, Book):
-                row["quantity"] = contract.quantities[i].item()
-            row |= _pair(flat, len(rows))
-            if result.error is not None:
-                row["error"] = result.error.reshape(-1)[len(rows)].item()
-            if isinstance(part, European):
-                row["implied_vol"] = _implied_volatility(part, model, row["strike"], row["value"])
-            rows.append(row)
-    total = {"total": _pair(result.total)} if isinstance(result, BookResult) else {}
-    return {"n_paths": result.n_paths or None, "prices": rows, **total}
-
-
-def _implied_volatility(option: European, model: MarketModel, strike: Any, value: Any) -> float | None:
-    valuation = Valuation([option], model.prepare())
-    (seen,), (position,) = valuation.observations.values(), valuation.positions
-    if position.index is None:
-        return None
-    with suppress(ValueError):  # a price with no time value, or a negative forward, has none
-        return implied_volatility(
-            value / position.discount, seen.expected(), strike, seen.times, kind=option.kind
-        ).item()
-    return None
-
-
-def _greeks(contract: Any, model: MarketModel, engine: Any) -> list[dict[str, Any]]:
-    result, strikes = greeks(contract, model, engine), _strikes(contract)
-    groups = [("delta", result.delta, result.buckets), ("gamma", result.gamma, list(model.commodities))]
-    groups += [(name, figure, []) for name, figure in result.sensitivities.items()]
-    rows = []
-    for column, strike in enumerate(strikes):
-        for name, figure, labels in groups:
-            flat = PriceResult(figure.value.reshape(len(strikes), -1), figure.stderr.reshape(len(strikes), -1))
-            size = flat.value.shape[1]
-            for i, label in enumerate(labels or ([None] if size == 1 else map(str, range(size)))):
-                rows.append({"greek": name, "in": label, "strike": strike, **_pair(flat, (column, i))})
-    return rows

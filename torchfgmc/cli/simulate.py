@@ -11,7 +11,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchfgmc._common.checks import as_count
-from torchfgmc._common.plots import figure
+from torchfgmc._common.plots import figure, label_dates
+from torchfgmc.cli.models import CURVE_HELP
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.tables import show
 from torchfgmc.io.path_file import PathHeader, check_room, write_paths
@@ -26,7 +27,9 @@ _KEYS = {
     "n_paths": (float, 10_000, "how many paths"),
     "seed": (int | None, None, "by default, a fresh one, which is printed"),
     "dtype": (Literal["float64", "float32"], "float64", "of the output"),
-    "output": (str, "paths.pt", "a .pt, .npy or .csv file"),
+    "output": (str, "paths.pt", "a .pt, .npy, .csv or .parquet file"),
+    "headings": (Literal["years", "dates"] | None, None, "by default years, but dates for a dated model in Parquet"),
+    "curve": (Any, None, CURVE_HELP),
     "plot": (bool | str, False, "draw a fan chart beside the output, or in this image file"),
     "device": (str | None, None, "where to draw, such as cuda"),
     "json": (bool, False, "print JSON"),
@@ -41,7 +44,11 @@ def run(argv: list[str]) -> None:
     if not isinstance(model, MarketModel | Factor) or model.batch_shape:
         raise ValueError(f"model must be one market model or process, but got {model!r}.")
     times, names, seed = model.timeline.grid(config.times), getattr(model, "commodities", ()), resolve_seed(config.seed)
-    header = PathHeader(times, n_paths, names, seed, config.dtype)
+    is_dated = model.timeline.origin is not None
+    has_dates = config.headings == "dates" or (config.headings is None and is_dated and output.suffix == ".parquet")
+    if has_dates:
+        model.timeline.dated_origin("headings is 'dates'")
+    header = PathHeader(times, n_paths, names, seed, config.dtype, model.timeline.stamps(times) if has_dates else None)
     check_room(output, header)
 
     dtype = getattr(torch, config.dtype)
@@ -53,7 +60,8 @@ def run(argv: list[str]) -> None:
     figures = {"output": str(output), "shape": list(header.shape), "seed": seed}
     if config.plot:
         figures["plot"] = str(output.with_suffix(".png")) if config.plot is True else config.plot
-        _fan_chart(figures["plot"], times, first[: max(_PLOTTED_VALUES // len(times), 1)], names)
+        when = model.timeline.wall_clock(times) if is_dated else times.numpy()
+        _fan_chart(figures["plot"], when, first[: max(_PLOTTED_VALUES // len(times), 1)], names)
     show(figures, config.json)
 
 
@@ -64,7 +72,7 @@ def _counted(chunks: Iterable[Tensor], n_paths: int) -> Iterator[Tensor]:
             bar.update(len(chunk))
 
 
-def _fan_chart(path: Any, times: Tensor, paths: Tensor, names: tuple[str, ...]) -> None:
+def _fan_chart(path: Any, times: np.ndarray, paths: Tensor, names: tuple[str, ...]) -> None:
     with figure(path, columns=len(names) or 1) as axes:
         for axis, values, name in zip(np.atleast_1d(axes), np.atleast_3d(paths).T, names or [""], strict=True):
             for share in 99, 90, 50:
@@ -75,6 +83,7 @@ def _fan_chart(path: Any, times: Tensor, paths: Tensor, names: tuple[str, ...]) 
             axis.plot(times, values.mean(1), color="black", label="mean")
             for i, one in enumerate(values.T[:2]):
                 axis.plot(times, one, color=f"C{i + 1}", lw=0.7)
-            axis.set(xlabel="years", ylabel="value")
+            label_dates(axis, times.dtype.kind == "M", "years")
+            axis.set_ylabel("price")
             axis.set_title(str(name), parse_math=False)
             axis.legend(loc="upper left", fontsize="small")

@@ -4,7 +4,9 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-_LONGEST_LIST = 12
+from torchfgmc._common.figures import money
+
+_LONGEST_LIST, _MOST_ROWS = 12, 100
 
 
 def show(figures: Mapping[str, Any], as_json: bool) -> None:
@@ -19,11 +21,18 @@ def show(figures: Mapping[str, Any], as_json: bool) -> None:
         elif isinstance(value, list) and value and isinstance(value[0], Mapping):
             tables.append(table(value))
         elif value is not None:
-            singles.append(f"{key:<{max(map(len, figures))}}  {_cell(value)}")
+            singles.append(
+                f"{key:<{max(map(len, figures))}}  "
+                f"{value if key == 'seed' else _cell(value, key.endswith(('stderr', 'error')))}"
+            )
     print("\n\n".join(filter(None, ["\n".join(singles), *tables])))
 
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    if len(rows) > _MOST_ROWS:
+        return (
+            f"{table(rows[:_MOST_ROWS])}\n... and {len(rows) - _MOST_ROWS:,} more rows, which --json or --output gives."
+        )
     names = list(dict.fromkeys(name for row in rows for name in row))
     columns = []
     for name in names:
@@ -35,7 +44,9 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 def _cell(value: Any, is_error: bool = False) -> str:
     if isinstance(value, float):
-        return f"{value:.2g}" if is_error else f"{value:.6g}"
+        return money(value, 2 if is_error else 6)
+    if isinstance(value, int) and not isinstance(value, bool) and 1000 <= value < 10**12:
+        return f"{value:,}"
     if isinstance(value, list):
         return ", ".join(map(_cell, value)) if len(value) <= _LONGEST_LIST else f"({len(value)} values: see --json)"
     return "-" if value is None else str(value)

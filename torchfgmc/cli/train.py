@@ -21,7 +21,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torchfgmc._common.checks import check_keys
 from torchfgmc._common.files import atomic_path
 from torchfgmc._common.parameters import as_device
-from torchfgmc.cli.parsing import OVERRIDES, Parser, build, read_config, wants_help
+from torchfgmc.cli.models import CURVE_HELP, build
+from torchfgmc.cli.parsing import OVERRIDES, Parser, read_config, wants_help
 from torchfgmc.cli.tables import show
 from torchfgmc.io.spec import class_of
 from torchfgmc.learn.base import TrainedModule, unreadable
@@ -30,6 +31,7 @@ _KEYS = {
     "model": "a Hedger, Surrogate, ContractSurrogate or ExercisePolicy, as class_path and init_args",
     "data": "the options of its datamodule(), such as batch_size, steps_per_epoch, seed and num_workers",
     "trainer": "the arguments of Lightning's Trainer; default_root_dir is where each run's folder goes",
+    "curve": CURVE_HELP,
     "seed_everything": "the seed of the first weights",
     "resume": "go on from the last checkpoint under default_root_dir",
     "ckpt_path": "go on from this checkpoint",
@@ -72,13 +74,15 @@ def _module(make: Any, network: torch.nn.Module | None = None) -> TrainedModule:
 class _Command(LightningCLI):
     """LightningCLI builds the Trainer and any network. Our own blocks are built as in the other commands."""
 
-    def __init__(self, model: dict[str, Any], config: dict[str, Any]) -> None:
+    def __init__(self, model: dict[str, Any], config: dict[str, Any], curve: Any) -> None:
         arguments = model.get("init_args") or {}
         kind = class_of(model.get("class_path"))
         if not issubclass(kind, TrainedModule):
             raise ValueError(f"model must be {_KEYS['model']}, but is a {kind.__name__}. Use 'torchfgmc price' for it.")
         check_keys(kind.__name__, arguments, inspect.signature(kind).parameters)
-        ours = {key: build(key, value) for key, value in arguments.items() if key != "network"}
+        if curve is not None and not arguments.keys() & {"market", "model"}:
+            raise ValueError(f"A {kind.__name__} has no market model to put a curve under. Leave out --curve.")
+        ours = {key: build(key, value, curve) for key, value in arguments.items() if key != "network"}
         config = config | {"model": {"make": partial(kind, **ours), "network": arguments.get("network")}}
         super().__init__(_module, args=config, run=False, save_config_callback=None, auto_configure_optimizers=False)
 
@@ -124,9 +128,11 @@ def run(argv: list[str]) -> None:
         )
         try:
             command = _Command(
-                config["model"], {"trainer": options, "seed_everything": config.get("seed_everything", 0)}
+                config["model"],
+                {"trainer": options, "seed_everything": config.get("seed_everything", 0)},
+                config.get("curve"),
             )
-        except MisconfigurationException as error:
+        except (MisconfigurationException, ImportError) as error:
             raise ValueError(f"trainer: {error}") from None
         module, trainer = command.model, command.trainer
         data = _call(module.datamodule, config.get("data") or {})

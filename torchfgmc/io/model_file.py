@@ -6,16 +6,24 @@ from typing import Any
 import yaml
 
 from torchfgmc._common.files import atomic_path
+from torchfgmc._common.parameters import Parameterized
+from torchfgmc.calendars import Calendar, Schedule
 from torchfgmc.io.spec import from_spec, to_spec
 from torchfgmc.io.yaml_text import read_yaml
 from torchfgmc.market.model import MarketModel
 
 _FORMAT = "torchfgmc-model"
 _VERSION = 1
+MODEL_PARTS = (Parameterized, Calendar, Schedule)
 
 
 def save_model(model: MarketModel, path: str | Path, notes: dict[str, Any] | None = None) -> None:
     """Write a model, with any ``notes`` for its reader. Configs take the file's path in place of a model.
+
+    Args:
+        model: Any market model.
+        path: The YAML file, which is written whole or not at all.
+        notes: Plain data, such as where the model came from.
 
     >>> import tempfile, torchfgmc as fg
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -36,13 +44,27 @@ def save_model(model: MarketModel, path: str | Path, notes: dict[str, Any] | Non
 
 
 def load_model(path: str | Path) -> MarketModel:
-    """Read a file that ``save_model`` or ``torchfgmc calibrate`` wrote. It runs no code from the file."""
-    content = read_yaml(path)
+    """Read a file that ``save_model`` or ``torchfgmc calibrate`` wrote. It runs no code from the file.
+
+    Args:
+        path: A YAML file of at most 20 MB. Only a model and its parts are built from it.
+
+    >>> import tempfile, torchfgmc as fg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fg.save_model(fg.SpotModel(fg.GaussianOU(b=4, sigma=1), 30.0, form="additive"), f"{folder}/model.yaml")
+    ...     fg.load_model(f"{folder}/model.yaml").form
+    'additive'
+    """
+    return model_of(read_yaml(path), path)
+
+
+def model_of(content: dict[str, Any], path: str | Path) -> MarketModel:
+    """From what a model file holds."""
     if content.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a model file: it lacks the line 'format: {_FORMAT}'.")
     if content.get("version") != _VERSION:
         raise ValueError(f"{path} has version {content.get('version')}, but this release reads {_VERSION}. Upgrade it.")
-    model = from_spec(content.get("model"))
+    model = from_spec(content.get("model"), MODEL_PARTS)
     if not isinstance(model, MarketModel):
         raise ValueError(f"{path} has no market model under the key 'model'.")
     for factor in model.factors:

@@ -66,18 +66,24 @@ def is_storable(value: Any) -> bool:
     return True
 
 
-def from_spec(spec: Any) -> Any:
-    """The inverse of ``to_spec``. It imports nothing that the data names, and builds only our classes and laws."""
+def from_spec(spec: Any, only: tuple[type, ...] = (object,)) -> Any:
+    """The inverse of ``to_spec``. It imports nothing that the data names, and builds only our classes and laws.
+
+    Each must also be one of the kinds in ``only``.
+    """
     if isinstance(spec, list):
-        return [from_spec(item) for item in spec]
+        return [from_spec(item, only) for item in spec]
     if not isinstance(spec, Mapping):
         return spec
     if ("end" in spec or "period" in spec) and "class_path" not in spec:
         spec = {"class_path": "Schedule", "init_args": spec}
     if "class_path" not in spec and "init_args" not in spec:
-        return {key: from_spec(item) for key, item in spec.items()}
+        return {key: from_spec(item, only) for key, item in spec.items()}
     check_keys("A block that builds an object", spec, ["class_path", "init_args"])
     kind, arguments = class_of(spec.get("class_path")), spec.get("init_args") or {}
+    if not issubclass(kind, only):
+        hint = " Use 'torchfgmc train' for it." if hasattr(kind, "training_step") else ""
+        raise ValueError(f"A {kind.__name__} has no place here.{hint}")
     if not isinstance(arguments, Mapping):
         raise ValueError(f"The init_args of {kind.__name__} must be keys and values, but got {arguments!r:.80}.")
     parameters = inspect.signature(kind).parameters
@@ -86,8 +92,8 @@ def from_spec(spec: Any) -> Any:
         if name in parameters and parameters[name].annotation is bool and not isinstance(value, bool):
             raise ValueError(f"{name} must be true or false, but got {value!r}.")
     try:
-        return kind(**{name: from_spec(value) for name, value in arguments.items()})
-    except TypeError as error:
+        return kind(**{name: from_spec(value, only) for name, value in arguments.items()})
+    except (TypeError, OverflowError) as error:
         raise ValueError(f"The init_args of {kind.__name__} do not fit it: {error}.") from None
 
 

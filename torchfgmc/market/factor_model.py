@@ -17,6 +17,7 @@ from torchfgmc.calendars.dates import Time, as_moment
 from torchfgmc.calendars.profiles import Profile
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.market.curves import RateCurve, as_curve, as_rate, zone_of
+from torchfgmc.market.curves.shaped import in_the_shape_of, is_hourly
 from torchfgmc.market.dynamics import Dynamics, Market
 from torchfgmc.market.factor_dynamics import FactorDynamics
 from torchfgmc.market.forms import FORMS, Form
@@ -117,12 +118,14 @@ class FactorModel(MarketModel):
         """The last step of ``prepare``, on the float64 copy."""
         return FactorDynamics(market, factors, self.factor_starts(self.x0), self.loading_rows())
 
-    def with_curve(self, curve: Any, commodity: str | None = None) -> Self:
+    def with_curve(self, curve: Any, commodity: str | None = None, *, keep_shape: bool | None = None) -> Self:
         """A copy on another forward curve, with the same factors, form, loadings, rate, start and calendar.
 
         Args:
             curve: As the model takes it. If it has a valuation date of its own, the copy is valued on that date.
             commodity: Whose curve it is, if there are several.
+            keep_shape: For an hourly model under quotes for whole days: whether they take the shape of its own curve
+                within the day and the week. By default they do not, and for a fitted model a warning says so.
 
         >>> import torchfgmc as fg
         >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=20), 30.0, form="additive")
@@ -136,7 +139,24 @@ class FactorModel(MarketModel):
             new.valuation_date = self._in_own_zone(date)
         new.calendar = _calendar_of(self.calendar, new.valuation_date, [curve])
         timeline = new.timeline
-        curves = [*self.curves[:position], as_curve(curve, timeline), *self.curves[position + 1 :]]
+        old, curve = self.curves[position], as_curve(curve, timeline)
+        if (
+            timeline.origin is not None
+            and (keep_shape or old.is_historical)
+            and is_hourly(old)
+            and not is_hourly(curve)
+        ):
+            if keep_shape:
+                curve = in_the_shape_of(old, curve, timeline)
+            elif keep_shape is None:
+                warnings.warn(
+                    "The new curve is flat within each day, so the fitted shape of the day is lost, and with it most "
+                    "of "
+                    "a battery's value. Pass keep_shape=True with quotes, or False if you mean it.",
+                    UserWarning,
+                    stacklevel=2,
+                )
+        curves = [*self.curves[:position], curve, *self.curves[position + 1 :]]
         new.curves = tuple(one.on(timeline) for one in curves)
         if self.placed_on is not None:
             new = new.to(self.placed_on)

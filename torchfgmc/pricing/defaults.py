@@ -35,7 +35,7 @@ def resolve(
     if any(curve.is_historical for curve in model.curves):
         warnings.warn(
             "The forward curve is the price that a fit to history expects, so this is an expected payoff and not a "
-            "market price. To mark it to the market, use model.with_curve(market_curve).",
+            "market price. To mark it to the market, use model.with_curve(market_curve), or --curve FILE.",
             UserWarning,
             stacklevel=3,
         )

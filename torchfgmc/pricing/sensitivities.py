@@ -1,7 +1,7 @@
 """Greeks, each by a method that is right for the contract."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class Greeks:
         sensitivities: In each other parameter, by its name in ``model.named_parameters()``. A ``c_p`` or ``c_n``
             of 0 has none.
         method: 'fourier', 'pathwise', 'differences' or 'lattice'; for a book that is priced in parts, a list of them.
+        rolled_up_delta: The sum of ``delta`` for each quote, or for each month if the curve has many prices.
     """
 
     value: PriceResult
@@ -32,10 +33,16 @@ class Greeks:
     sensitivities: dict[str, PriceResult]
     buckets: list[str]
     method: str
+    rolled_up_delta: dict[str, PriceResult] = field(default_factory=dict, repr=False)
 
 
 def greeks(contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None = None) -> Greeks:
     """Delta by bucket, gamma and every parameter's sensitivity, with standard errors, in bounded memory.
+
+    Args:
+        contract: One contract, a list or a ``Book``. Of several, the Greeks are those of the total.
+        model: The market model.
+        engine: By default, the one that ``price`` would choose.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
@@ -56,6 +63,10 @@ def greeks(contract: Contract | Sequence[Contract], model: MarketModel, engine: 
 
     delta = torch.cat([first.pop(name) for name in model.curve_parameters()], -1)
     names = [f"{name} " for name in model.commodities] or [""]
+    rows = [name + row for name, curve in zip(names, model.curves, strict=True) for row in curve.groups(model.timeline)]
+    places = {row: i for i, row in enumerate(dict.fromkeys(rows))}
+    rolled = delta.new_zeros(*delta.shape[:-1], len(places))
+    rolled.index_add_(-1, torch.tensor([places[row] for row in rows], device=delta.device), delta)
     return Greeks(
         value,
         summary(delta),
@@ -63,4 +74,5 @@ def greeks(contract: Contract | Sequence[Contract], model: MarketModel, engine: 
         {name: summary(groups) for name, groups in first.items()},
         [name + label for name, curve in zip(names, model.curves, strict=True) for label in curve.labels],
         method,
+        {row: summary(groups) for row, groups in zip(places, rolled.unbind(-1), strict=True)},
     )

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from torchfgmc.calendars.dates import Time, as_day
-from torchfgmc.calendars.labels import Period
+from torchfgmc.calendars.labels import Period, delivery_period
 from torchfgmc.io.reading.deliveries import (
     date_columns,
     delivery_columns,
@@ -37,7 +37,7 @@ def read_forward_curve(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> ForwardCurve:
-    """The step curve that reprices the quotes in a CSV or xlsx file. A warning lists what was dropped or assumed.
+    """The step curve that reprices the quotes in a file. A warning lists what was dropped or assumed.
 
     A row gives its delivery by a label such as Jan-27, Q1 2027, Cal-28 or NGF27, by a first and a last date, or by one
     date, from which its price holds until the next.
@@ -57,7 +57,7 @@ def read_forward_curve(
     >>> folder.cleanup()
     """
     with naming(path):
-        table = Table(path, is_delivery, sheet, encoding, date_order)
+        table = Table.of_file(path, is_delivery, sheet, encoding, date_order)
         table.select(where)
         dated = date_columns(table)
         columns = delivery_columns(table, delivery, dated)
@@ -65,7 +65,11 @@ def read_forward_curve(
         chosen = table.price_column(column, [*columns, *dated])
         prices = table.prices(chosen, decimal, missing)
         quotes = _quotes(table, columns, prices, as_day(today, "valuation_date"), chosen)
-        curve = QuotedCurve(quotes, today, tolerance)
+        periods = [delivery_period(label, as_day(today, "valuation_date")) for label in quotes]
+        # Weekends and working weeks never touch, but a gap between months is a missing quote.
+        curve = QuotedCurve(
+            quotes, today, tolerance, allow_gaps=all(1 < (end - start).days < 7 for start, end in periods)
+        )
     if table.notes:
         warnings.warn(f"{path}: {' '.join(table.notes)}", stacklevel=2)
     return curve

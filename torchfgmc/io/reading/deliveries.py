@@ -10,10 +10,10 @@ import pandas as pd
 
 from torchfgmc.calendars.dates import Time, as_day
 from torchfgmc.calendars.labels import Period, delivery_period
+from torchfgmc.io.reading.headers import names_end, words
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date, parse_dates
 from torchfgmc.io.reading.table import Table
-from torchfgmc.io.reading.times import names_end, words
 
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 EXPIRY = re.compile(r"expir|last.?trad|first.?trad|notice|verfall")
@@ -136,6 +136,9 @@ def _ends(table: Table, column: int, starts: list[datetime.date]) -> list[dateti
     ends = _delivery_days(table, column, is_end=True)
     edges = set(starts)
     after, last = (sum(end + shift in edges or (end + shift).day == 1 for end in ends) for shift in (0 * _DAY, _DAY))
+    if last == after:  # weeks and weekends run up to a Monday
+        weekly = [end for start, end in zip(starts, ends, strict=True) if start.weekday() in (0, 5)]
+        after, last = (sum(end.weekday() == day for end in weekly) for day in (0, 6))
     is_last = last > after or any(start == end for start, end in zip(starts, ends, strict=True))
     with table.reading(column):
         if (

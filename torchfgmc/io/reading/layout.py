@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfgmc.io.reading.cells import HEAD_ROWS, Grid
+from torchfgmc.io.reading.cells import Grid
 from torchfgmc.io.reading.numbers import is_number
 from torchfgmc.io.reading.stamps import is_date
 
-_TIME_WORDS = re.compile(r"dat[eau]|day|time|zeit|fecha|month|period|mtu|contract|delivery|\bjahr|\byear|\btag\b", re.I)
+_TIME_WORDS = re.compile(
+    r"dat[eau]|day|time|zeit|fecha|month|period|mtu|contract|delivery|\bjahr|\byear|\btag\b|unix|epoch", re.I
+)
 
 
 class Layout(NamedTuple):
@@ -31,13 +33,21 @@ def find_layout(
     grid: Grid, is_key: Callable[[str], bool], fallback: Callable[[str], bool], has_numbers: bool
 ) -> Layout | None:
     """``fallback`` recognises keys that are only numbers, which count only under a header that speaks of time."""
-    head = [grid.row(row) for row in range(min(HEAD_ROWS, len(grid.lines)))]
+    head = grid.head()
     for recognise in (is_key, fallback):
         if found := _first_data_row(head, recognise, has_numbers):
             layout = _read_header(grid, head, *found)
-            if recognise is is_key or _TIME_WORDS.search(layout.names[layout.key]):
+            if (
+                recognise is is_key
+                or _starts_with_a_date(head[found[0]][layout.key :])
+                or _TIME_WORDS.search(layout.names[layout.key])
+            ):
                 return layout
     return None
+
+
+def _starts_with_a_date(cells: list[str]) -> bool:
+    return bool(re.match(r"(19|20)\d\d;(0?[1-9]|1[0-2]);[0-3]?\d;", ";".join(cells)))
 
 
 def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool], has_numbers: bool) -> tuple[int, int] | None:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc.io.reading.deliveries import EXPIRY, date_columns, days_in, is_label, periods_in
+from torchfgmc.io.reading.headers import names_end, words
 from torchfgmc.io.reading.stamps import is_date
 from torchfgmc.io.reading.table import FilePath, Table, naming
-from torchfgmc.io.reading.times import names_end, words
 
 _NEARBY = re.compile(r"\D*?(\d{1,3})(?:st|nd|rd|th)?\D*")
 _LAST_TRADE = re.compile(r"last.?trad|expir|verfall|ltd")
@@ -91,7 +91,7 @@ def _as_last_trades(expiries: Any) -> pd.Series:
 
 def _read_expiries(path: FilePath) -> tuple[list[Any], list[Any] | None]:
     with naming(path):
-        table = Table(path, is_date, None, None, None, has_numbers=False)
+        table = Table.of_file(path, is_date, None, None, None, has_numbers=False)
         dated = date_columns(table)
         last = [i for i in dated if _LAST_TRADE.search(words(table.names[i]))] or dated
         if len(last) != 1:

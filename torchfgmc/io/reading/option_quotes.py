@@ -18,11 +18,11 @@ from torchfgmc.io.reading.deliveries import (
     periods_in,
     valuation_date_in,
 )
+from torchfgmc.io.reading.headers import words
 from torchfgmc.io.reading.numbers import is_number
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date
 from torchfgmc.io.reading.table import FilePath, Table, naming
-from torchfgmc.io.reading.times import words
 
 _KINDS = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
 # In the order in which a header is tried, so that 'Strike price' is no premium.
@@ -67,7 +67,7 @@ def read_option_quotes(
     """
     check_keys("columns", columns or {}, _ROLES)
     with naming(path):
-        table = Table(path, is_date, sheet, encoding, date_order)
+        table = Table.of_file(path, is_date, sheet, encoding, date_order)
         table.select(where)
         roles = _roles(table, columns or {})
         today = valuation_date_in(table, valuation_date, [i for i in date_columns(table) if i not in roles.values()])

@@ -1,6 +1,7 @@
 """A history of prices."""
 
 import datetime
+import os
 import zoneinfo
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -9,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc._common.checks import check_choice
+from torchfgmc.io.reading.across import hours_down
+from torchfgmc.io.reading.containers import Page
+from torchfgmc.io.reading.joining import files_of, in_one_date_order, joined
 from torchfgmc.io.reading.stamps import Stamps, is_date
-from torchfgmc.io.reading.table import FilePath, Table, counted, naming
+from torchfgmc.io.reading.table import FilePath, Table, counted, naming, pages_of
 from torchfgmc.io.reading.times import read_times
 
 # Between them, these repeat every hour that the large power markets' clocks do.
@@ -18,7 +22,7 @@ _MARKET_ZONES = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New
 
 
 def read_prices(
-    path: FilePath,
+    path: FilePath | Sequence[FilePath],
     column: str | None = None,
     where: Mapping[str, Any] | None = None,
     timezone: str | None = None,
@@ -29,28 +33,31 @@ def read_prices(
     repeated: Literal["first", "last", "mean"] | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: Sequence[str | float] = (),
-    sheet: str | None = None,
+    sheet: str | list[str] | None = None,
     encoding: str | None = None,
+    skipped: Literal["drop"] | None = None,
 ) -> pd.Series:
-    """Prices from a CSV or xlsx file, oldest first, indexed by the start of each period.
+    """Prices from CSV, Excel, Parquet or JSON files, oldest first, indexed by the start of each period.
 
     The layout is detected. What the file leaves open is a ValueError that names the option to pass.
     ``attrs["notes"]`` lists what was dropped or assumed.
 
     Args:
-        path: A file of at most 500 MB.
-        column: The prices' header, a part of it that no other has, or a place such as 'column 3'.
+        path: A file of at most 500 MB, or for one history a list of files or a pattern such as "prices/*.csv".
+        column: The prices' header, a part of it that no other has, or a place such as 'column 3'. Where the hours
+            run across the columns, it is the label of a row.
         where: Values that rows must have, such as ``{"Country": "Germany"}``.
         timezone: A name such as 'Europe/Berlin'. Local times are placed in it, and others converted to it. Without
             it, local times stay as written, so the hour in which the clocks go back appears twice.
-        time: The column of times, or the columns of the date and the hour.
+        time: The column of times, or the columns of the date, the hour, and the part of the hour.
         date_order: How to read 01/02/03.
         stamps: Whether the file's times and hour numbers mark the start or the end of a period.
         repeated: Which price to keep for a time that has several.
         decimal: The decimal mark.
         missing: Further marks for a missing price, such as -999.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet or of a file in an archive, or a list of them.
         encoding: That of a text file, such as 'cp1250'.
+        skipped: 'drop' leaves out prices in the hour that the clocks skip in spring.
 
     >>> import pathlib, tempfile
     >>> folder = tempfile.TemporaryDirectory()
@@ -63,24 +70,37 @@ def read_prices(
     """
     check_choice("stamps", stamps, (None, "start", "end"))
     check_choice("repeated", repeated, (None, "first", "last", "mean"))
+    check_choice("skipped", skipped, (None, "drop"))
     _check_timezone(timezone)
-    with naming(path):
-        table = Table(path, is_date, sheet, encoding, date_order)
-        table.select(where)
-        times, used = read_times(table, time, stamps, timezone)
-        chosen = table.price_column(column, used)
-        values = table.prices(chosen, decimal, missing)
 
-        steps = np.diff(times.wall).astype(np.int64)
-        positions = np.arange(len(values))[:: -1 if (steps < 0).sum() > (steps > 0).sum() else 1]
-        index = _place(table, times, positions, ~np.isnan(values[positions]), timezone)
-        rows = pd.DataFrame({"price": values[positions], "position": positions}, index=index)
-        rows = rows.dropna().sort_index(kind="stable")
-        prices = _settle_repeats(table, rows, repeated, [*used, chosen])
-    prices = prices.rename(table.names[chosen]).rename_axis("time")
-    prices.index = prices.index.as_unit("ns")
-    prices.attrs["notes"] = table.notes
-    return prices
+    def read(file: FilePath, page: Page, order: str | None) -> pd.Series:
+        with naming(f"{os.fspath(file)}, {page.name}" if len(pages) > 1 and page.name else file):
+            reshaped = hours_down(page.grid, column)
+            table = Table(page._replace(grid=reshaped or page.grid), is_date, order)
+            table.select(where)
+            times, used, clock = read_times(table, time, stamps, timezone)
+            chosen = len(table.names) - 1 if reshaped else table.price_column(column, used)
+            values = table.prices(chosen, decimal, missing)
+
+            steps = np.diff(times.wall).astype(np.int64)
+            positions = np.arange(len(values))[:: -1 if (steps < 0).sum() > (steps > 0).sum() else 1]
+            index = _place(table, times, positions, values[positions], (clock, timezone), skipped == "drop")
+            rows = pd.DataFrame({"price": values[positions], "position": positions}, index=index)
+            rows = rows[index.notna()].dropna().sort_index(kind="stable")
+            prices = _settle_repeats(table, rows, repeated, [*used, chosen])
+        prices = prices.rename(table.names[chosen]).rename_axis("time")
+        prices.index = prices.index.as_unit("ns")
+        prices.attrs["notes"] = table.notes
+        return prices
+
+    pages: list[tuple[FilePath, Page]] = []
+    for file in files_of(path):
+        with naming(file):
+            pages += [(file, page) for page in pages_of(file, is_date, sheet, encoding)]
+    if len(pages) == 1:
+        return read(*pages[0], date_order)
+    parts = in_one_date_order(lambda order: [read(*page, order) for page in pages], date_order)
+    return joined(pages, parts, repeated, are_named=sheet is not None)
 
 
 def _check_timezone(timezone: str | None) -> None:
@@ -92,9 +112,15 @@ def _check_timezone(timezone: str | None) -> None:
 
 
 def _place(
-    table: Table, times: Stamps, positions: np.ndarray, is_priced: np.ndarray, timezone: str | None
+    table: Table,
+    times: Stamps,
+    positions: np.ndarray,
+    prices: np.ndarray,
+    zones: tuple[str | None, str | None],
+    drops_skipped: bool,
 ) -> pd.DatetimeIndex:
-    """The index for the rows at ``positions``, which run from old to new."""
+    """The index for the rows at ``positions``, from old to new. ``zones`` are the file's and the one asked for."""
+    (clock, timezone), is_priced = zones, ~np.isnan(prices)
     wall = pd.DatetimeIndex(times.wall[positions])
     is_daily = (wall == wall.normalize()).all()
     if times.offsets is not None and not (is_daily and timezone is None):
@@ -103,20 +129,35 @@ def _place(
         if timezone is None and np.ptp(times.offsets):
             table.notes.append(f"Gave all times in {standard}. Pass timezone to follow the local clock.")
         return instants.tz_convert(timezone or standard)
-    if timezone is None:
+    if clock is None:
         return wall
 
     is_summer = ~wall.duplicated()
-    index = wall.tz_localize(timezone, ambiguous=is_summer, nonexistent="shift_forward" if is_daily else "NaT")
-    for row in np.flatnonzero(index.isna() & is_priced)[:1]:
-        raise ValueError(
-            f"Line {table.line(positions[row])} has a price at {wall[row]}, which the clocks skip in {timezone}. Pass "
-            "the timezone that the file is written in ('Etc/GMT-1' is UTC+1 all year), or stamps='end' if its times "
-            "end their periods."
+    index = wall.tz_localize(clock, ambiguous=is_summer, nonexistent="shift_forward" if is_daily else "NaT")
+    for row in np.flatnonzero(is_skipped := index.isna() & is_priced)[:1]:
+        if not (drops_skipped or _are_fillers(wall, prices, is_skipped)):
+            hours = (wall[row] - pd.Timedelta(days=1)).tz_localize(clock).utcoffset() / pd.Timedelta(hours=1)
+            raise ValueError(
+                f"Line {table.line(positions[row])} has a price at {wall[row]}, which the clocks skip in {clock}. If "
+                "the "
+                "file follows the local clock and fills that hour in, pass skipped='drop'. If its times end their "
+                "periods, pass stamps='end'. Only if it keeps winter time all year, pass "
+                f"timezone='Etc/GMT{-hours:+.0f}'."
+            )
+        table.notes.append(
+            f"Dropped {counted(int(is_skipped.sum()), 'price')} in the hour that the clocks skip, from {wall[row]}."
         )
-    for row in np.flatnonzero(_is_doubled(wall, timezone) & ~wall.duplicated(keep=False) & is_priced)[:1]:
-        table.notes.append(f"{wall[row]} comes twice in {timezone} but once in the file. Took it as the first.")
-    return index
+    for row in np.flatnonzero(_is_doubled(wall, clock) & ~wall.duplicated(keep=False) & is_priced)[:1]:
+        table.notes.append(f"{wall[row]} comes twice in {clock} but once in the file. Took it as the first.")
+    return index.tz_convert(timezone)
+
+
+def _are_fillers(wall: pd.DatetimeIndex, prices: np.ndarray, is_skipped: np.ndarray) -> bool:
+    """Whether the skipped hours all copy the hour before, or all the hour after, or are all the mean of the two."""
+    by_time = pd.Series(prices, wall).groupby(level=0).first()
+    before, after = (by_time.reindex(wall[is_skipped] + pd.Timedelta(hours=side)).to_numpy() for side in (-1, 1))
+    own = prices[is_skipped]
+    return bool((own == before).all() or (own == after).all() or (np.abs(own - (before + after) / 2) < 0.0051).all())
 
 
 def _is_doubled(wall: pd.DatetimeIndex, timezone: str) -> np.ndarray:

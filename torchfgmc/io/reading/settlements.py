@@ -60,7 +60,7 @@ def read_settlements(
     >>> folder.cleanup()
     """
     with naming(path):
-        table = Table(path, is_delivery, sheet, encoding, date_order)
+        table = Table.of_file(path, is_delivery, sheet, encoding, date_order)
         table.select(where)
         dated = date_columns(table)
         if len(dated) == 1 and not table.columns_of(is_label) and not delivery:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,11 +11,15 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc._common.checks import check_choice
-from torchfgmc.io.reading.cells import HEAD_ROWS, read_grid
+from torchfgmc.io.reading.across import hour_columns
+from torchfgmc.io.reading.cells import HEAD_ROWS
+from torchfgmc.io.reading.containers import Page, read_pages
+from torchfgmc.io.reading.headers import plain
 from torchfgmc.io.reading.layout import find_layout, key_of
 from torchfgmc.io.reading.numbers import decimal_marks, is_missing, is_number, parse_numbers
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import are_dates, is_date, parse_dates
+from torchfgmc.io.reading.text import GUESSED_ENCODING
 
 FilePath = str | os.PathLike[str]
 
@@ -45,45 +48,58 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _plain(text: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+def _is_numeric_time(cell: str) -> bool:
+    return bool(NUMERIC_TIME.fullmatch(cell))
+
+
+def pages_of(
+    path: FilePath, is_key: Callable[[str], bool], sheet: Any, encoding: str | None, has_numbers: bool = True
+) -> list[Page]:
+    """``is_key`` recognises the cell that every row of data has: a date, or a contract."""
+
+    def is_data(row: list[str]) -> bool:
+        is_keyed = key_of(row, is_key, has_numbers) is not None or (len(row) > 1 and _is_numeric_time(row[0]))
+        return is_keyed or bool(hour_columns(row))
+
+    return read_pages(Path(path).expanduser(), sheet, encoding, is_data)
+
+
+def several_sheets(pages: Sequence[Page]) -> ValueError:
+    names = [page.name for page in pages]
+    return ValueError(f"Several sheets or files hold prices: {listing(names)}. Pass sheet={names[0]!r} or another.")
 
 
 class Table:
-    """``is_key`` recognises the cell that every row of data has: a date, or a contract."""
-
-    def __init__(
-        self,
+    @staticmethod
+    def of_file(
         path: FilePath,
         is_key: Callable[[str], bool],
         sheet: str | None,
         encoding: str | None,
         order: str | None,
         has_numbers: bool = True,
-    ) -> None:
+    ) -> "Table":
+        pages = pages_of(path, is_key, sheet, encoding, has_numbers)
+        if len(pages) > 1:
+            raise several_sheets(pages)
+        return Table(pages[0], is_key, order, has_numbers)
+
+    def __init__(self, page: Page, is_key: Callable[[str], bool], order: str | None, has_numbers: bool = True) -> None:
         check_choice("date_order", order, (None, "dmy", "mdy", "ymd"))
-
-        def is_numeric_time(cell: str) -> bool:
-            return bool(NUMERIC_TIME.fullmatch(cell))
-
-        def is_data(row: list[str]) -> bool:
-            return key_of(row, is_key, has_numbers) is not None or (len(row) > 1 and is_numeric_time(row[0]))
-
-        self.notes: list[str] = []
-        self.date_order = order
+        self._grid, self.notes, self.date_order = page.grid, list(page.notes), order
         self.filtered: list[int] = []
-        self._grid = read_grid(Path(path).expanduser(), sheet, encoding, is_data, self.notes)
         if not len(self._grid.lines):
             raise ValueError("The file is empty.")
-        if not (layout := find_layout(self._grid, is_key, is_numeric_time, has_numbers)):
+        if not (layout := find_layout(self._grid, is_key, _is_numeric_time, has_numbers)):
             raise ValueError(
                 f"None of the first {HEAD_ROWS} rows has both a date or contract and a number. Write a row for each "
                 f"price, like 2027-01-31,52.4. The last row is {listing(self._grid.row(-1), 6)}."
             )
-        self.names, self._descriptions, self._header, start, self.key = layout
+        self.names, self.descriptions, self._header, start, self.key = layout
+        self.titles = [" ".join(self._grid.row(row)) for row in range(start) if row != self._header]
         self.rows = np.arange(start, len(self._grid.lines))
         self._note_skipped(np.setdiff1d(np.arange(start), [self._header or 0][: self._header is not None]), "above")
-        self._drop_other_rows(is_key if any(map(is_key, self.sample(self.key))) else is_numeric_time)
+        self._drop_other_rows(is_key if any(map(is_key, self.sample(self.key))) else _is_numeric_time)
         self._check_widths()
         self._first_rows = self.rows[:HEAD_ROWS]
 
@@ -117,7 +133,7 @@ class Table:
         widths, width = self._grid.widths[self.rows], len(self.names)
         if self._grid.separator is None:  # a sheet's cells cannot slip into other columns
             extra = [f"column {column + 1}" for column in range(width, widths.max())]
-            self.names, self._descriptions = self.names + extra, self._descriptions + extra
+            self.names, self.descriptions = self.names + extra, self.descriptions + extra
             return
         usual = int(np.bincount(widths).argmax())
         for row in self.rows[widths > min(width, usual)]:
@@ -130,6 +146,10 @@ class Table:
         if len(short := self.rows[widths < min(width, usual)]):
             line = self._grid.lines[short[0]]
             self.notes.append(f"Took the last fields of {counted(len(short), 'short row')} as empty, from line {line}.")
+
+    @property
+    def _of_encoding(self) -> str:
+        return "".join(f" {note}" for note in self.notes if note.endswith(GUESSED_ENCODING))
 
     def cells(self, column: int) -> np.ndarray:
         return self._grid.column(column, self.rows)
@@ -164,17 +184,19 @@ class Table:
 
     def find(self, name: str, option: str) -> int:
         """The column with this name, or else the only one whose header contains it."""
-        wanted, columns = _plain(name), range(len(self.names))
+        wanted, columns = plain(name), range(len(self.names))
         found = (
             [i for i in columns if self.names[i] == name]
-            or [i for i in columns if wanted in (_plain(self.names[i]), f"column {i + 1}")]
-            or [i for i in columns if wanted in _plain(self.names[i])]
-            or [i for i in columns if wanted in _plain(self._descriptions[i])]
+            or [i for i in columns if wanted in (plain(self.names[i]), f"column {i + 1}")]
+            or [i for i in columns if wanted in plain(self.names[i])]
+            or [i for i in columns if wanted in plain(self.descriptions[i])]
         )
         if len(found) == 1:
             found += [i for i in columns if self.names[i] == f"{self.names[found[0]]} (column {i + 1})"]
         if not found:
-            raise ValueError(f"{option} names {name!r}, but the columns are {self.listing(columns)}.")
+            raise ValueError(
+                f"{option} names {name!r}, but the columns are {self.listing(columns)}.{self._of_encoding}"
+            )
         if len(found) > 1:
             raise ValueError(
                 f"{option} names {name!r}, which matches {self.listing(found)}. "
@@ -190,17 +212,18 @@ class Table:
             column = self.find(name, "where")
             with self.reading(column) as cells:
                 codes, values = pd.factorize(cells)
-                wanted = _plain(value)
-                chosen = np.array([_plain(text) == wanted for text in values])[codes]
+                wanted = plain(value)
+                chosen = np.array([plain(text) == wanted for text in values])[codes]
                 if not chosen.any() and re.match(r"\d{4}-\d\d-\d\d", wanted) and is_date(wanted) and is_date(cells[0]):
                     wall = parse_dates(cells, self.date_order).wall
                     moment = pd.Timestamp(str(value)).tz_localize(None).to_datetime64()
                     chosen = (wall if ":" in wanted else wall.astype("datetime64[D]")) == moment
             if not chosen.any():
                 raise ValueError(
-                    f"No row has {value!r} under {self.names[column]!r}, only {listing(list(values), 40)}."
+                    f"No row has {value!r} under {self.names[column]!r}, only "
+                    f"{listing(list(values), 40)}.{self._of_encoding}"
                 )
-            if near := [text for text in pd.unique(cells[~chosen]) if wanted in _plain(text)]:
+            if near := [text for text in pd.unique(cells[~chosen]) if wanted in plain(text)]:
                 self.notes.append(f"Left out the rows with {listing(near, 5)}, which is not quite {value!r}.")
             self.rows = self.rows[chosen]
             self.filtered.append(column)
@@ -214,7 +237,7 @@ class Table:
         return None
 
     def names_price(self, column: int) -> bool:
-        header = self._descriptions[column]
+        header = self.descriptions[column]
         return bool(_PRICE_WORDS.search(header)) and not _NOT_PRICE_WORDS.search(header)
 
     def price_column(self, name: str | None, used: Collection[int]) -> int:
@@ -235,7 +258,9 @@ class Table:
             return choices[0]
         if not choices:
             raise ValueError(f"The columns {self.listing(list(used))} hold times, and none is left for prices.")
-        raise ValueError(f"The prices may be under {self.listing(choices)}. Pass column with part of one name.")
+        raise ValueError(
+            f"The prices may be under {self.listing(choices)}. Pass column with part of one name.{self._of_encoding}"
+        )
 
     def prices(self, column: int, decimal: str | None, missing: Sequence[str | float] | str) -> np.ndarray:
         """A price for each row, with NaN where it is missing."""

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchfgmc.io.reading.headers import Zone, names_end, names_start, names_utc, words, zone_in
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
 from torchfgmc.io.reading.table import NUMERIC_TIME, Table, counted
 
-_END = re.compile(r"\b(end|ends|ending|ende|bis|to|until|fin|he)\b")
-_UTC = re.compile(r"\b(utc|gmt)\b(?! ?[-+/] ?\w)")
 _HOUR = re.compile(
     r"\b(hours?|hr|he|hb|stunde|heures?|hora|ora|uur|period[eo]?|sp|time|zeit|uhrzeit)\b|^(h|column \d+)$"
 )
+_PART = re.compile(r"interval|quarter|viertel|minute|\b(int|q|qh|min)\b")
 _COUNT = re.compile(r"(?:h[eb]?|hour)?\s?(\d{1,3})(?:\.0|[ab*x]|(\s?[-\u2013]\s?\d\d?))?", re.I)
 _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
 
@@ -23,22 +23,16 @@ _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "d
 class Times(NamedTuple):
     stamps: Stamps
     columns: list[int]
-
-
-def words(name: str) -> str:
-    """A header in lower case, with HourEnding and hour_ending as two words."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).lower()
-
-
-def names_end(name: str) -> bool:
-    return bool(_END.search(words(name)))
+    zone: str | None  # that of the file's clock, if it has no offsets
 
 
 def read_times(table: Table, time: str | list[str] | None, stamps: str | None, timezone: str | None) -> Times:
-    """The start of each row's period. ``time`` names the date's column, and perhaps the hour's."""
+    """The start of each row's period. ``time`` names the date's column, and perhaps the hour's and its part's."""
     named = [table.find(name, "time") for name in ([time] if isinstance(time, str) else time or [])]
-    if len(named) > 2:
-        raise ValueError(f"time must name a column of dates and at most one of hours, but got {time!r}.")
+    if len(named) > 3:
+        raise ValueError(
+            f"time must name a column of dates, and at most one of hours and one of their parts, but got {time!r}."
+        )
     dated = table.columns_of(is_date)
     column = named[0] if named else _date_column(table, dated, timezone)
     (wall, offsets, notes), used = _read_dates(table, column)
@@ -46,17 +40,76 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
     if offsets is not None:
         _mend_offsets(table, wall, offsets)
 
-    hours = named[1:]
-    if not named and (wall == wall.astype("datetime64[D]")).all():
+    hours, is_daily = named[1:2], bool((wall == wall.astype("datetime64[D]")).all())
+    if not named and is_daily:
         hours = _hour_columns(table, used, has_repeats=len(np.unique(wall)) < len(wall))
+    zone = _stated_zone(table, [column, *hours[:1]])
     if hours:
-        wall = _add_hours(table, hours[0], wall.astype("datetime64[D]").astype(wall.dtype), stamps, timezone)
+        clock = timezone and ((zone and zone.changing) or timezone)
+        wall = _add_hours(table, hours[0], wall.astype("datetime64[D]").astype(wall.dtype), stamps, clock)
         offsets = None  # that of midnight, which may not last the day
-    elif stamps == "end" or (stamps is None and _marks_ends(table, column, wall)):
+        for part in named[2:] or _part_columns(table, [*used, *hours])[:1]:
+            wall, hours = wall + _within_the_hour(table, part), [*hours, part]
+    elif stamps == "end" or (stamps is None and not is_daily and _marks_ends(table, column, wall, dated, timezone)):
         wall = wall - _period(table, column, wall if offsets is None else wall - offsets)
-    if offsets is None and any(_UTC.search(words(table.names[i])) for i in [column, *hours[:1]]):
-        offsets = np.zeros(len(wall), dtype=np.int64)
-    return Times(Stamps(wall, offsets), [*used, *dated, *hours])
+
+    clock = timezone
+    is_utc = any(names_utc(table.names[i]) for i in [column, *hours[:1]])
+    if offsets is None and zone is not None and (is_utc or (timezone and (hours or not is_daily))):
+        clock = _changing_clock(zone, wall)
+        if clock is None:
+            offsets = np.full(len(wall), zone.offset)
+        if not is_utc and (clock is None or _differ(clock, timezone, wall)):
+            table.notes.append(f"Took the times to be in {clock or f'UTC{zone.offset / 3600:+g}'}, as the file says.")
+    return Times(Stamps(wall, offsets), [*used, *dated, *hours], clock)
+
+
+def _stated_zone(table: Table, columns: list[int]) -> Zone | None:
+    said = [table.descriptions[column] for column in columns]
+    said += re.findall(
+        r"(?:times?|hours?|zeit|zone)\b[^,;.]{0,25}?(?:\bin\b|:|\()(.{2,24})", "\n".join(table.titles), re.I
+    )
+    return next(filter(None, map(zone_in, said)), None)
+
+
+def _changing_clock(zone: Zone, wall: np.ndarray) -> str | None:
+    """None for a fixed offset. A name that may mean either does not, if the file leaves out a skipped hour."""
+    if zone.changing is None or not zone.is_likely_fixed:
+        return zone.changing
+    hours = pd.date_range(wall.min(), wall.max(), freq="h").floor("h")
+    skipped = hours[hours.tz_localize(zone.changing, ambiguous=True, nonexistent="NaT").isna()]
+    doubled = hours[hours.tz_localize(zone.changing, ambiguous="NaT", nonexistent="shift_forward").isna()]
+    counts = pd.Series(wall).value_counts()
+    is_skipped = ~skipped.isin(wall) & (skipped - pd.Timedelta(hours=1)).isin(wall)
+    return zone.changing if is_skipped.any() or (counts.reindex(doubled) > counts.median()).any() else None
+
+
+def _differ(one: str, other: str | None, wall: np.ndarray) -> bool:
+    first = pd.Timestamp(wall[0], tz="UTC")
+    return first.tz_convert(one).utcoffset() != first.tz_convert(other).utcoffset()
+
+
+def _part_columns(table: Table, used: list[int]) -> list[int]:
+    """Those that number the parts of an hour."""
+    columns = set(table.columns_of(lambda cell: cell.isdigit() and int(cell) <= 60)) - {*used, *table.filtered}
+    return [i for i in sorted(columns) if _PART.search(words(table.names[i])) and len(set(table.cells(i))) > 1]
+
+
+def _within_the_hour(table: Table, column: int) -> np.ndarray:
+    """Seconds, from parts that are numbered from 1, or from minutes."""
+    with table.reading(column) as cells:
+        for position in [i for i, cell in enumerate(cells) if not cell.isdigit()][:1]:
+            raise CellError(position, "is not the number of a part of an hour. Correct it.")
+        numbers = cells.astype(int)
+        if numbers.min() == 1 and numbers.max() in (2, 4, 6, 12):
+            table.notes.append(f"Took {table.names[column]!r} as parts of {60 // numbers.max()} minutes.")
+            return (numbers - 1) * (3600 // numbers.max())
+        if (numbers % 5).any():
+            raise CellError(
+                int(numbers.argmax()),
+                "does not end an hour's 2, 4, 6 or 12 parts. Pass time=[date, hour] to leave it out.",
+            )
+        return 60 * (numbers - (numbers.max() == 60) * numbers.min())
 
 
 def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
@@ -75,12 +128,21 @@ def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
         )
 
 
-def _marks_ends(table: Table, column: int, wall: np.ndarray) -> bool:
-    if (wall == wall.astype("datetime64[D]")).all():
-        return False
-    return names_end(table.names[column]) or any(
-        re.search(r"[ T]24:00(:00)?$", cell) for cell in _midnights(table, column, wall)
-    )
+def _marks_ends(table: Table, column: int, wall: np.ndarray, dated: list[int], timezone: str | None) -> bool:
+    name, ends = table.names[column], [other for other in dated if names_end(table.names[other])]
+    if column in ends or any(re.search(r"[ T]24:00(:00)?$", cell) for cell in _midnights(table, column, wall)):
+        return True
+    for other in ends if not names_start(name) and len(table.cells(column)[0]) < 21 else ():
+        their_wall = parse_dates(table.cells(other), table.date_order).wall
+        if not names_utc(table.names[other]) or names_utc(name):
+            return bool((their_wall == wall).all())
+        if timezone is None:
+            raise ValueError(
+                f"{name!r} may start its periods, or end them as {table.names[other]!r} does. Pass timezone, or "
+                "stamps='start' or 'end'."
+            )
+        return bool((pd.DatetimeIndex(their_wall, tz="UTC").tz_convert(timezone).tz_localize(None) == wall).all())
+    return False
 
 
 def _midnights(table: Table, column: int, wall: np.ndarray) -> list[str]:
@@ -106,7 +168,7 @@ def _period(table: Table, column: int, times: np.ndarray) -> np.ndarray:
 def _date_column(table: Table, dated: list[int], timezone: str | None) -> int:
     columns = [column for column in dated if column not in table.filtered] or dated or [table.key]
     columns = [column for column in columns if not names_end(table.names[column])] or columns
-    in_utc = [column for column in columns if _UTC.search(words(table.names[column]))]
+    in_utc = [column for column in columns if names_utc(table.names[column])]
     if len(columns) == 2 and len(in_utc) == 1:
         # UTC is exact, but without a time zone only the local clock keeps the daily pattern in place.
         columns = [column for column in columns if (column in in_utc) == (timezone is not None)]
@@ -125,6 +187,8 @@ def _read_dates(table: Table, column: int) -> tuple[Stamps, list[int]]:
             parts = [
                 [i for i, name in enumerate(table.names) if re.fullmatch(part, name, re.I)] for part in _DATE_PARTS
             ]
+            if table.names[column].startswith("column") and len(table.names) > column + 3:
+                parts = [[column], [column + 1], [column + 2]]
             if not all(parts[:2]):
                 raise CellError(0, "is a year, but no column is named month. Write whole dates, like 2027-01-31.")
             year, month, *day = (table.cells(found[0]) for found in parts if found)
@@ -155,7 +219,8 @@ def _hour_columns(table: Table, used: list[int], has_repeats: bool) -> list[int]
             columns = [c for c in columns if not table.names[c].startswith("column")]
             columns = [c for c in columns if len(set(table.cells(c))) > 1 or len(table.rows) == 1]
         columns = [c for c in columns if table.names[c] != f"column {len(table.names)}"]  # left for the prices
-    columns = sorted(set(columns) - set(used), key=lambda column: (names_end(table.names[column]), column))
+    parts = set(_part_columns(table, used)) if len(set(columns) - set(used)) > 1 else set()
+    columns = sorted(set(columns) - set(used) - parts, key=lambda column: (names_end(table.names[column]), column))
     if len(columns) > 1 and not names_end(table.names[columns[1]]):
         raise ValueError(
             f"The time of day may be under {table.listing(columns)}. "

@@ -50,7 +50,9 @@ def quoted_prices(name: str, quotes: Any) -> tuple[list[str], Tensor]:
     return list(labels), torch.stack(torch.broadcast_tensors(*prices), -1)
 
 
-def buckets_of(labels: Sequence[str], timeline: Timeline, n_base: int | None = None) -> Buckets:
+def buckets_of(
+    labels: Sequence[str], timeline: Timeline, n_base: int | None = None, allow_gaps: bool = False
+) -> Buckets:
     """The first ``n_base`` quotes, by default all, must leave no gap. A period in delivery stands for what is left."""
     today, periods = timeline.dated_origin("The quotes are for dates").date(), []
     for label in labels:
@@ -62,7 +64,7 @@ def buckets_of(labels: Sequence[str], timeline: Timeline, n_base: int | None = N
     ordinals = np.array([day.toordinal() for day in days])
     spans = np.array([[day.toordinal() for day in period] for period in periods])
     covers = (spans[:, :1] <= ordinals[:-1]) & (ordinals[:-1] < spans[:, 1:])
-    if len(gaps := np.flatnonzero(~covers[:n_base].any(0))):
+    if not allow_gaps and len(gaps := np.flatnonzero(~covers[:n_base].any(0))):
         kind = "quote" if n_base is None or n_base == len(labels) else "base quote"
         raise ValueError(
             f"No {kind} covers {days[gaps[0]]} to {days[gaps[0] + 1]}. Add one, or drop the quotes after the gap."

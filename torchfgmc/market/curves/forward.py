@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -158,7 +159,7 @@ class ForwardCurve(Curve):
             span = timeline.grid(timeline.years(list(period), signed=True).clamp(min=0), f"what is left of {start}")
         else:
             span = timeline.grid([start, end], "start and end")
-        self.at(span)
+        self.at(span[1:] - 2 * ROUNDING)
         edges = torch.cat([span, self.nodes.clamp(span[0], span[1])]).unique()
         parts = Parts(edges[:-1], edges.diff())
         if load != "base":
@@ -177,6 +178,7 @@ class QuotedCurve(ForwardCurve):
         tolerance: How far a quote may be from the shorter ones that cover it, to allow for their rounding.
         calendar: With a time zone, periods are weighted by the hours that really pass. By default, the model's.
         bucket_prices: The price of each bucket, in place of the flattest ones. A stored curve has them if they differ.
+        allow_gaps: Whether the quotes may leave days uncovered. To ask for the price of such a day is then the error.
 
     >>> curve = QuotedCurve({"Jan-27": 90.0, "Q1-27": 80.0}, valuation_date="2026-12-15")
     >>> round(curve.average("2027-01-01", "2027-04-01").item(), 10)
@@ -193,7 +195,9 @@ class QuotedCurve(ForwardCurve):
         *,
         calendar: Calendar | None = None,
         bucket_prices: Value | None = None,
+        allow_gaps: bool = False,
     ) -> None:
+        self.allow_gaps = allow_gaps
         self._quoted, values = quoted_prices("quotes", quotes)
         self.tolerance, self.valuation_date, self.interpolation = tolerance, valuation_date, "step"
         self.times = [valuation_date]
@@ -205,7 +209,8 @@ class QuotedCurve(ForwardCurve):
 
     def _place(self) -> None:
         quoted = None if self._means is None else self._implied()
-        buckets = buckets_of(self._quoted, self.timeline)
+        buckets = buckets_of(self._quoted, self.timeline, allow_gaps=self.allow_gaps)
+        self._is_gap = torch.from_numpy(~buckets.covers.any(0))
         sizes, binding = np.diff(buckets.edges), buckets.binding(range(len(self._quoted)))
         means = buckets.covers * sizes / (buckets.covers @ sizes)[:, None]
         to_prices = np.zeros(means.T.shape)
@@ -219,6 +224,25 @@ class QuotedCurve(ForwardCurve):
         super()._place()
         if is_reweighted and quoted is not None and self.prices.shape[-1] == len(sizes):
             self.prices = self.prices + self._solved(quoted - self._implied())
+
+    def groups(self, timeline: Timeline) -> list[str]:
+        assert self._means is not None
+        alone = {
+            int(row.argmax()): label
+            for label, row in zip(self._quoted, self._means, strict=True)
+            if row.count_nonzero() == 1
+        }
+        days = self.timeline.wall_clock(torch.cat([self.nodes, self.nodes.new_tensor([self._end])])).astype(
+            "datetime64[D]"
+        )
+        return [alone.get(i, f"{start} to {end - 1}") for i, (start, end) in enumerate(pairwise(days))]
+
+    def at(self, years: Tensor) -> Tensor:
+        if (unquoted := years[self._is_gap[self._node_before(years)]]).numel():
+            raise ValueError(
+                f"No quote covers {self.timeline.describe(unquoted[0].item())}. Add one, or leave that time out."
+            )
+        return super().at(years)
 
     def _solved(self, quotes: Tensor) -> Tensor:
         return quotes @ self._to_prices.to(quotes.device).T

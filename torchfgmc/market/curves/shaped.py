@@ -15,7 +15,7 @@ from torchfgmc.calendars.periods import Parts, parts_of
 from torchfgmc.calendars.timeline import DAY, HOUR
 from torchfgmc.market.curves.base import ROUNDING
 from torchfgmc.market.curves.bootstrap import Buckets, buckets_of, check_consistent, flattest, quoted_prices, smoothest
-from torchfgmc.market.curves.forward import ForwardCurve
+from torchfgmc.market.curves.forward import ForwardCurve, QuotedCurve
 
 
 class ShapedCurve(ForwardCurve):
@@ -136,6 +136,26 @@ class ShapedCurve(ForwardCurve):
         lifts = covers.T @ np.linalg.pinv((covers * peak_hours / quoted_hours[:, None]) @ covers.T)
         from_misses = lifts[bucket] * np.where(is_peak, 1.0, -(peak_hours / other_hours)[bucket])[:, None]
         return np.hstack([base - from_misses @ implied, from_misses])
+
+
+def is_hourly(curve: ForwardCurve) -> bool:
+    return len(curve.nodes) > 24 and curve.nodes.diff().median().item() < DAY / 2
+
+
+def in_the_shape_of(hourly: ForwardCurve, quoted: ForwardCurve, timeline: Timeline) -> ShapedCurve:
+    """The curve that reprices the quotes of one curve, and has the shape within the day and week of another."""
+    import pandas as pd
+
+    if not isinstance(quoted, QuotedCurve):
+        raise ValueError("keep_shape needs a curve of quotes, such as {'Jan-27': 90.0} or a file of them.")
+    hours = torch.arange(0, 1.01, hourly.resolution(0.0, 1.0), dtype=torch.float64, device=CPU)
+    try:
+        history = pd.Series(hourly.at(hours).detach().cpu().numpy(), hourly.timeline.wall_clock(hours))
+    except ValueError:
+        raise ValueError("keep_shape needs the model's own curve to cover over a year. Give a ShapedCurve.") from None
+    quotes: Any = quoted.quotes
+    today: Any = timeline.valuation_date
+    return ShapedCurve(quotes, today, shape=history, calendar=timeline.calendar, tolerance=quoted.tolerance)
 
 
 def _as_shape(shape: Any, timeline: Timeline) -> Profile | None:

@@ -81,6 +81,7 @@ class Study:
             prices = problem.discounted(sample.prices)
             foresight.append(hindsight.value(prices))
             if policy:
+                foresight[-1] -= policy.plan(sample)[1].sum(0)  # of mean 0, and with most of the noise
                 dual.append(known_value(policy.grid, prices, policy.penalty(sample)))
         if problem.terms.sees_round_trip and not self._stored:
             return self._rolling_auction(n_paths, seed), _estimate(foresight), None

@@ -51,7 +51,7 @@ def _marked(value: float, label: np.uint64, mask: np.uint64) -> float:
 
 @intrinsic
 def _larger(_context: Any, one: Any, other: Any) -> Any:
-    """Numba's ``max`` into its own argument becomes a masked store, which is several times slower on some processors."""
+    """Numba's ``max`` into its own argument becomes a masked store, which is slow on some processors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         real = arguments[0].type

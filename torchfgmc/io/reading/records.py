@@ -1,0 +1,87 @@
+"""JSON and Parquet, as rows under a header."""
+
+import io
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from torchfgmc._common.extras import require
+from torchfgmc.io.reading.cells import Grid, as_text, check_cells
+
+Record = dict[str, Any]
+
+
+def parquet_grid(data: bytes, most_bytes: int) -> Grid:
+    parquet, arrow = (require(name, "parquet", "A Parquet file") for name in ("pyarrow.parquet", "pyarrow"))
+    try:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        about = file.metadata
+        check_cells(about.num_rows * about.num_columns)
+        if sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)) > most_bytes:
+            raise ValueError(
+                f"The file unpacks to more than the limit of {most_bytes / 1e6:.0f} MB. Keep only what you need."
+            )
+        table = file.read()
+    except (arrow.ArrowException, OSError) as error:
+        raise ValueError(f"The file is not sound Parquet ({error!s:.100}). Download it again.") from None
+    names = ["index" if name.startswith("__index_level") else name for name in table.column_names]
+    return _grid(names, zip(*(column.to_pylist() for column in table.columns), strict=True))
+
+
+def json_grid(text: str) -> Grid:
+    """The longest table in it. Values beside a nested table are repeated on each of its rows."""
+    try:
+        try:
+            content = json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            content = [json.loads(line) for line in text.splitlines() if line.strip()]
+        records = _records(content)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"Line {error.lineno} is not valid JSON ({error.msg}). Download the file again.") from None
+    except RecursionError:
+        raise ValueError(
+            "The JSON is nested too deeply. Give a list of records, each with a time and a price."
+        ) from None
+    names = list(dict.fromkeys(name for record in records for name in record))
+    check_cells(len(names) * len(records))
+    return _grid(names, ([record.get(name) for name in names] for record in records))
+
+
+def _grid(names: list[str], rows: Any) -> Grid:
+    def lines() -> Iterator[tuple[int, list[str]]]:
+        yield 0, names
+        for number, row in enumerate(rows, 1):
+            yield number, [as_text(value) for value in row]
+
+    return Grid(lines())
+
+
+def _is_plain(value: Any) -> bool:
+    return not isinstance(value, list | dict)
+
+
+def _records(value: Any, prefix: str = "") -> list[Record]:
+    if isinstance(value, list):
+        if value and all(map(_is_plain, value)):  # a row with no names
+            return [{"time" if not i else f"column {i + 1}": cell for i, cell in enumerate(value)}]
+        return [record for item in value if not _is_plain(item) for record in _records(item)]
+    if len(value) > 1 and all(key[:1].isdigit() and _is_plain(item) for key, item in value.items()):
+        return [{"time": key, prefix.rstrip(".") or "price": item} for key, item in value.items()]
+    own = {prefix + key: item for key, item in value.items() if _is_plain(item)}
+    columns = {key: item for key, item in value.items() if isinstance(item, list) and all(map(_is_plain, item))}
+    longest = max(map(len, columns.values()), default=0)
+    columns = {key: item for key, item in columns.items() if len(item) == longest}
+    tables = [[dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]]
+    for key, item in value.items():
+        if not _is_plain(item) and key not in columns:
+            nested = _records(item, f"{prefix}{key}.")
+            if isinstance(item, dict) and len(nested) == 1:
+                own |= nested[0]
+            else:
+                tables.append([{"group": key} | record for record in nested])
+    most = max(map(len, tables))
+    rows = [record for table in tables if len(table) == most for record in table]
+    check_cells(len(own) * len(rows))
+    return [own | record for record in rows] or [own]
