@@ -16,6 +16,20 @@ test: .venv/with-test
 test-triton: .venv/with-test .venv/with-triton
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/devices/with_triton.py
 
+test-lowest: .venv-lowest/installed
+	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n 2 --dist loadfile
+
+docs: .venv/with-docs
+	$(BIN)/mkdocs build --strict --quiet
+
+# Each lower bound of pyproject.toml becomes an exact version.
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^]/s/ *"\([a-z0-9-]*\).*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
+	echo "pyarrow==16" >> .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet -c .venv-lowest/lowest.txt -e ".[test]"
+	touch $@
+
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e .

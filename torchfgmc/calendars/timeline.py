@@ -186,6 +186,11 @@ def year_fractions(times: Times | Time, valuation_date: Time | None = None, name
     Numbers, and strings such as '1/12', are years already. Dates are ``datetime``, NumPy or pandas objects, or ISO
     strings. ``name`` is what errors call the times.
 
+    Args:
+        times: One time or several.
+        valuation_date: The date that counts as 0. It is needed only for dates.
+        name: For errors.
+
     >>> year_fractions(["2027-03-15", 0.5], valuation_date="2027-01-01").tolist()
     [0.2, 0.5]
     """

@@ -145,6 +145,12 @@ def compare_families(
     The keywords are those of ``calibrate``. The table has a row a family, the best first, and its column
     ``fit`` holds each ``HistoryFit``.
 
+    Args:
+        prices: A Series by date.
+        families: Classes such as ``OUNTS``, or their names.
+        form, average, trend, yearly, weekly, daily, tick: As for ``calibrate``.
+        min_tail_rate, horizon, rate, calendar, holdout, progress: Likewise.
+
     >>> import torchfgmc as fg
     >>> fg.compare_families(fg.sample_prices()[-200:], [fg.GaussianOU, fg.OUNTS]).index.tolist()
     ['OUNTS', 'GaussianOU']

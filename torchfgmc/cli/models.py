@@ -80,7 +80,13 @@ def _dated(model: Any, date: Any) -> Any:
     model = copy.copy(model)
     model.curves = tuple(map(copy.copy, model.curves))
     for curve in model.curves:
-        curve.valuation_date = date
+        try:
+            curve.valuation_date = date
+        except ValueError:
+            raise ValueError(
+                f"The model's own curve starts on {model.timeline.describe(0.0)}, so it cannot be valued on {date}. "
+                "Give that day's quotes with --curve FILE, and any date as --curve.valuation_date."
+            ) from None
     for commodity, curve in zip(model.commodities or [None], model.curves, strict=True):
         model = model.with_curve(curve, commodity)
     return model

@@ -62,7 +62,8 @@ def greek_rows(contract: Any, result: Greeks, model: MarketModel, in_brief: bool
     strikes, rows = _strikes(contract), []
     groups = [("delta", result.delta, result.buckets)]
     if in_brief:
-        held = {row: one for row, one in result.rolled_up_delta.items() if one.value.any()}
+        rounding = 1e-10 * result.delta.value.abs().max()
+        held = {row: one for row, one in result.rolled_up_delta.items() if (one.value.abs() > rounding).any()}
         groups = [("delta", one, [row]) for row, one in held.items()]
     groups.append(("gamma", result.gamma, list(model.commodities)))
     for name, figure in result.sensitivities.items():

@@ -4,6 +4,7 @@ import inspect
 import json
 import logging
 import pickle
+import struct
 import sys
 import warnings
 from contextlib import redirect_stdout
@@ -56,7 +57,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None) -> dict[str, Any]:
         try:
             checkpoint = torch.load(path, "cpu", weights_only=True)
-        except (pickle.UnpicklingError, EOFError, RuntimeError, KeyError, IndexError, ValueError):
+        except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError, ValueError, struct.error):
             raise unreadable(path) from None
         if not isinstance(checkpoint, dict) or "torchfgmc" not in checkpoint:
             raise unreadable(path)

@@ -42,7 +42,12 @@ class Holding(NamedTuple):
 
 
 class Contract:
-    """Anything that ``price`` takes. It is either a holding of payoffs along a path, or a control problem."""
+    """Anything that ``price`` takes. It is either a holding of payoffs along a path, or a control problem.
+
+    >>> import torchfgmc as fg
+    >>> fg.European(30.0, 1.0).as_holding() is None, fg.Swing(30.0, [0.5, 1.0]).as_holding() is None
+    (False, True)
+    """
 
     is_book: ClassVar[bool] = False  # whether results list its parts, beside their total
     shape: torch.Size = torch.Size()
@@ -182,6 +187,11 @@ alias_hooks(PathContract, _RELEASED_HOOKS)
 
 class Option(PathContract):
     """A call or put on an index of the prices. A subclass calls ``set_fixings`` and writes ``index_of``.
+
+    Args:
+        strike: One price, or a list for several options at once.
+        kind: 'call' or 'put'.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
 
     >>> import torchfgmc as fg
     >>> class OnTheHighest(fg.Option):

@@ -12,6 +12,10 @@ class Book(Contract):
     ``quantities`` has one number a contract, negative for a short position; by default, 1 of each. A contract with
     several strikes is held in that quantity at each.
 
+    Args:
+        contracts: Any single contracts.
+        quantities: Their positions.
+
     >>> import torchfgmc as fg
     >>> Book([fg.European(30.0, 1.0), fg.European(35.0, 1.0)], quantities=[1, -1]).quantities.tolist()
     [1.0, -1.0]

@@ -18,6 +18,14 @@ from torchfgmc.market.underlyings import Underlying
 class Digital(Option):
     """Pays ``payout`` at ``maturity`` if the price is above the strike (a call), or at or below it (a put).
 
+    Args:
+        strike: One price, or a list for several options at once.
+        maturity: In years, or a date.
+        kind: 'call' or 'put'.
+        payout: Cash.
+        underlying: A ``Spot``, a ``Forward`` or a ``Future``; by default, the spot.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
+
     >>> Digital(strike=[28.0, 32.0], maturity=1.0).payoff(torch.tensor([30.0])).tolist()
     [1.0, 0.0]
     """
@@ -51,6 +59,17 @@ class Barrier(Option):
     """A European at the last of ``times`` that is knocked out, or in, if a fixing at any of them reaches ``barrier``.
 
     If it ends without the option, it pays ``rebate`` then.
+
+    Args:
+        strike: One price, or a list for several options at once.
+        barrier: One price.
+        times: Increasing years or dates, or a ``Schedule``.
+        direction: 'up' if the barrier is reached from below, or 'down'.
+        knock: 'out' or 'in'.
+        kind: 'call' or 'put'.
+        rebate: Cash.
+        underlying: A ``Spot``, a ``Forward`` or a ``Future``; by default, the spot.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
 
     >>> knock_out = Barrier(strike=30.0, barrier=40.0, times=[0.5, 1.0], direction="up")
     >>> knock_out.payoff(torch.tensor([[35.0, 33.0], [41.0, 33.0]])).tolist()

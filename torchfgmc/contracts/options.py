@@ -20,6 +20,15 @@ class European(Option):
 
     It is paid then, or at ``payment_date``: a later time, or a ``PaymentLag``.
 
+    A call pays max(S - strike, 0), and a put max(strike - S, 0).
+
+    Args:
+        strike: One price, or a list for several options at once.
+        maturity: In years, or a date.
+        kind: 'call' or 'put'.
+        underlying: A ``Spot``, a ``Forward`` or a ``Future``; by default, the spot.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
+
     >>> import torch
     >>> European(strike=[28.0, 32.0], maturity=1.0).payoff(torch.tensor([30.0])).tolist()
     [2.0, 0.0]
@@ -45,6 +54,13 @@ class European(Option):
 
 class OptionStrip(Option):
     """One European at each of ``times``, such as every day or hour, each paid at its time.
+
+    Args:
+        strike: One price, or a list for several options at once.
+        times: Increasing years or dates, or a ``Schedule``.
+        kind: 'call' or 'put'.
+        underlying: A ``Spot``, a ``Forward`` or a ``Future``; by default, the spot.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
 
     >>> import torch
     >>> OptionStrip(strike=30.0, times=[0.1, 0.2, 0.3]).payoff(torch.tensor([31.0, 29.0, 35.0])).item()
@@ -74,6 +90,17 @@ class Asian(Option):
     """A call or put on the mean of the fixings, paid at the last of ``times``.
 
     ``past_fixings`` are prices already fixed, which count in the mean beside those at ``times``.
+
+    A call pays max(mean - strike, 0).
+
+    Args:
+        strike: One price, or a list for several options at once.
+        times: Increasing years or dates, or a ``Schedule``.
+        kind: 'call' or 'put'.
+        average: 'arithmetic' or 'geometric'.
+        past_fixings: A list of prices.
+        underlying: A ``Spot``, a ``Forward`` or a ``Future``; by default, the spot.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
 
     >>> import torch
     >>> Asian(strike=30.0, times=[0.5, 1.0], past_fixings=[36.0]).payoff(torch.tensor([30.0, 33.0])).item()

@@ -17,6 +17,14 @@ from torchfgmc.market.underlyings import Spot, Underlying
 class Spread(Option):
     """A call or put on ``long - ratio * short`` at ``maturity``. Several maturities make a strip.
 
+    Args:
+        strike: One price, or a list for several options at once.
+        maturity: In years, or a date.
+        long, short: Each the name of a commodity, or an underlying.
+        ratio: Units of the short leg.
+        kind: 'call' or 'put'.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
+
     >>> import torch, torchfgmc as fg
     >>> spread = Spread(1.0, maturity=0.5, long=fg.Spot("north"), short=fg.Spot("south"))
     >>> spread.payoff(torch.tensor([35.0]), torch.tensor([30.0])).item()
@@ -50,6 +58,14 @@ class Spread(Option):
 class SparkSpread(Spread):
     """A call or put on ``power - heat_rate * gas``. Each is a commodity's name, for its spot, or an underlying.
 
+    Args:
+        strike: One price, or a list for several options at once.
+        maturity: In years, or a date.
+        heat_rate: Units of gas for a unit of power.
+        power, gas: The two prices.
+        kind: 'call' or 'put'.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
+
     >>> import torch
     >>> SparkSpread(5.0, maturity=0.5, heat_rate=2.0).payoff(torch.tensor([80.0]), torch.tensor([30.0])).item()
     15.0
@@ -73,6 +89,13 @@ class SparkSpread(Spread):
 
 class CalendarSpread(Spread):
     """A call or put on ``near - far``, two forwards or futures for different deliveries.
+
+    Args:
+        strike: One price, or a list for several options at once.
+        maturity: In years, or a date.
+        near, far: Each a ``Forward`` or a ``Future``.
+        kind: 'call' or 'put'.
+        payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
 
     >>> import torch, torchfgmc as fg
     >>> spread = CalendarSpread(0.0, maturity=0.25, near=fg.Forward(0.5), far=fg.Forward(1.0))

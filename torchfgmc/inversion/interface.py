@@ -12,7 +12,12 @@ DEFAULT_TOLERANCE = 1e-8
 
 
 class InversionError(ValueError):
-    """A law cannot be tabulated to the tolerance asked for."""
+    """A law cannot be tabulated to the tolerance asked for.
+
+    >>> import torchfgmc as fg
+    >>> issubclass(fg.InversionError, ValueError)
+    True
+    """
 
 
 def check_tolerance(tolerance: float) -> None:

@@ -26,7 +26,12 @@ _RELEASED_HOOKS = {
 
 
 class TailRates(NamedTuple):
-    """The analyticity strip, as tail rates: E[exp(s X)] is finite for -p_minus < s < p_plus. Either may be inf."""
+    """The analyticity strip, as tail rates: E[exp(s X)] is finite for -p_minus < s < p_plus. Either may be inf.
+
+    >>> import torchfgmc as fg
+    >>> fg.OUTS(b=40, alpha_p=0.5, alpha_n=0.5, beta_p=4, beta_n=8, c_p=1, c_n=1).strip.p_plus.item()
+    4.0
+    """
 
     p_minus: Tensor
     p_plus: Tensor
@@ -37,6 +42,9 @@ class Law(Parameterized, ABC):
 
     A subclass declares its parameters in ``arg_constraints`` and writes ``exponent`` and ``strip``. The rest is derived
     numerically unless it is overridden. Parameters reach those methods as float64 tensors that broadcast against ``u``.
+
+    Args:
+        **parameters: Numbers or tensors, by the names in ``arg_constraints``.
 
     >>> from torch.distributions import constraints
     >>> class ExponentialJumps(Law):

@@ -14,6 +14,11 @@ from torchfgmc.laws.base import ClosedFormLaw, TailRates
 class Gaussian(ClosedFormLaw):
     """The normal law with mean 0 and standard deviation ``sigma``; as a driver, ``sigma`` times a Brownian motion.
 
+    Its exponent is -sigma^2 u^2 / 2.
+
+    Args:
+        sigma: Above 0.
+
     >>> Gaussian(sigma=3.0).cumulant(2).item()
     9.0
     """

@@ -17,6 +17,12 @@ class NormalTemperedStable(ClosedFormLaw):
 
     ``alpha`` is below 1: negative for finite activity, 0 for variance gamma, 1/2 for normal inverse Gaussian.
 
+    Args:
+        alpha: Below 1. The lower it is, the more the moves come as few separate jumps.
+        kappa: Above 0: the variance of the random clock, and so the weight of the tails. Near 0 the law is normal.
+        sigma: Above 0: the standard deviation, if theta is 0.
+        theta: The mean, and the skew: above 0, large moves are mostly upwards.
+
     >>> NormalTemperedStable(alpha=0.5, kappa=0.25, sigma=0.5, theta=0.0).cumulant(2).item()
     0.25
     """

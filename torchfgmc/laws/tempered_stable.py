@@ -50,6 +50,13 @@ class TemperedStable(ClosedFormLaw):
     ``_p`` marks the positive jumps and ``_n`` the negative. Each alpha is below 2: negative for finite activity, 0 for
     gamma, at least 1 for infinite variation. A ``c`` of 0 switches a side off.
 
+    Args:
+        alpha_p, alpha_n: Below 2: how strongly small jumps outnumber large ones, up and down. At -1 their sizes are
+            exponential.
+        beta_p, beta_n: Above 0: the tails fall as exp(-beta |x|), so 1 / beta is the size of a large jump.
+        c_p, c_n: At least 0: how often jumps come. At alpha = -1 there are c / beta a year.
+        gamma_c: The mean.
+
     >>> TemperedStable(alpha_p=0, alpha_n=0, beta_p=2, beta_n=2, c_p=4, c_n=0).cumulant(2).item()
     1.0
     """

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -61,7 +62,7 @@ class TrainedModule(LightningModule, ABC):
         try:
             load = super().load_from_checkpoint
             return load(checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **arguments)
-        except (pickle.UnpicklingError, EOFError, RuntimeError) as error:
+        except (pickle.UnpicklingError, EOFError, RuntimeError, struct.error, IndexError) as error:
             if isinstance(error, RuntimeError) and "zip archive" not in str(error):
                 raise
             raise unreadable(checkpoint_path) from error

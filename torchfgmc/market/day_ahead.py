@@ -17,6 +17,17 @@ class DayAheadModel(SpotModel):
     each factor a shape within the day. Each day is a step of 1/365 years, also when the clocks change. A day's prices
     are all known from its start, so the rest of today is certain. The arguments are those of ``SpotModel``.
 
+    Args:
+        process: One factor, or a list.
+        forward_curve: The mean price of each hour.
+        rate: The interest rate, or a ``RateCurve``.
+        form: 'log', or 'additive' for prices that may be negative.
+        x0: Each factor's value today.
+        valuation_date: Today.
+        loadings: A number or a ``Profile`` for each factor.
+        correlation: Between the Gaussian factors.
+        calendar: The market's time zone, which decides where its days begin.
+
     >>> import torchfgmc as fg
     >>> evening = fg.Profile.by_hour([0.0] * 17 + [1.0] * 4 + [0.0] * 3)
     >>> factors = [fg.GaussianOU(b=100, sigma=300), fg.OUNTS(b=200, alpha=0.5, kappa=0.01, sigma=500)]

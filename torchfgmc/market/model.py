@@ -45,6 +45,11 @@ class MarketModel(Parameterized, ABC):
         factors: Its sources of randomness.
         curves: Today's forward curve of each commodity.
         commodities: Their names; empty if there is one, with no name.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> list(model.named_parameters())
+    ['rate', 'x0', 'b', 'sigma', 'forward_curve.prices']
     """
 
     factors: tuple[Factor, ...]

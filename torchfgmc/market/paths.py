@@ -25,6 +25,12 @@ class MarketPaths(NamedTuple):
         spot: ``[*batch, paths, times]``, with a last dimension of commodities for a ``MultiCommodityModel``.
         factors: ``[*batch, paths, times, factors]``; the last dimension is 0 unless they were asked for.
         forwards: ``[*batch, paths, times, instruments]``.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> paths = model.simulate_market([0.1, 0.2], n_paths=5, seed=0, instruments=[fg.Forward(0.5)])
+    >>> paths.spot.shape, paths.forwards.shape
+    (torch.Size([5, 2]), torch.Size([5, 2, 1]))
     """
 
     times: Tensor

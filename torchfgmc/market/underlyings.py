@@ -29,7 +29,12 @@ class Deliveries(NamedTuple):
 
 
 class Underlying(ABC):
-    """A price along a path. ``commodity`` names one of a ``MultiCommodityModel``'s."""
+    """A price along a path. ``commodity`` names one of a ``MultiCommodityModel``'s.
+
+    >>> import torchfgmc as fg
+    >>> isinstance(fg.Future("Jan-27", commodity="gas"), fg.Underlying)
+    True
+    """
 
     commodity: str | None
 
@@ -56,6 +61,9 @@ def _is_default(name: str, value: object) -> bool:
 class Spot(Underlying):
     """The price for delivery at once.
 
+    Args:
+        commodity: Which price of a ``MultiCommodityModel``.
+
     >>> Spot("gas")
     Spot(commodity='gas')
     """
@@ -69,6 +77,10 @@ class Spot(Underlying):
 
 class Forward(Underlying):
     """F(t, T), the price for delivery at ``maturity`` (years or a date). After that it stays at the spot of then.
+
+    Args:
+        maturity: In years, or a date.
+        commodity: Which price of a ``MultiCommodityModel``.
 
     >>> Forward(0.5)
     Forward(maturity=0.5)

@@ -16,6 +16,16 @@ def black76(
 ) -> Tensor:
     """The price of a European option on a lognormal forward. Arguments broadcast; time is in years.
 
+    A call is exp(-rate T) (F N(d) - K N(d - s)), with s = volatility sqrt(T) and d = log(F / K) / s + s / 2.
+
+    Args:
+        forward: Above 0.
+        strike: Above 0.
+        maturity: In years.
+        volatility: A year, as a fraction: 0.4 for 40%.
+        rate: Continuously compounded, a year.
+        kind: 'call' or 'put'.
+
     >>> round(black76(forward=100.0, strike=100.0, maturity=1.0, volatility=0.2).item(), 4)
     7.9656
     """
@@ -28,6 +38,14 @@ def implied_volatility(
     price: Value, forward: Value, strike: Value, maturity: Value, rate: Value = 0.0, kind: Kind = "call"
 ) -> Tensor:
     """The volatility, a year, at which ``black76`` gives ``price``. Arguments broadcast, and it has first derivatives.
+
+    Args:
+        price: Within the bounds of no arbitrage.
+        forward: Above 0.
+        strike: Above 0.
+        maturity: In years.
+        rate: Continuously compounded, a year.
+        kind: 'call' or 'put'.
 
     >>> round(implied_volatility(7.9656, forward=100.0, strike=100.0, maturity=1.0).item(), 4)
     0.2

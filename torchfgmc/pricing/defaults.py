@@ -51,6 +51,11 @@ def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: E
     ``DynamicProgramming``, ``LeastSquaresMonteCarlo`` and ``DayAheadMonteCarlo``. In a book, each contract with
     decisions is priced on its own, by ``engine`` if that takes it.
 
+    Args:
+        contract: What to price.
+        model: A market model, such as a ``SpotModel``.
+        engine: How to price it.
+
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)
     >>> exact = fg.price(fg.European(strike=[28.0, 30.0], maturity=1.0), model)

@@ -23,6 +23,12 @@ class PriceResult:
         stderr: Its standard error, which is 0 for an engine that does not sample.
         n_paths: How many paths were used, if any.
         error: The estimated error of an engine that approximates; else None.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> result = fg.price(fg.Asian(30.0, [0.5, 1.0]), model, fg.MonteCarlo(10_000, seed=0))
+    >>> f"{result.value:.2f} +- {result.stderr:.2f}"
+    '3.07 +- 0.05'
     """
 
     value: Tensor
@@ -37,6 +43,13 @@ class BookResult(PriceResult):
 
     Attributes:
         total: The book in its quantities, with an error that allows for the shared paths.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> book = fg.Book([fg.European(30.0, 1.0), fg.Digital(35.0, 1.0)], quantities=[1, -2])
+    >>> result = fg.price(book, model, fg.Fourier())
+    >>> result.value.round(decimals=2).tolist(), round(result.total.value.item(), 2)
+    ([4.21, 0.27], 3.67)
     """
 
     total: PriceResult
@@ -66,6 +79,11 @@ class Engine(ABC):
 
     Attributes:
         device: Where it works and puts its results; None for wherever the model is.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> fg.Fourier().obstacle(fg.Asian(30.0, [0.5, 1.0]), model)
+    'it sums exponentials of several states'
     """
 
     device: str | None = None

@@ -25,6 +25,12 @@ class Greeks:
             of 0 has none.
         method: 'fourier', 'pathwise', 'differences' or 'lattice'; for a book that is priced in parts, a list of them.
         rolled_up_delta: The sum of ``delta`` for each quote, or for each month if the curve has many prices.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> result = fg.greeks(fg.European(30.0, 1.0), model)
+    >>> result.buckets, round(result.gamma.value.item(), 4)
+    (['flat'], 0.037)
     """
 
     value: PriceResult

@@ -36,6 +36,11 @@ class Risk:
         var: The loss that is exceeded with probability 1 - level.
         expected_shortfall: The mean loss in that worst share of the paths.
         pnl: ``[*batch, n_paths]``, each path's discounted payoff less the value.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> fg.risk(fg.European(30.0, 1.0), model, level=0.95, n_paths=1000, seed=0).pnl.shape
+    torch.Size([1000])
     """
 
     value: PriceResult

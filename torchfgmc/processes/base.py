@@ -23,6 +23,10 @@ class OUProcess(Factor, StepFormulas, ABC):
 
     Parameters are numbers or tensors, and broadcast to ``batch_shape``. The law's are attributes of the process too.
 
+    Args:
+        law: That of the driver, or the stationary one.
+        b: The speed of mean reversion, a year. A shock halves in 0.69 / b years.
+
     >>> import torchfgmc as fg
     >>> process = fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4)
     >>> process.simulate([0.0, 0.5, 1.0], n_paths=1000, seed=0).shape

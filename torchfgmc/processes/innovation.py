@@ -31,6 +31,10 @@ class Accuracy(NamedTuple):
         cdf: The error of ``cdf`` and ``sf``, further than ``resolution`` from the law's needle.
         quantile: The error in probability of ``icdf`` and of draws, once they may move by ``resolution``.
         resolution: In the units of the process. Finer detail is not resolved.
+
+    >>> import torchfgmc as fg
+    >>> fg.GaussianOU(b=4, sigma=1).innovation(1 / 365).accuracy.quantile < 1e-8
+    True
     """
 
     cdf: float

@@ -9,6 +9,12 @@ from torchfgmc.processes.base import OUProcess
 class LevyOU(OUProcess):
     """The OU process with speed ``b`` (a year) whose stationary law is ``law``, which must be self-decomposable.
 
+    A step has the exponent psi(u) - psi(u exp(-b dt)), where psi is that of the law.
+
+    Args:
+        law: A ``Law``.
+        b: The speed of mean reversion, a year. A shock halves in 0.69 / b years.
+
     >>> import torchfgmc as fg
     >>> fg.LevyOU(fg.Gaussian(sigma=2.0), b=2.0).cumulant(2, 100.0).item()
     4.0

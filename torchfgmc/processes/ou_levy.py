@@ -23,6 +23,12 @@ class OULevy(OUProcess):
 
     At ``b=0`` it is the Lévy process itself.
 
+    It solves dX = -b X dt + dL.
+
+    Args:
+        law: Any ``Law``.
+        b: The speed of mean reversion, a year. A shock halves in 0.69 / b years.
+
     >>> import torchfgmc as fg
     >>> round(fg.OULevy(fg.Gaussian(sigma=2.0), b=2.0).cumulant(2, 100.0).item(), 12)
     1.0

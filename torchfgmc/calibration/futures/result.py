@@ -41,6 +41,15 @@ class FuturesFit:
         on_bound: The quantities that ended on a bound. Standard errors hold them fixed.
         converged: Whether the optimiser stopped for want of progress, rather than of steps.
         notes: What to know before believing the fit.
+
+    >>> import torchfgmc as fg
+    >>> import pandas as pd, torchfgmc as fg
+    >>> true = fg.SpotModel(fg.GaussianOU(b=1.0, sigma=0.5), 30.0, valuation_date="2025-01-01")
+    >>> dates, months = pd.bdate_range("2025-01-02", "2025-12-31"), ["Jan-26", "Feb-26", "Mar-26", "Apr-26"]
+    >>> paths = true.simulate_market(dates, 1, seed=0, instruments=[fg.Future(month) for month in months])
+    >>> fit = fg.calibrate_to_futures(pd.DataFrame(paths.forwards[0].numpy(), dates, months), factors=1)
+    >>> round(fit.model.process.b.item(), 1)
+    1.0
     """
 
     model: SpotModel

@@ -46,6 +46,11 @@ class HistoryFit(ABC):
         converged: Whether the optimiser stopped for want of progress, rather than of steps.
         notes: What to know before believing the fit.
         holdout: Scores on held-out prices beside a naive forecast's, by horizon, if they were asked for.
+
+    >>> import torchfgmc as fg
+    >>> fit = fg.calibrate(fg.sample_prices()["2025"], fg.GaussianOU)
+    >>> list(fit.parameters.index), fit.replicas(3, seed=0).shape[0]
+    (['b', 'sigma'], 3)
     """
 
     model: SpotModel

@@ -32,6 +32,12 @@ class OptionFit:
         quotes: A row a quote, with its ``expiry``, ``years``, ``strike`` and ``forward``, and its Black volatility in
             the ``market`` and in the ``model``, which is NaN where a price has none.
         notes: What was dropped or assumed in reading the quotes.
+
+    >>> import torchfgmc as fg
+    >>> start = fg.SpotModel(fg.GaussianOU(b=1.0, sigma=0.5), forward_curve=30.0)
+    >>> fit = fg.calibrate_to_options(start, strikes=30.0, maturities=[0.25, 1.0], volatilities=[0.6360, 0.3963])
+    >>> {name: round(value, 2) for name, value in fit.parameters.items()}
+    {'b': 2.0, 'sigma': 0.8}
     """
 
     model: MarketModel

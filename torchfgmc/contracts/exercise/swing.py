@@ -30,6 +30,7 @@ class Swing(ExerciseContract):
         min_total, max_total: The limits as volumes over the whole term, in place of rights.
         penalty: Lets the total fall short of its minimum, at this cost a unit, paid at the last time.
         excess_penalty: Lets it pass its maximum, likewise.
+        kind: 'call' to buy at the strike, or 'put' to sell.
         commodity: Which price of a ``MultiCommodityModel``.
         payment_date: When each decision is settled: a time, one for each decision, or a ``PaymentLag``.
         min_monthly, max_monthly: Limits on the volume of each calendar month: one number, or a mapping or Series with

@@ -34,6 +34,7 @@ class ExercisePolicy(TrainedModule):
         market: The model, with any number of factors.
         contract: The swing or storage.
         width, depth: Of the perceptron.
+        learning_rate: The peak of its schedule.
 
     >>> import torchfgmc as fg
     >>> market = fg.SpotModel(fg.GaussianOU(4, 1), 30.0)

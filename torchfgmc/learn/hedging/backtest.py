@@ -29,6 +29,17 @@ class Backtest:
         pnl: ``[windows, strategies]`` by the date of the start, after the model's premium and the costs, discounted.
         trades: The learnt hedge's, with the ``start``, ``date``, ``instrument``, ``price``, ``position`` and ``trade``.
         overlap: How many windows are open at a time.
+
+    >>> import torchfgmc as fg
+    >>> import pandas as pd, torchfgmc as fg
+    >>> market = fg.SpotModel(fg.GaussianOU(1, 0.5), 30.0, valuation_date="2025-01-01")
+    >>> dates, months = pd.bdate_range("2025-01-01", "2025-12-31"), [f"2025-{month:02}" for month in range(3, 13)]
+    >>> paths = market.simulate_market(dates, 1, seed=0, instruments=[fg.Future(month) for month in months])
+    >>> call = fg.European(30.0, "2025-02-25", underlying=fg.Future("Mar-25"))
+    >>> hedger = fg.Hedger(market, call, [fg.Future("Mar-25")], fg.Schedule(end="2025-02-25", every="day"))
+    >>> result = fg.backtest(hedger, pd.DataFrame(paths.forwards[0].numpy(), dates, months))
+    >>> len(result.pnl), bool(result.table["std_ratio"]["no hedge"] > 2)
+    (10, True)
     """
 
     table: pd.DataFrame

@@ -43,6 +43,14 @@ class SurrogateDataModule(NumberedDataModule):
         box: A surrogate's ``box``. ``surrogate.datamodule(...)`` passes it for you.
         n_models, n_paths: The training pool, and the Sobol paths of each model.
         val_models, test_models, test_paths: The other pools, which share no model and no path with it.
+        batch_size: Models in a batch.
+        steps_per_epoch, seed, num_workers, persistent_workers, pin_memory: As for ``PathDataModule``.
+
+    >>> import torchfgmc as fg
+    >>> box = {"b": [1, 4], "sigma": [0.2, 0.4], "log_moneyness": [-0.1, 0.1], "fixings": [2, 3]}
+    >>> data = fg.Surrogate("GaussianOU", box).datamodule(n_models=4, n_paths=256)
+    >>> len(data.pool("train").prices)
+    4
     """
 
     def __init__(

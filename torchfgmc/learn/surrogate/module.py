@@ -28,6 +28,7 @@ class Surrogate(DifferentialModule):
         style: An 'asian' averages the spot at dt, 2 dt, ..., fixings dt. A 'european' expires at the last of those.
         dt: Years between fixings.
         network: Your own module, from ``[n, len(names) + 1]`` to ``[n, 1]``, in place of the perceptron for the smile.
+        width, depth, learning_rate: Of the perceptron, and of its training.
 
     >>> box = {"b": [1, 5], "sigma": [0.1, 0.6], "log_moneyness": [-0.3, 0.3], "fixings": [3, 12]}
     >>> Surrogate("GaussianOU", box).price(forward=30, strike=[28, 32], fixings=6, b=2, sigma=0.3).shape

@@ -32,6 +32,11 @@ class Dispatch:
         volume: What a store gains, a swing takes, or a plant makes.
         inventory: After each decision: what is in store, a swing's total, or 1 while a plant runs.
         dates: ``[times]``, local NumPy datetimes; None without a calendar.
+
+    >>> import torchfgmc as fg
+    >>> plan = fg.dispatch(fg.Storage([0.1, 0.2], capacity=1, injection_rate=1, withdrawal_rate=1), [20.0, 26.0])
+    >>> plan.value.item(), plan.volume.tolist()
+    (6.0, [1.0, -1.0])
     """
 
     value: Tensor

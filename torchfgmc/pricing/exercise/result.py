@@ -27,6 +27,12 @@ class Bounds:
         perfect_foresight: The best plan on each path, with hindsight.
         dual: The same, less a penalty for the use of hindsight that costs a fair holder nothing. None without a model,
             and for a battery in an auction, whose value is ``perfect_foresight`` itself.
+
+    >>> import torchfgmc as fg
+    >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
+    >>> bounds = fg.price(fg.Swing(30.0, [0.1, 0.2, 0.3], max_rights=1), model).bounds(seed=0)
+    >>> bool(bounds.rolling_intrinsic.value < bounds.upper.value)
+    True
     """
 
     intrinsic: PriceResult
@@ -93,6 +99,7 @@ class ExerciseResult(PriceResult):
         import pandas as pd
 
         deltas = pd.Series(self.delta.tolist(), name="delta").groupby(self._groups or self.buckets, sort=False).sum()
+        deltas = deltas.mask(deltas.abs() < 1e-10 * deltas.abs().max(), 0.0)  # rounding
         held = np.flatnonzero(deltas)
         return deltas.iloc[held[0] : held[-1] + 1] if len(held) else deltas
 

@@ -33,6 +33,10 @@ class Fourier(Engine):
     puts on a future under several factors in the log form are approximated, and the result has their ``error``.
     It works on the CPU, and puts its results on ``device``, or else where the model is.
 
+    Args:
+        tolerance: From 1e-11 to 1e-3.
+        device: Where the results go.
+
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
     >>> round(fg.price(fg.European(strike=30.0, maturity=1.0), model, fg.Fourier()).value.item(), 4)

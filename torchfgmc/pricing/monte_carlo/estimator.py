@@ -26,6 +26,7 @@ _CHUNK_VALUES = 2**21
 _DEVICE_CHUNK_VALUES = 2**25
 _MEANS_WEIGHT = 4  # the values that a path takes when only its means are kept
 _FUSED_FROM = 4  # columns; for fewer, torch is as quick
+_LARGEST_CHUNK, _FEW_PATHS = 10**9, 10**6  # so few paths make one chunk of any size
 
 
 class Estimator:
@@ -70,6 +71,10 @@ class Estimator:
             per_path = _MEANS_WEIGHT
         fitting = max((_CHUNK_VALUES if self.quantities.device == CPU else _DEVICE_CHUNK_VALUES) // per_path, 2)
         size = self._settings.chunk_size or 1 << (fitting.bit_length() - 1)
+        if size > _LARGEST_CHUNK and self._n_paths > _FEW_PATHS:
+            raise ValueError(
+                f"chunk_size={size:,} is above the limit of {_LARGEST_CHUNK:,}. Lower it, or leave it out."
+            )
         check_memory(
             f"chunk_size={size:,}", 48.0 * min(size, self._n_paths) * per_path, self.quantities.device, "Lower it."
         )
