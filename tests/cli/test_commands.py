@@ -9,24 +9,11 @@ import pytest
 import torch
 
 import torchfgmc as fg
-from torchfgmc.cli import main
 
 CONFIGS = Path(fg.__file__).parent / "configs"
 DATA = Path(__file__).parent.parent / "data"
 ASIAN = CONFIGS / "asian.yaml"
 MODEL = fg.SpotModel(fg.OUNTS(0.2162, 0.4, 0.256, 0.201), 30.0, 0.03)
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def command(*words, status=0):
-        code, (out, err) = main(list(map(str, words))), capsys.readouterr()
-        assert code == status, err
-        return err if status else json.loads(out) if "--json" in words else out
-
-    return command
 
 
 def test_price_gives_the_librarys_answer(run):
@@ -38,12 +25,9 @@ def test_price_gives_the_librarys_answer(run):
     ]
 
 
-@pytest.mark.parametrize(
-    ("name", "word"), [("european", "gamma"), ("book", "expected shortfall"), ("spark_spread", "stderr")]
-)
-def test_starter_configs_run(run, name, word):
-    Path("mine.yaml").write_text(run("config", name), encoding="utf-16", newline="\r\n")
-    assert word in run("price", "mine.yaml")
+def test_a_printed_config_runs_as_windows_saves_it(run):
+    Path("mine.yaml").write_text(run("config", "european"), encoding="utf-16", newline="\r\n")
+    assert "gamma" in run("price", "mine.yaml")
 
 
 def test_torchrun_gives_the_single_process_answer(run):

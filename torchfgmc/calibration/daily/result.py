@@ -54,11 +54,12 @@ class Estimate(NamedTuple):
         prices = Filter(data, season.to_numpy(), settings.calendar)
         found, level = prices(self.parts, with_scores=True), season + self.parts.level
         fast = found.state[:, WEIGHT] @ found.state[:, MEAN]
+        usual = level + (prices.values.mean() - self.parts.level)  # skewed factors have a mean of their own
         starts = [prices.values[-1] - self.parts.level - fast, fast][: len(self.parts.processes)]
         return {
             "model": self._model(data, settings, starts, found.state[:, WEIGHT]),
             "prices": data.prices,
-            "seasonal_curve": np.exp(level) if data.form == "log" else level,
+            "seasonal_curve": np.exp(usual) if data.form == "log" else usual,
             "normal_scores": pd.Series(found.normal_scores, data.prices.index[1:]),
             "log_likelihood": float(found.log_probabilities.sum()),
             "data": data,
@@ -123,12 +124,12 @@ class DailyFit(HistoryFit):
         dynamics = self.estimate.with_regimes(
             abs(data.prices.iloc[0]), first, data, self.settings, parts.long_run()
         ).prepare()
-        level = (self.estimate.season_at(data.prices.index) + parts.level).iloc[0]
+        level = torch.from_numpy((self.estimate.season_at(data.prices.index) + parts.level).to_numpy(copy=True))
         starts = torch.zeros(len(parts.processes), n, dtype=torch.float64, device=dynamics.device)
-        starts[0] = data.values()[0] - level
+        starts[0] = data.values()[0] - level[0].item()
         *factors, _ = dynamics.sampler(dynamics.grid(data.prices.index)).draw(Uniforms(seed), range(n), starts.unbind())
-        season = torch.from_numpy(self.seasonal_curve.to_numpy(copy=True))
-        return FORMS[data.form].moved(season, sum(factors[1:], factors[0]))
+        form = FORMS[data.form]
+        return form.moved(level.exp() if form.is_exponential else level, sum(factors[1:], factors[0]))
 
     def filtered_to(self, data: Observations) -> Self:
         return replace(self, **self.estimate.filtered(data, self.settings))

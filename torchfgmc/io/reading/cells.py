@@ -52,6 +52,8 @@ def as_text(value: Any) -> str:
     if value == datetime.datetime(1900, 1, 1):  # how Excel stores the time 24:00
         return "24:00:00"
     if isinstance(value, datetime.datetime):  # filling a column down leaves times such as 02:59:59.997
+        if value.tzinfo:  # arithmetic would forget which of a doubled hour it is
+            value = value.replace(tzinfo=datetime.timezone(value.utcoffset() or datetime.timedelta()))
         return (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min

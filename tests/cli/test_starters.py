@@ -1,0 +1,88 @@
+"""Every starter config, in a small size, against a value from another engine, a far larger run, or a bound."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchfgmc as fg
+
+CONFIGS = Path(fg.__file__).parent / "configs"
+FEW = ["--engine.n_paths", "5e4"]
+SHORT = ["--trainer.max_epochs", 1, "--data.steps_per_epoch", 60, "--data.val_steps", 1, "--data.test_steps", 10]
+
+# The first price and its standard error: by Monte Carlo on other paths, 10^6 or more, or by least squares.
+PRICES = {
+    "asian": (FEW, 5.7457, 0.0013),
+    "book": (FEW, 7.5883, 0.0029),
+    "spark_spread": (FEW, 399.57, 0.33),
+    "european": ([], 5.2398, 0.0021),
+    "seasonal": ([], 12.810, 0.016),
+    "swing": ([], 45_232, 40),
+    "storage": ([], 174_991, 135),
+}
+# The least deviation that a hedge can have, or else 0, and one that it must beat.
+HEDGES = {
+    "hedge_call": ([], 0.8112 * 0.93, 0.8647),
+    "hedge_costs": ([], 0, 2.5),
+    "hedge_fitted": (["--model.market.start", "2025-06", "--model.market.yearly", 0], 0, 3.5),
+}
+POLICIES = {"swing_policy": 42.133, "storage_policy": 102.962}
+SURROGATES = {"surrogate_asian": 10, "surrogate_seasonal": 100}
+
+
+def test_none_is_left_out():
+    tested = {*PRICES, *HEDGES, *POLICIES, *SURROGATES, "battery", "plant", "simulate"}
+    assert tested == {path.stem for path in CONFIGS.glob("*.yaml")}
+
+
+@pytest.mark.parametrize("name", PRICES)
+def test_prices(run, name):
+    words, value, stderr = PRICES[name]
+    found = run("price", CONFIGS / f"{name}.yaml", *words, "--json")
+    first = found["prices"][0] if "prices" in found else found
+    assert abs(first["value"] - value) < 4 * (stderr**2 + first.get("stderr", 0) ** 2) ** 0.5
+
+
+def test_battery(run):
+    found = run("price", CONFIGS / "battery.yaml", "--engine.n_paths", 50, "--plot", "b.png", "--json")
+    history = fg.sample_prices("hour")
+    earned = fg.dispatch(fg.Battery(history.index, 1, 2, 0.97, 0.98, 1, 0.5, wear_cost=5), history).value.item()
+    assert found["value"] == pytest.approx(earned, rel=0.1) and Path("b.png").exists()
+
+
+def test_plant(run):
+    small = ["--engine.n_paths", 2000, "--engine.n_fit_paths", 2000]
+    found = run("price", CONFIGS / "plant.yaml", *small, "--bounds", "--plot", "p.png", "--json")
+    dual = found["bounds"][-1]
+    assert abs(found["value"] - dual["value"]) < 4 * (found["stderr"] ** 2 + dual["stderr"] ** 2) ** 0.5
+
+
+def test_simulate(run):
+    run("simulate", CONFIGS / "simulate.yaml", "--n_paths", 2000)
+    last = torch.load("paths.pt")["paths"][:, -1]
+    assert abs(last.mean() - 100) < 4 * last.std() / 2000**0.5
+
+
+@pytest.mark.parametrize("name", HEDGES)
+def test_hedges(run, name):
+    words, least, most = HEDGES[name]
+    found = run("train", CONFIGS / f"{name}.yaml", *SHORT, *words, "--json")
+    unhedged = next(row["pnl_std"] for row in found["strategies"] if row["strategy"] == "no hedge")
+    assert least < found["pnl_std"] < min(most, unhedged / 2)
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_policies(run, name):
+    found = run("train", CONFIGS / f"{name}.yaml", *SHORT, "--json")
+    assert found["optimum"] == pytest.approx(POLICIES[name], rel=5e-4)
+    assert 0.9 * POLICIES[name] < found["value"] < POLICIES[name] + 4 * found["stderr"]
+
+
+@pytest.mark.parametrize("name", SURROGATES)
+def test_surrogates(run, name):
+    data = "{n_models: 128, n_paths: 512, batch_size: 16, steps_per_epoch: 400, val_models: 2, test_models: 8, "
+    found = run(
+        "train", CONFIGS / f"{name}.yaml", "--trainer.max_epochs", 1, "--data", data + "test_paths: 8192}", "--json"
+    )
+    assert found["rmse_bp"] < SURROGATES[name]
