@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchfgmc as fg
 from torchfgmc.io.spec import from_spec, to_spec
@@ -35,12 +36,19 @@ def test_a_batterys_days_are_those_of_an_integer_programme(step, cycles, wear):
     assert plan.inventory.min() > -1e-9 and plan.inventory.max() < 2 + 1e-9 and plan.volume.max() < 0.9 * most + 1e-9
 
 
+def test_days_follow_the_clock_however_the_times_are_written():
+    right = fg.dispatch(battery(), SHAPE).value
+    for times in list(HOURS), [time.isoformat() for time in HOURS], from_spec(to_spec(battery())).times:
+        torch.testing.assert_close(fg.dispatch(battery(times), SHAPE.to_numpy()).value, right)
+        assert fg.dispatch(battery(times), SHAPE).dates[-1] == np.datetime64("2027-03-29T23:00")
+
+
 def test_an_auction_is_the_mean_dispatch_and_beats_deciding_blind():
     auction = fg.price(from_spec(to_spec(battery())), POWER, fg.DayAheadMonteCarlo(500, 0))
     values = fg.dispatch(battery(), POWER.simulate(HOURS, 500, 0)).value
     assert auction.value.item() == pytest.approx(values.mean().item())
     assert auction.revenue("term").iloc[0].tolist() == pytest.approx(
-        [values.mean(), *np.quantile(values, [0.9, 0.5, 0.1])]
+        [values.mean().item(), *np.quantile(values, [0.9, 0.5, 0.1])]
     )
     blind, bounds = fg.price(battery(foresight="none"), POWER, fg.DynamicProgramming(5e-3)), auction.bounds(200, 0)
     assert auction.intrinsic < blind.value < auction.value - 4 * auction.stderr

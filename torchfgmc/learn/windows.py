@@ -91,7 +91,9 @@ def cut(history: Any, layout: Layout, every: int | None) -> Windows:
             rows[..., None], chosen[:, None]
         ]
         age = moments[..., None] - index[seen]
-        return np.where((age >= 0) & (age <= _STALE), frame.to_numpy()[seen, chosen[:, None]], np.nan)
+        return np.where(
+            (age >= np.timedelta64(0, "s")) & (age <= _STALE), frame.to_numpy()[seen, chosen[:, None]], np.nan
+        )
 
     has_spot = all(name in table for name in spots) and (layout.needs_spot or not columns.size)
     spot, forwards = sampled(table[spots * has_spot]), sampled(prices, columns)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite, as_number, has_dated_index
-from torchfgmc.calendars.dates import Time, has_dates
+from torchfgmc.calendars.dates import Time, as_moment, has_dates, zone_name
 from torchfgmc.calendars.timeline import Timeline
 
 ByDate = float | list[float] | Mapping[Time, float]
@@ -80,8 +80,12 @@ class Decisions(NamedTuple):
                 raise
             fix = "Leave it out, or give a storage its current_inventory, or a swing what it has taken."
             raise ValueError(f"{str(error).partition('. ')[0]}. {fix}") from None
-        if timeline.zone is None and getattr(times, "tz", None) is not None:
-            return Decisions(years, timeline, times.tz_localize(None).to_numpy("datetime64[s]"))
+        if timeline.calendar.timezone is None and zone_name(timeline.zone) is None:  # then the times' own clock counts
+            if getattr(times, "tz", None) is not None:
+                return Decisions(years, timeline, times.tz_localize(None).to_numpy("datetime64[s]"))
+            if isinstance(times, list | tuple) and all(map(has_dates, times)):
+                clock = [as_moment(time, "times").replace(tzinfo=None) for time in times]
+                return Decisions(years, timeline, np.array(clock, "datetime64[s]"))
         return Decisions(years, timeline, None if timeline.origin is None else timeline.wall_clock(years))
 
     def days(self) -> np.ndarray:

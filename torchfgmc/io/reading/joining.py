@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torchfgmc.io.reading.containers import Page
+from torchfgmc.io.reading.headers import plain
 from torchfgmc.io.reading.table import FilePath, counted, listing, several_sheets
 
 _MOST_NOTES = 8
@@ -45,7 +46,7 @@ def joined(
     """Sheets that nobody named are one history only if they have the same header, and follow one another."""
     names = [f"{os.fspath(file)} {page.name}".strip() for file, page in pages]
     headers, in_order = (
-        list(dict.fromkeys(part.name for part in parts)),
+        list({plain(part.name): part.name for part in parts[::-1]}.values())[::-1],
         sorted(parts, key=lambda part: part.index[0].value),
     )
     if len({part.index.tz is None for part in parts}) > 1:
@@ -74,6 +75,6 @@ def joined(
         notes.append(f"Dropped {counted(dropped, 'price')} where they overlap.")
     each = [f"{name}: {note}" for name, part in zip(names, parts, strict=True) for note in part.attrs["notes"]]
     notes += each[:_MOST_NOTES] + [f"There are {len(each) - _MOST_NOTES} more notes."] * (len(each) > _MOST_NOTES)
-    prices = prices.droplevel(1).rename(headers[0]).rename_axis("time")
+    prices = prices.droplevel(1).rename(parts[0].name).rename_axis("time")
     prices.attrs["notes"] = notes
     return prices

@@ -142,7 +142,7 @@ def as_settlements(frame: pd.DataFrame, expiries: Any = None) -> pd.DataFrame:
         )
     if frame.columns.has_duplicates:
         raise ValueError(f"There are two columns for {frame.columns[frame.columns.duplicated()][0]}. Keep one.")
-    if zeros := int((frame == 0).sum(axis=None)):
+    if zeros := int((frame == 0).to_numpy().sum()):
         notes.append(f"Took {counted(zeros, 'price')} of exactly 0 as missing.")
     frame = frame.mask(frame == 0).dropna(axis=1, how="all")
     frame = frame[sorted(frame.columns, key=lambda label: period_of(label) or ())].rename_axis(index=None, columns=None)

@@ -16,7 +16,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_QUOTED_LINE = re.compile(r'^"((?:[^"\r\n]|"")*)"[,;]*(?=\r?$)', re.MULTILINE)
+_QUOTED_LINE = re.compile(r'^"((?:[^"\n]|"")*)"[,;]*$', re.MULTILINE)
 _SAMPLE = 200_000  # characters that decide the dialect
 
 
@@ -29,7 +29,7 @@ def text_grid(text: str, score: Score) -> Grid:
 
 
 def _unwrapped(text: str) -> str:
-    return _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
+    return _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), re.sub("\r\n?", "\n", text))
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -45,7 +45,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             raise ValueError(f"The file is not valid {known}. Pass the right encoding.") from None
         guess = _likely_encoding(data[:_SAMPLE])
         text = data.decode(guess, errors="replace")
-        notes.append(f"Read the text as {guess}, since it is not UTF-8. {GUESSED_ENCODING}")
+        notes.append(f"Read the text as {guess}, since it is not sound UTF-8. {GUESSED_ENCODING}")
     if "\0" in text:
         raise ValueError("The file is not text. Save its table as CSV or xlsx.")
     return INVISIBLE.sub("", text)
@@ -53,6 +53,9 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def _likely_encoding(data: bytes) -> str:
     """A few accents are too little to tell one Latin code page from another, but whole words of another script do."""
+    as_unicode = data.decode(errors="replace")
+    if 3 * as_unicode.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", as_unicode)):  # a stray byte
+        return "utf-8"
     if not re.search(rb"[\x80-\xff](?:.?[\x80-\xff]){3}", data):
         return "Windows-1252"
     from charset_normalizer import from_bytes

@@ -15,6 +15,7 @@ from torchfgmc.io.reading.table import NUMERIC_TIME, Table, counted
 _HOUR = re.compile(
     r"\b(hours?|hr|he|hb|stunde|heures?|hora|ora|uur|period[eo]?|sp|time|zeit|uhrzeit)\b|^(h|column \d+)$"
 )
+_WITHIN = re.compile(r"([0-5]?\d|60)(\.0)?")
 _PART = re.compile(r"interval|quarter|viertel|minute|\b(int|q|qh|min)\b")
 _COUNT = re.compile(r"(?:h[eb]?|hour)?\s?(\d{1,3})(?:\.0|[ab*x]|(\s?[-\u2013]\s?\d\d?))?", re.I)
 _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
@@ -91,16 +92,16 @@ def _differ(one: str, other: str | None, wall: np.ndarray) -> bool:
 
 def _part_columns(table: Table, used: list[int]) -> list[int]:
     """Those that number the parts of an hour."""
-    columns = set(table.columns_of(lambda cell: cell.isdigit() and int(cell) <= 60)) - {*used, *table.filtered}
+    columns = set(table.columns_of(lambda cell: bool(_WITHIN.fullmatch(cell)))) - {*used, *table.filtered}
     return [i for i in sorted(columns) if _PART.search(words(table.names[i])) and len(set(table.cells(i))) > 1]
 
 
 def _within_the_hour(table: Table, column: int) -> np.ndarray:
     """Seconds, from parts that are numbered from 1, or from minutes."""
     with table.reading(column) as cells:
-        for position in [i for i, cell in enumerate(cells) if not cell.isdigit()][:1]:
+        for position in [i for i, cell in enumerate(cells) if not _WITHIN.fullmatch(cell)][:1]:
             raise CellError(position, "is not the number of a part of an hour. Correct it.")
-        numbers = cells.astype(int)
+        numbers = cells.astype(float).astype(int)
         if numbers.min() == 1 and numbers.max() in (2, 4, 6, 12):
             table.notes.append(f"Took {table.names[column]!r} as parts of {60 // numbers.max()} minutes.")
             return (numbers - 1) * (3600 // numbers.max())

@@ -158,5 +158,5 @@ def _plot(inputs: Tensor, name: str, errors: Tensor, path: str | Path) -> None:
     with figure(path, columns=2) as (left, right):
         left.hist(errors.flatten().numpy(), 80, log=True)
         left.set(xlabel="error, bp of the forward", ylabel="test prices")
-        right.scatter(inputs, errors, 3)
+        right.scatter(inputs.tolist(), errors.tolist(), 3)
         right.set(xlabel=name.replace("log_moneyness", "log(strike / forward)"), ylabel="error, bp of the forward")

@@ -21,7 +21,8 @@ _NODES_FOR_LEVELS = {1: 32, 2: 18}
 _FIRST_LEVELS, _MOST_LEVELS = 16, 8192
 _FIRST_ESTIMATE = 3  # grids that are always solved: two alone may agree by chance
 _MOST_BYTES = 5e8  # of decisions and transition matrices; no finer grid is tried beyond it
-_MOST_STATES = 6e8  # likewise, of nodes by prices by dates
+_MOST_STATES = 1e9  # likewise, of nodes by prices by dates
+_STATES_A_LISTING = 30  # to list a node's moves costs about as much as to search them in this many states
 _SAFETY = 3  # a kink that falls between nodes makes the lattices converge unevenly
 _TAPED_BYTES = 30  # of each state, for a backward pass
 
@@ -65,7 +66,7 @@ class Backward:
         del choices
 
         for size in sizes[len(values) :]:  # the value alone needs no memory for decisions
-            if _SAFETY * lattice_error() <= room or grid.n_nodes * size ** len(self._laws) > 2 * _MOST_STATES:
+            if _SAFETY * lattice_error() <= room or grid.work * size ** len(self._laws) > 2 * _MOST_STATES:
                 break
             with torch.no_grad():
                 values.append(Chain(problem, self._laws, size).solve(grid))
@@ -94,7 +95,10 @@ class Backward:
         grids, values, size = [first], [chain.solve(first)], 2 * _FIRST_LEVELS
         while size <= _MOST_LEVELS:
             grid = grid_of(self._problem.terms, size)
-            if len(values) >= _FIRST_ESTIMATE and grid.n_nodes * math.prod(chain.shape) > _MOST_STATES:
+            if (
+                len(values) >= _FIRST_ESTIMATE
+                and grid.work * (math.prod(chain.shape) + _STATES_A_LISTING) > 4 * _MOST_STATES
+            ):
                 break
             grids.append(grid)
             values.append(chain.solve(grid))
@@ -114,7 +118,8 @@ class Backward:
         )
 
     def _is_affordable(self, grid: StateGrid, size: int) -> bool:
-        return self._bytes(grid, size) < _MOST_BYTES * (3 if self._is_taped else 1)
+        fits = self._bytes(grid, size) < _MOST_BYTES * (3 if self._is_taped else 1)
+        return fits and grid.work * size ** len(self._laws) < 4 * _MOST_STATES
 
     def _check_fits(self, grid: StateGrid, size: int) -> None:
         what = f"{len(grid.terms):,} decisions over {grid.most_nodes:,} levels{' with a gradient' * self._is_taped}"

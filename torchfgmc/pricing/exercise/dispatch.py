@@ -141,6 +141,7 @@ def _aligned(name: str, prices: Any, terms: ControlProblem, timeline: Timeline) 
         prices = prices.sort_index().to_numpy(float)
     values = as_real(name, prices)
     check_constraint(name, values, constraints.real)
+    values = values.expand(len(terms)) if values.ndim == 0 else values
     if values.ndim not in (1, 2) or values.shape[-1] != len(terms) or not values.numel():
         raise ValueError(
             f"{name} must be [times] or [paths, times], at the contract's {len(terms)} times, but has shape "

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchfgmc._common.progress import progress
+from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.pricing.exercise.hindsight import Hindsight
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, weighted
 from torchfgmc.pricing.exercise.regression import RegressionPolicy
@@ -20,7 +21,6 @@ Estimate = tuple[float, float, int]  # a mean, its standard error, and the numbe
 _VALUES_AT_ONCE = 2 * 10**6
 _FIT_VALUES = 5 * 10**6  # paths times decisions
 _ROLLED_DECISIONS = 40_000  # rolls times decisions
-_LEVELS = 100
 
 
 class Study:
@@ -53,7 +53,7 @@ class Study:
 
     def _fitted(self, paths: PathSource, with_penalties: bool) -> RegressionPolicy:
         terms = self.problem.terms
-        n, size = min(max(_FIT_VALUES // len(terms), 1000), 10_000), 16 if getattr(terms, "budget", None) else _LEVELS
+        n, size = min(max(_FIT_VALUES // len(terms), 1000), 10_000), _levels_for(terms)
         return RegressionPolicy(
             self.problem, grid_of(terms, size), map(paths.fitting, self._parts(n)), n, with_penalties
         )
@@ -92,7 +92,7 @@ class Study:
         """Each new plan locks in what it gains on the old, at the forwards of then. Those gains have little noise."""
         problem, paths, n_times = self.problem, self._simulated(seed), len(self.problem.terms)
         count = min(rolls or max(_ROLLED_DECISIONS // n_times, 6), n_times)
-        grid = grid_of(problem.terms, 16 if getattr(problem.terms, "budget", None) else _LEVELS)
+        grid = grid_of(problem.terms, _levels_for(problem.terms))
         states, total = paths.states(Stream.DEFAULT, range(n_paths)), np.full(n_paths, self.intrinsic)
         first = known_plan(grid, self._curve)
         plan = Plan(first.flows.repeat(n_paths, 2), first.states.repeat(n_paths, 1), first.nodes.repeat(n_paths, 1))
@@ -121,6 +121,10 @@ class Study:
             forwards = paths.reader.forwards_at(seen_at, paths.states(Stream.DEFAULT, part), paths.sampler.grid)
             found.append(Hindsight(terms).value(problem.discounted(forwards)))
         return _estimate(found)
+
+
+def _levels_for(terms: ControlProblem) -> int:
+    return 48 if getattr(terms, "budget", None) else 100
 
 
 def _estimate(parts: list[np.ndarray]) -> Estimate:

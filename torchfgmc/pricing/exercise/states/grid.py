@@ -79,6 +79,12 @@ class StateGrid(ABC):
         """Over all the decisions."""
         return sum(len(self.nodes(t)) for t in range(len(self.terms)))
 
+    @cached_property
+    def work(self) -> float:
+        """For one state of the market, in nodes that have the usual three listed moves."""
+        times = np.linspace(0, len(self.terms) - 1, 7).astype(int)
+        return self.n_nodes * max(self.stage(t).corners[0].size for t in times) / 6
+
     @property
     def most_nodes(self) -> int:
         return max(len(self.nodes(t)) for t in range(len(self.terms) + 1))

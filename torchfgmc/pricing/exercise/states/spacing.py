@@ -30,6 +30,8 @@ class Spacing:
             self.is_exact, self.step, self.levels, self.counts = budget is None, 1.0, corners[:1], np.zeros(1)
             return
 
+        if budget is not None:  # every move within reach is then listed, so the work grows with the cube of the size
+            size = max(round(size / max(8 * fastest / span, 1)), 2)
         step = self._common_step(bounds)
         origins = bounds[:1] if step is None else self._origins(bounds, step)
         count = np.inf if step is None else len(origins) * (span / step + 1)
