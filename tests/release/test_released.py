@@ -1,4 +1,4 @@
-"""Programs written against the first release keep running, and keep their numbers."""
+"""Programs written against any release keep running, and keep their numbers."""
 
 import json
 import math
@@ -12,8 +12,10 @@ from torchfgmc.laws.base import ClosedFormLaw
 from torchfgmc.pricing.fourier import obstacle
 
 from release import released_cases as cases
+from release import second_release_cases as second
 
 RECORDED = json.loads(cases.RECORD.read_text(encoding="utf-8"))
+SECOND = json.loads(second.RECORD.read_text(encoding="utf-8"))
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -37,18 +39,28 @@ def test_results_stay(case):
     assert_same(cases.plain(case()), RECORDED[case.__name__], cases.RESULTS[case], case.__name__)
 
 
+@pytest.mark.parametrize("name", second.MODELS)
+def test_stored_models_keep_their_results(name):
+    assert_same(cases.plain(second.results_of(name)), SECOND[name], 1e-6, name)
+
+
+def test_assets_on_stored_models_keep_their_values():
+    assert_same(cases.plain(second.assets()), SECOND["assets"], 1e-6, "assets")
+
+
 def test_commands_keep_their_json_keys():
     for command, keys in cases.json_keys().items():
-        assert set(RECORDED["json_keys"][command]) <= set(keys)
+        assert {*RECORDED["json_keys"][command], *SECOND["json_keys"][command]} <= set(keys)
 
 
-def test_calls_keep_their_meaning():
+@pytest.mark.parametrize("record", [RECORDED, SECOND], ids=["first", "second"])
+def test_calls_keep_their_meaning(record):
     """A parameter keeps its name, its place and its default. New ones are optional, and ** may be spelt out."""
     today = cases.signatures()
-    names = RECORDED.keys() - {"json_keys", *(case.__name__ for case in cases.RESULTS)}
+    names = record.keys() - {"json_keys", "assets", *second.MODELS, *(case.__name__ for case in cases.RESULTS)}
     assert names - today.keys() == set()
-    for name in (name for name in names if RECORDED[name] is not None):
-        old = [parameter for parameter in RECORDED[name] if not parameter[1].startswith("VAR_")]
+    for name in (name for name in names if record[name] is not None):
+        old = [parameter for parameter in record[name] if not parameter[1].startswith("VAR_")]
         new = {parameter[0]: parameter for parameter in today[name] if not parameter[1].startswith("VAR_")}
         for place, (parameter, kind, default) in enumerate(old):
             assert default in (None, new[parameter][2]), (name, parameter)
