@@ -88,6 +88,8 @@ def test_part_way_through_is_the_rest_of_the_contract():
         assert fg.price(begun, model).value.item() == pytest.approx(fg.price(fresh, model).value.item())
     with pytest.raises(ValueError, match=r"before the valuation date.*taken"):
         fg.price(fg.Swing(20.0, DAYS, 12, 20), model)
+    with pytest.warns(UserWarning, match=r"began on 2027-02-01.*taken="):
+        fg.price(fg.Swing(20.0, fg.Schedule.of("Feb-27", "day"), 2, 5), model)
 
 
 @pytest.mark.parametrize(("monthly", "total"), [((3, 9), (0, None)), ((3, 9), (14, 20)), ((2.7, 8.43), (13.1, 19.9))])

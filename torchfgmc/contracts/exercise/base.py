@@ -1,6 +1,8 @@
 """What the contracts with decisions share."""
 
+import warnings
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 from torchfgmc.calendars.dates import Times, has_dates
 from torchfgmc.calendars.payments import Payment, PaymentLag
@@ -16,6 +18,7 @@ class ExerciseContract(Contract, ABC):
     times: Times
     commodity: str | None
     payment_date: Payment
+    term_of_the_past: ClassVar[str | None] = None  # the one that says where the holder stands today, if that matters
 
     def check_terms(self) -> None:
         """Raise a ValueError if they cannot be met. Dates are checked later, once a model gives their origin."""
@@ -25,12 +28,22 @@ class ExerciseContract(Contract, ABC):
             self.as_control_problem(Timeline())
 
     def as_control_problem(self, timeline: Timeline) -> ControlProblem:
-        return self.control_problem_at(Decisions.of(self.times, timeline, self.is_part_way))
+        term = self.term_of_the_past
+        decisions = Decisions.of(self.times, timeline, self.is_part_way)
+        first = getattr(self.times, "first_day", None)
+        if term and not self.is_part_way and first is not None and timeline.years(first, signed=True) < 0:
+            warnings.warn(
+                f"The {type(self).__name__} began on {first}, before the valuation date, and is valued as if nothing "
+                f"had been done so far. Give {term}= to say what has.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return self.control_problem_at(decisions)
 
     @property
     def is_part_way(self) -> bool:
         """Whether the terms say where the holder stands today, so that past times can be left out."""
-        return False
+        return self.term_of_the_past is not None and getattr(self, self.term_of_the_past) is not None
 
     @abstractmethod
     def control_problem_at(self, decisions: Decisions) -> ControlProblem:

@@ -55,6 +55,8 @@ class Storage(ExerciseContract):
     15.0
     """
 
+    term_of_the_past = "current_inventory"
+
     def __init__(
         self,
         times: Times,
@@ -98,10 +100,6 @@ class Storage(ExerciseContract):
         self.start_inventory, self.end_inventory, self.end_value = start_inventory, end_inventory, end_value
         self.check_terms()
 
-    @property
-    def is_part_way(self) -> bool:
-        return self.current_inventory is not None
-
     def control_problem_at(self, decisions: Decisions) -> LevelProblem:
         times, n = decisions.times, len(decisions.times)
 
@@ -109,7 +107,7 @@ class Storage(ExerciseContract):
             return decisions.values(name, getattr(self, name), constraint)
 
         floor, cap, kept = term("min_inventory"), term("capacity"), 1 - term("inventory_loss", _SHARE)
-        start_name = "current_inventory" if self.is_part_way else "start_inventory"
+        start_name = "start_inventory" if self.current_inventory is None else "current_inventory"
         start, unbounded = as_number(start_name, getattr(self, start_name)), np.full(n, np.inf)
         if start > cap.max() * (1 + RELATIVE_SLACK):
             raise ValueError(f"{start_name}={start:.10g} is above the capacity, {cap.max():.10g}. Lower it.")

@@ -49,6 +49,8 @@ class Swing(ExerciseContract):
     42.1
     """
 
+    term_of_the_past = "taken"
+
     def __init__(
         self,
         strike: ByDate,
@@ -86,10 +88,6 @@ class Swing(ExerciseContract):
         self.min_daily, self.max_daily = as_plain("min_daily", min_daily), as_plain("max_daily", max_daily)
         self.penalty, self.excess_penalty = penalty, excess_penalty
         self.check_terms()
-
-    @property
-    def is_part_way(self) -> bool:
-        return self.taken is not None
 
     def _limit(self, side: str, base: np.ndarray, width: np.ndarray, n_past: int) -> tuple[str, float] | None:
         """The limit as the user wrote it, and as a volume still to come above the daily minimums."""
