@@ -13,7 +13,8 @@ from torchfgmc.pricing.exercise.states.induction import Plan
 from torchfgmc.sampling.fused import in_threads
 
 _GAP = 2e-5  # of a day's value: a branch that can add no more is left
-_MOST_BRANCHES = 1000  # a day; the best plan so far is then kept
+_MOST_BRANCHES = 500  # a day; the best plan so far is then polished
+_NEAR = 12  # negative periods
 _UP, _DOWN, _EITHER = 0, 1, 2
 
 
@@ -144,7 +145,7 @@ def _best_day(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> np.nd
     for _ in range(_MOST_BRANCHES):
         top = np.argmax(hopes[:count])
         if hopes[top] - best <= _GAP * best:
-            break
+            return plan
         modes, count = waiting[top].copy(), count - 1
         hopes[top], waiting[top] = hopes[count], waiting[count]
         bound, value, changes, worst, _ = _relaxed(gains, rates, limits, modes, low)
@@ -157,5 +158,23 @@ def _best_day(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> np.nd
             modes[worst] = mode
             hopes[count], waiting[count], count = bound, modes, count + 1
         if not count:
-            break
+            return plan
+    return _polished(gains, rates, limits, plan, best)
+
+
+@njit
+def _polished(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray, plan: np.ndarray, best: float) -> np.ndarray:
+    """Turns one negative period, or two near ones, the other way, for as long as that gains."""
+    is_negative = gains[_UP] + gains[_DOWN] > 0
+    modes, periods = np.where(is_negative, plan < 0, _EITHER).astype(np.int8), np.flatnonzero(is_negative)
+    has_gained = True
+    while has_gained:
+        has_gained = False
+        for i in range(len(periods)):
+            for j in range(i, min(i + _NEAR, len(periods))):
+                trial, one, other = modes.copy(), periods[i], periods[j]
+                trial[one], trial[other] = 1 - modes[one], 1 - modes[other]
+                _, value, changes, _, _ = _relaxed(gains, rates, limits, trial, np.inf)
+                if value > best * (1 + 1e-9):
+                    best, plan, modes, has_gained = value, changes, trial, True
     return plan
