@@ -62,8 +62,12 @@ def length_labels(lengths: Tensor, horizon: float) -> np.ndarray:
 
 def joint_labels(rows: list[np.ndarray]) -> np.ndarray:
     """Whole numbers from 0, equal in the columns that are equal in every row."""
-    labels = np.zeros(len(rows[0]), np.int64)
+    labels, count = np.zeros(len(rows[0]), np.int64), 1
     for row in rows:
-        values, codes = np.unique(row, return_inverse=True)
-        labels = np.unique(labels * len(values) + codes, return_inverse=True)[1]
-    return labels
+        is_code = row.dtype.kind in "iu" and 0 <= row.min(initial=0) <= row.max(initial=0) < 2**24
+        codes = row if is_code else np.unique(row, return_inverse=True)[1]
+        size = int(codes.max(initial=0)) + 1
+        if count * size >= 2**62:  # sorting is the cost, so it waits until the digits run out
+            labels, count = np.unique(labels, return_inverse=True)[1], len(labels)
+        labels, count = labels * size + codes, count * size
+    return np.unique(labels, return_inverse=True)[1]
