@@ -153,7 +153,13 @@ def _ranks(name: str | None) -> Iterator[tuple[int, torch.device | None]]:
         return
     if is_cuda := device is not None and device.type == "cuda":
         torch.cuda.set_device(device)
-    torch.distributed.init_process_group("nccl" if is_cuda else "gloo")
+    results = os.dup(1)
+    os.dup2(2, 1)  # some versions of gloo greet on standard output, which would spoil the JSON
+    try:
+        torch.distributed.init_process_group("nccl" if is_cuda else "gloo")
+    finally:
+        os.dup2(results, 1)
+        os.close(results)
     try:
         yield torch.distributed.get_rank(), device
     finally:
