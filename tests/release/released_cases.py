@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import io
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -201,7 +202,7 @@ def parameters_of(function):
         return None
     parameters = inspect.signature(function).parameters.values()
     return [
-        [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
+        [one.name, one.kind.name, None if one.default is one.empty else re.sub(r" at 0x\w+", "", repr(one.default))]
         for one in parameters
         if not one.name.startswith("_")
     ]
