@@ -44,7 +44,8 @@ class Calendar:
             _public_holidays(self.holidays, 2000, 2000)
         elif self.holidays is not None:
             vars(self)["holidays"] = tuple(sorted({as_day(day, "holidays") for day in self.holidays}))
-        hours, days = np.asarray(self.peak_hours), np.asarray(self.peak_days)
+        hours = np.asarray(self.peak_hours)
+        days = np.asarray(self.peak_days)
         if hours.shape != (2,) or hours.dtype.kind not in "if" or not 0 <= hours[0] < hours[1] <= 24 or any(hours % 1):
             raise ValueError(f"peak_hours must be two whole hours such as (8, 20), but got {self.peak_hours!r}.")
         if days.ndim != 1 or days.dtype.kind != "i" or not set(days) <= set(range(7)):

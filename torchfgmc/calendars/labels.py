@@ -101,7 +101,8 @@ def _months(text: str) -> Period | None:
     for spelling in _SPELLINGS:
         match = re.fullmatch(spelling, text)
         if match and match["name"] in _SPANS:
-            year, following = _full_year(match["year"]), match.groupdict().get("next")
+            year = _full_year(match["year"])
+            following = match.groupdict().get("next")
             is_consistent = following is None or _full_year(following) % 100 == (year + 1) % 100
             return _months_from(year, *_SPANS[match["name"]]) if is_consistent else None
     return None

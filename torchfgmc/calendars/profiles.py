@@ -57,7 +57,9 @@ class Profile(Parameterized):
         check_choice("by", by, ["constant", *_TABLES, "date", "harmonics"])
         if not isinstance(multiplier, Profile | None):
             raise ValueError(f"multiplier must be a Profile, but got {multiplier!r:.80}.")
-        self.by, self.dates, self.multiplier = by, None if dates is None else list(dates), multiplier
+        self.by = by
+        self.dates = None if dates is None else list(dates)
+        self.multiplier = multiplier
         super().__init__(values=_in_order(values) if by in _TABLES else values)
 
     @staticmethod
@@ -225,7 +227,8 @@ class Profile(Parameterized):
         if self.by == "date":
             return (torch.searchsorted(self._starts(timeline), years.contiguous() + 1e-10, right=True) - 1).clamp(min=0)
         self._today(timeline)
-        clock, count = timeline.wall_clock(years), self.values.shape[-1]
+        clock = timeline.wall_clock(years)
+        count = self.values.shape[-1]
         slots = round(DAY / _TABLES[self.by][count])  # of a day
         day: Any
         if self.by == "month":

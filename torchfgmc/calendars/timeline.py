@@ -32,12 +32,14 @@ class Timeline:
     def __init__(self, valuation_date: Time | None = None, calendar: Calendar | None = None) -> None:
         if not isinstance(calendar, Calendar | None):
             raise ValueError(f"calendar must be a Calendar, such as Calendar('Europe/Berlin'), but got {calendar!r}.")
-        self.valuation_date, self.calendar = valuation_date, calendar or _PLAIN_CALENDAR
+        self.valuation_date = valuation_date
+        self.calendar = calendar or _PLAIN_CALENDAR
         origin = None if valuation_date is None else as_moment(valuation_date, "valuation_date")
         if origin is not None and self.calendar.timezone:
             zone = as_zone(self.calendar.timezone)
             origin = origin.astimezone(zone) if origin.tzinfo else origin.replace(tzinfo=zone)
-        self.origin, self.zone = origin, None if origin is None else origin.tzinfo
+        self.origin = origin
+        self.zone = None if origin is None else origin.tzinfo
 
     def _meaning(self) -> tuple[Any, ...]:
         return self.origin and self.origin.isoformat(), zone_name(self.zone), self.calendar
@@ -132,7 +134,8 @@ class Timeline:
         if self.zone is not None:
             import pandas as pd
 
-            first, skipped = np.ones(stamps.size, bool), pd.Timedelta(hours=1)
+            first = np.ones(stamps.size, bool)
+            skipped = pd.Timedelta(hours=1)
             local = pd.DatetimeIndex(stamps.ravel()).tz_localize(self.zone, ambiguous=first, nonexistent=skipped)
             stamps = local.to_numpy("datetime64[us]").reshape(stamps.shape)
         return torch.from_numpy(np.asarray((stamps - self._start()) / np.timedelta64(_YEAR)))

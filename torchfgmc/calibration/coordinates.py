@@ -32,7 +32,8 @@ class Box:
     """A point has an entry for each coordinate. ``start``, ``lower`` and ``upper`` are points."""
 
     def __init__(self, coordinates: Sequence[Coordinate]) -> None:
-        self.coordinates, self.names = list(coordinates), [one.name for one in coordinates]
+        self.coordinates = list(coordinates)
+        self.names = [one.name for one in coordinates]
         rows = [(one.start, one.lower, one.upper) for one in coordinates]
         start, self.lower, self.upper = np.array(
             [np.log(row) if one.is_log else row for one, row in zip(coordinates, rows, strict=True)]
@@ -63,7 +64,8 @@ class Box:
         self, function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, size: float = 1e-5
     ) -> np.ndarray:
         """``[outputs, coordinates]``, by forward differences."""
-        centre, steps = function(point), self.steps_inside(point, size)
+        centre = function(point)
+        steps = self.steps_inside(point, size)
         return np.column_stack([(function(point + move) - centre) / move.sum() for move in np.diag(steps)])
 
     def estimates(

@@ -46,7 +46,8 @@ def coordinates(family: type[OUProcess], moments: Moments, min_tail_rate: float)
         return [speed, Coordinate("variance", variance, 1e-3 * variance, 1e3 * variance)]
 
     # Both sides have cumulants in the ratios of a tempered stable law of index 1, which is 1/2 for the NTS.
-    sd, is_nts = math.sqrt(second), family in (OUNTS, NTSOU)
+    sd = math.sqrt(second)
+    is_nts = family in (OUNTS, NTSOU)
     rate = math.sqrt((3 if is_nts else 2) * second / max(fourth, 0.3 * second**2))
     tilt = min(max(third / second * rate / 3, -0.4), 0.4)
     lowest = 0.005 / sd
@@ -74,8 +75,10 @@ def parameters(family: type[OUProcess], values: Mapping[str, float | Tensor]) ->
     p_plus, p_minus = given["p_plus"], given["p_minus"]
     years = 1 / (2 * b) if issubclass(family, LevyOU) else 1.0  # of variance that the law holds
     if family in (OUNTS, NTSOU):
-        alpha, square = given["alpha"], given["variance"] * years
-        kappa, theta = 2 * (1 - alpha) / (square * p_plus * p_minus), square * (p_minus - p_plus) / 2
+        alpha = given["alpha"]
+        square = given["variance"] * years
+        kappa = 2 * (1 - alpha) / (square * p_plus * p_minus)
+        theta = square * (p_minus - p_plus) / 2
         return {"b": b, "alpha": alpha, "kappa": kappa, "sigma": square.sqrt(), "theta": theta}
     found = {"b": b, "alpha_p": given["alpha_p"], "alpha_n": given["alpha_n"], "beta_p": p_plus, "beta_n": p_minus}
     for side, rate in ("p", p_plus), ("n", p_minus):

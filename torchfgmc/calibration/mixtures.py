@@ -14,7 +14,8 @@ def normal_mixture(cumulants: np.ndarray, size: int) -> np.ndarray:
     mean, variance, third, fourth = cumulants[..., None]
     if size == 1:
         return np.stack([np.ones_like(mean), mean, variance], -1)
-    skew_squared, kurtosis = third**2 / variance**3, np.maximum(fourth / variance**2, 1e-6)
+    skew_squared = third**2 / variance**3
+    kurtosis = np.maximum(fourth / variance**2, 1e-6)
     # The share of the variance that comes from the random mean; at 1 the law is one-sided.
     share = (skew_squared / np.maximum(3 * kurtosis - 4 * skew_squared, 1e-300)).clip(max=0.999)
     shape = 3 * (1 + 4 * share) / kurtosis

@@ -42,7 +42,8 @@ class Maximum(NamedTuple):
     def covariance(self, spread: np.ndarray | None = None) -> np.ndarray:
         """Of the point, with what is on a bound held there. With the ``spread`` of the gradient, it is a sandwich."""
         free = np.ix_(*[~self.box.is_on_bound(self.point)] * 2)
-        root, inverse = _inverse_root(self.information[free]), np.zeros_like(self.information)
+        root = _inverse_root(self.information[free])
+        inverse = np.zeros_like(self.information)
         inverse[free] = root @ root.T
         return inverse if spread is None else inverse @ spread @ inverse
 
@@ -93,7 +94,8 @@ def maximise(
 
 def _step(slope: Slope, damping: float, point: np.ndarray, box: Box) -> np.ndarray:
     """To the top of the damped quadratic model, within the box."""
-    diagonal, is_boxed = np.diag(slope.information), np.isfinite(box.lower) | np.isfinite(box.upper)
+    diagonal = np.diag(slope.information)
+    is_boxed = np.isfinite(box.lower) | np.isfinite(box.upper)
     # Coordinates with limits are of order 1, so the same damping keeps all their steps short.
     ridge = np.where(is_boxed, np.median(diagonal[is_boxed]) if is_boxed.any() else 0.0, diagonal)
     matrix = slope.information + np.diag(damping * ridge + 1e-12 * diagonal + 1e-100)

@@ -16,13 +16,16 @@ def ranges_of(
     model: MarketModel, parameters: pd.DataFrame, width: float, renamed: Mapping[str, str] | None = None
 ) -> dict[str, list[float]]:
     """``renamed`` has the model's name for a fitted one. A fitted variance stands for the model's sigma."""
-    width, values, found = as_number("width", width, constraints.positive), model.named_parameters(), {}
+    width = as_number("width", width, constraints.positive)
+    values = model.named_parameters()
+    found = {}
     limits = model.named_constraints()
     for fitted, (estimate, error) in parameters[["estimate", "stderr"]].dropna().iterrows():
         name = (renamed or {}).get(fitted, fitted)
         if name not in values or values[name].ndim:
             continue
-        value, lowest = values[name].item(), getattr(limits[name], "lower_bound", -math.inf)
+        value = values[name].item()
+        lowest = getattr(limits[name], "lower_bound", -math.inf)
         if lowest == 0 and value > 0 and estimate > 0:
             ratio = min(math.exp(min(width * error / estimate / (1 + fitted.endswith("variance")), 9)), _WIDEST)
             found[name] = [value / ratio, value * ratio]

@@ -33,7 +33,8 @@ def run(argv: list[str]) -> None:
     )
     if (given := command.parse(argv)) is None:
         return
-    paths, options = destinations(Path(given["file"]), given), taken_by(calibrate_to_futures, given)
+    paths = destinations(Path(given["file"]), given)
+    options = taken_by(calibrate_to_futures, given)
     first, *others = options.get("factors", ["auto"])
     if not others and (first == "auto" or first.isdigit()):
         options["factors"] = int(first) if first.isdigit() else first

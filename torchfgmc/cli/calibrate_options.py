@@ -34,7 +34,8 @@ def run(argv: list[str]) -> None:
     )
     if (given := command.parse(argv)) is None:
         return
-    paths, options = destinations(Path(given["file"]), given), taken_by(fit_surface, given)
+    paths = destinations(Path(given["file"]), given)
+    options = taken_by(fit_surface, given)
     with command.advising_flags():
         if "model" in options:
             options["model"] = load_model(options["model"])

@@ -64,7 +64,8 @@ def _model(block: Any, only: tuple[type, ...]) -> tuple[Any, dict[str | None, An
     arguments = block.get("init_args")
     if not isinstance(arguments, dict):
         return from_spec(block, only), {}
-    arguments, named = dict(arguments), arguments.get("forward_curves")
+    arguments = dict(arguments)
+    named = arguments.get("forward_curves")
     if _is_file(arguments.get("forward_curve")):
         arguments["forward_curve"] = _read(arguments["forward_curve"], arguments.get("valuation_date"))
     if isinstance(named, dict):

@@ -81,7 +81,10 @@ class _Report:
     """``whole`` is for programs, ``brief`` for the terminal, and ``sheets`` for a spreadsheet."""
 
     def __init__(self, contract: Any, model: MarketModel, engine: Engine, result: Any, is_asset: bool) -> None:
-        self._contract, self._model, self._engine, self._n_paths = contract, model, engine, result.n_paths
+        self._contract = contract
+        self._model = model
+        self._engine = engine
+        self._n_paths = result.n_paths
         timeline = model.timeline
         about = {"engine": type(engine).__name__, "valuation_date": timeline.origin and timeline.describe(0.0)}
         self.whole = about | (result.summary() if is_asset else rows.price_rows(contract, model, result))

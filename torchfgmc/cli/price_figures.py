@@ -47,7 +47,8 @@ def price_rows(contract: Any, model: MarketModel, result: PriceResult) -> dict[s
 
 def _implied_volatility(option: European, model: MarketModel, strike: Any, value: Any) -> float | None:
     valuation = Valuation([option], model.prepare())
-    (seen,), (position,) = valuation.observations.values(), valuation.positions
+    (seen,) = valuation.observations.values()
+    (position,) = valuation.positions
     if position.index is None:
         return None
     with suppress(ValueError):  # a price with no time value, or a negative forward, has none

@@ -40,10 +40,14 @@ def run(argv: list[str]) -> None:
     config = parse("simulate", "Write price paths to a file.", _KEYS, argv)
     if config is None:
         return
-    model, output, n_paths = config.model, Path(config.output), as_count("n_paths", config.n_paths)
+    model = config.model
+    output = Path(config.output)
+    n_paths = as_count("n_paths", config.n_paths)
     if not isinstance(model, MarketModel | Factor) or model.batch_shape:
         raise ValueError(f"model must be one market model or process, but got {model!r}.")
-    times, names, seed = model.timeline.grid(config.times), getattr(model, "commodities", ()), resolve_seed(config.seed)
+    times = model.timeline.grid(config.times)
+    names = getattr(model, "commodities", ())
+    seed = resolve_seed(config.seed)
     is_dated = model.timeline.origin is not None
     has_dates = config.headings == "dates" or (config.headings is None and is_dated and output.suffix == ".parquet")
     if has_dates:

@@ -207,7 +207,9 @@ class Option(PathContract):
     def __init__(self, strike: float | list[float] | Tensor, kind: Kind, payment_date: Payment = None) -> None:
         check_choice("kind", kind, ("call", "put"))
         refuse_dated_index("strike", strike, "A list of strikes is a list of options: put one for each date in a Book.")
-        self.strike, self.kind, self.payment_date = as_finite("strike", strike), kind, payment_date
+        self.strike = as_finite("strike", strike)
+        self.kind = kind
+        self.payment_date = payment_date
         if self.strike.ndim > 1 or not self.strike.numel():
             raise ValueError(f"strike must be a number or a list of them, but has shape {list(self.strike.shape)}.")
         self.shape = self.strike.shape

@@ -139,7 +139,9 @@ class LevelProblem(ControlProblem):
         if len(self.knots) > 1:
             left, right, share = locate(self.knots, level)
             down, up = (torch.lerp(rate[left], rate[right], share) for rate in (down, up))
-        lower, upper, kept = self.lower[t + 1], self.upper[t + 1], self.kept[t] * level
+        lower = self.lower[t + 1]
+        upper = self.upper[t + 1]
+        kept = self.kept[t] * level
         return (kept - down).clamp(lower, upper), (kept + up).clamp(lower, upper)
 
     def volumes_along(self, levels: Tensor) -> Tensor:
@@ -149,7 +151,8 @@ class LevelProblem(ControlProblem):
     def cash_along(self, levels: Tensor, spot: Tensor) -> Tensor:
         """``[paths, times]``, with the final settlement, if the spot is the only price."""
         change = self.volumes_along(levels) - self.base
-        rise, fall = torch.relu(change) + self.base, torch.relu(-change)
+        rise = torch.relu(change) + self.base
+        fall = torch.relu(-change)
         cash = rise * (self.up.spot[:, 0] * spot + self.up.fixed) + fall * (
             self.down.spot[:, 0] * spot + self.down.fixed
         )

@@ -45,7 +45,9 @@ class Digital(Option):
         super().__init__(strike, kind, payment_date)
         check_one_time(maturity)
         self.set_fixings(maturity, [underlying], "maturity")
-        self.maturity, self.payout, self.underlying = maturity, _number("payout", payout), self.underlyings[0]
+        self.maturity = maturity
+        self.payout = _number("payout", payout)
+        self.underlying = self.underlyings[0]
 
     def cash_flows(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:
         above = step(moneyness(prices[0], self.strike, "call"))
@@ -95,7 +97,8 @@ class Barrier(Option):
         check_choice("direction", direction, ("up", "down"))
         check_choice("knock", knock, ("out", "in"))
         self.set_fixings(times, [underlying])
-        self.barrier, self.rebate = _number("barrier", barrier), _number("rebate", rebate)
+        self.barrier = _number("barrier", barrier)
+        self.rebate = _number("rebate", rebate)
         self.direction, self.knock, self.underlying = direction, knock, self.underlyings[0]
 
     def cash_flows(self, prices: Sequence[Tensor], step: Step = unit_step) -> Tensor:

@@ -46,7 +46,10 @@ class Spread(Option):
     ) -> None:
         super().__init__(strike, kind, payment_date)
         self.set_fixings(maturity, [long, short], "maturity")
-        self.maturity, self.long, self.short, self.ratio = maturity, long, short, _positive("ratio", ratio)
+        self.maturity = maturity
+        self.long = long
+        self.short = short
+        self.ratio = _positive("ratio", ratio)
 
     def index_of(self, prices: Sequence[Tensor]) -> Tensor:
         return prices[0] - self.ratio * prices[1]
@@ -82,7 +85,9 @@ class SparkSpread(Spread):
         *,
         payment_date: Payment = None,
     ) -> None:
-        self.heat_rate, self.power, self.gas = _positive("heat_rate", heat_rate), power, gas
+        self.heat_rate = _positive("heat_rate", heat_rate)
+        self.power = power
+        self.gas = gas
         long, short = (Spot(leg) if isinstance(leg, str) else leg for leg in (power, gas))
         super().__init__(strike, maturity, long, short, self.heat_rate, kind, payment_date=payment_date)
 

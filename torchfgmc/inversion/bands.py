@@ -81,7 +81,8 @@ def _invert_on(cf: CharacteristicFunction, plan: Plan, grid: Windows) -> Levels:
     bands = hermitian_fft(spectra[:, : grid.nodes], grid.samples)
 
     dense = bands.new_zeros(n_bands, n_rows, grid.samples).index_put((band, rows), bands)
-    start, width = half - half // RATIO - TAPS // 2, grid.samples // RATIO + TAPS
+    start = half - half // RATIO - TAPS // 2
+    width = grid.samples // RATIO + TAPS
     for finer in dense.unbind():
         middle = values[-1][:, start : start + width]
         values.append(finer + (middle.unfold(1, TAPS + 1, 1) @ grid.upsampling).flatten(1))
@@ -104,7 +105,8 @@ def _centred_log_cf(
 ) -> Tensor:
     """[columns, frequencies], each column in the units of its own level and row."""
     units = 2 * math.pi / plan.period[rows] * RATIO ** levels.to(plan.period.dtype)
-    parts, size = [], max(_VALUES_AT_ONCE // len(frequencies), 1)
+    parts = []
+    size = max(_VALUES_AT_ONCE // len(frequencies), 1)
     for some_units, some_rows in zip(units.split(size), rows.split(size), strict=True):
         u = (frequencies + 0j)[:, None] * some_units
         parts.append((cf.log_cf(u, some_rows) - u * (1j * plan.centre[some_rows])).T)
@@ -118,7 +120,8 @@ def _expm1(z: Tensor) -> Tensor:
 def _interpolation_error(values: Tensor, last: Tensor, resolved: Tensor, grid: Windows) -> Tensor:
     roughness = (values.unflatten(2, (-1, STENCIL)) @ grid.roughness).abs()
     n_blocks = roughness.shape[2]
-    inner, outer = int(n_blocks * (0.5 - REACH / RATIO)), math.ceil(n_blocks * (0.5 - REACH))
+    inner = int(n_blocks * (0.5 - REACH / RATIO))
+    outer = math.ceil(n_blocks * (0.5 - REACH))
     ring = torch.maximum(roughness[..., outer:inner].amax(2), roughness[..., n_blocks - inner : -outer].amax(2))
     level = torch.arange(len(values), device=values.device)[:, None]
     worst = torch.where(resolved & (level == last), roughness[..., outer:-outer].amax(2), ring)

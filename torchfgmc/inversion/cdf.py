@@ -144,7 +144,8 @@ class BandedCDF:
                 below[..., -1] = True
                 crossing = below.to(torch.uint8).argmax(3, keepdim=True).clamp(min=1)
                 outward = outward.expand_as(below)
-                inner, outer = outward.gather(3, crossing - 1), outward.gather(3, crossing)
+                inner = outward.gather(3, crossing - 1)
+                outer = outward.gather(3, crossing)
                 outward = torch.cat([inner, inner + (outer - inner) * fractions[1:-1], outer], 3)
             points = torch.cat([outer[:, :, 0], inner[:, :, 1]], 2)
         end_tail, inner_tail = self._tail(points, sign[:, 0]).unbind(2)

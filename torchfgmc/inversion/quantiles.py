@@ -77,8 +77,11 @@ def _slope(density: Tensor, secant: Tensor) -> Tensor:
 
 
 def _pieces_needed(cdf: CentredCDF, knots: _Knots, index: Tensor) -> Tensor:
-    row, y, u = knots.row[index], knots.y[index], knots.u[index]
-    width, mass = knots.y[index + 1] - y, knots.u[index + 1] - u
+    row = knots.row[index]
+    y = knots.y[index]
+    u = knots.u[index]
+    width = knots.y[index + 1] - y
+    mass = knots.u[index + 1] - u
     if (mass < -cdf.tolerance).any():
         raise InversionError(
             "The characteristic function gives a negative density. A stationary law must be self-decomposable, and a "
@@ -88,7 +91,8 @@ def _pieces_needed(cdf: CentredCDF, knots: _Knots, index: Tensor) -> Tensor:
 
     # The cubic on the unit square, and its miss at the midpoint. The miss in slope exposes an error that changes sign.
     secant = width / mass
-    start, end = _slope(knots.density[index], secant) / secant, _slope(knots.density[index + 1], secant) / secant
+    start = _slope(knots.density[index], secant) / secant
+    end = _slope(knots.density[index + 1], secant) / secant
     square, cube = 3 - 2 * start - end, start + end - 2
     t = (middle_u - u) / mass
     true_slope = 1 / (middle_density * secant)
@@ -120,7 +124,8 @@ def _assemble(cdf: CentredCDF, knots: _Knots) -> QuantileTable:
     counts = torch.bincount(knots.row)
     columns = torch.arange(int(counts.max()) + 1, device=counts.device)
     padded = (counts.cumsum(0) - counts)[:, None] + torch.minimum(columns, counts[:, None] - 1)
-    y, u = knots.y[padded], knots.u[padded].masked_fill(columns >= counts[:, None] - 1, 1.0)
+    y = knots.y[padded]
+    u = knots.u[padded].masked_fill(columns >= counts[:, None] - 1, 1.0)
     table, start, end, secant = monotone_table(u, y, knots.density[padded], cdf.centre[:, None])
     table.motion = _motion(cdf, y, start, end, secant)
     return table
@@ -136,8 +141,10 @@ def monotone_table(
     empty = mass < 1e-100
     mass = mass.masked_fill(empty, 1.0)
     secant = (width / mass).masked_fill(empty, 0.0)
-    start, end = _slope(density[:, :-1], secant), _slope(density[:, 1:], secant)
-    square, cube = (3 * secant - 2 * start - end) / mass, (start + end - 2 * secant) / mass**2
+    start = _slope(density[:, :-1], secant)
+    end = _slope(density[:, 1:], secant)
+    square = (3 * secant - 2 * start - end) / mass
+    cube = (start + end - 2 * secant) / mass**2
     cubics = torch.stack([y[:, :-1] + centre, start, square, cube], 2)
     return QuantileTable(u[:, :-1].contiguous(), cubics), start, end, secant
 

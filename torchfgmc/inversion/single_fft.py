@@ -36,7 +36,9 @@ class SingleFFT:
     """
 
     def __init__(self, m: int = 16, h: float | None = None, a: float | None = None) -> None:
-        self.m, self.h, self.a = as_count("m", m, 6), h, a
+        self.m = as_count("m", m, 6)
+        self.h = h
+        self.a = a
         if self.m > _MOST_M:
             raise ValueError(f"m must be at most {_MOST_M}, but got {m}.")
         if h is not None:
@@ -80,7 +82,8 @@ class _Spline:
 
         # The paper's grid is about 0, where these laws have their drift; ours follows the mean.
         mean = log_cf(np.array([1e-5 / sd]))[0].imag * sd / 1e-5
-        u, x = (np.arange(n) + 0.5) * h, (np.arange(n) - n // 2) * 2 * math.pi / (n * h)
+        u = (np.arange(n) + 0.5) * h
+        x = (np.arange(n) - n // 2) * 2 * math.pi / (n * h)
         spectrum = conditional(u - 1j * a) / (1j * u + a) * np.exp(-1j * u * (mean + x[0]))
         sums = (np.fft.fft(spectrum) * np.exp(-0.5j * h * (x - x[0]))).real
         x = x + mean
@@ -143,12 +146,15 @@ def _monotone_run(cdf: np.ndarray) -> slice:
 
 class _Splines:
     def __init__(self, rows: list[_Spline], like: Tensor) -> None:
-        self._rows, self.error, self.resolution = rows, like.new_tensor([row.error for row in rows]), 0 * like
+        self._rows = rows
+        self.error = like.new_tensor([row.error for row in rows])
+        self.resolution = 0 * like
 
     def __call__(self, x: Tensor, rows: Tensor) -> Probabilities:
         if x.requires_grad:
             raise ValueError("SingleFFT has no gradients. Leave out method=, or detach the argument.")
-        points, found = x.cpu().numpy() + 0.0, np.empty((2, len(x)))
+        points = x.cpu().numpy() + 0.0
+        found = np.empty((2, len(x)))
         for i, row in enumerate(self._rows):
             here = (rows == i).cpu().numpy()
             found[:, here] = row.evaluate(points[here])

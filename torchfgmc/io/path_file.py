@@ -54,7 +54,8 @@ def write_paths(output: Path, header: PathHeader, chunks: Iterable[Tensor]) -> N
 
 
 def _write_pt(file: BinaryIO, header: PathHeader, chunks: Iterable[Tensor]) -> None:
-    paths, done = torch.empty(header.shape, dtype=getattr(torch, header.dtype), device=CPU), 0
+    paths = torch.empty(header.shape, dtype=getattr(torch, header.dtype), device=CPU)
+    done = 0
     for chunk in chunks:
         paths[done : done + len(chunk)] = chunk
         done += len(chunk)

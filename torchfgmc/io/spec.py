@@ -80,7 +80,8 @@ def from_spec(spec: Any, only: tuple[type, ...] = (object,)) -> Any:
     if "class_path" not in spec and "init_args" not in spec:
         return {key: from_spec(item, only) for key, item in spec.items()}
     check_keys("A block that builds an object", spec, ["class_path", "init_args"])
-    kind, arguments = class_of(spec.get("class_path")), spec.get("init_args") or {}
+    kind = class_of(spec.get("class_path"))
+    arguments = spec.get("init_args") or {}
     if not issubclass(kind, only):
         hint = " Use 'torchfgmc train' for it." if hasattr(kind, "training_step") else ""
         raise ValueError(f"A {kind.__name__} has no place here.{hint}")

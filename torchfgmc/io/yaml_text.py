@@ -27,10 +27,13 @@ class _Loader(yaml.SafeLoader):
         super().fetch_flow_collection_start(kind)
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        event, before, problem = self.peek_event(), self._count, None
+        event = self.peek_event()
+        before = self._count
+        problem = None
         if isinstance(event, yaml.AliasEvent) and event.anchor in self.anchors:
             size = self._sizes.get(str(event.anchor), 0)
-            self._count, self._repeated = self._count + size, self._repeated + size
+            self._count = self._count + size
+            self._repeated = self._repeated + size
             if not size:
                 problem = f"the alias *{event.anchor} is inside the value that it stands for"
             elif self._repeated > _MOST_REPEATED:

@@ -81,7 +81,8 @@ class Law(Parameterized, ABC):
     def drift(self) -> Tensor:
         """The coefficient of ``i u`` that ``driftless_exponent`` leaves out. Override the two together."""
         far = self._far_exponent()
-        near, limit = far[1].imag / _FAR[1], far[2].imag / _FAR[2]
+        near = far[1].imag / _FAR[1]
+        limit = far[2].imag / _FAR[2]
         settled = (limit - near).abs() <= 1e-3 * limit.abs()
         return torch.where(settled & self.has_finite_variation(), limit, 0.0)
 

@@ -46,15 +46,18 @@ class NormalTemperedStable(ClosedFormLaw):
 
     def driftless_exponent(self, u: Tensor) -> Tensor:
         tempering = self._tempering()
-        square, linear = self.sigma**2 / (2 * tempering), self.theta / tempering
+        square = self.sigma**2 / (2 * tempering)
+        linear = self.theta / tempering
         slope = square * u.imag
         real = square * u.real * u.real - u.imag * (slope - linear)
         return -tempering * box_cox(self.alpha, real, u.real * (2 * slope - linear))
 
     def exponent_change(self, u: Tensor, kept: Tensor, lost: Tensor) -> Tensor:
         tempering = self._tempering()
-        square, linear = self.sigma**2 / (2 * tempering) * u * u, -1j * self.theta / tempering * u
-        start, change = kept * (kept * square + linear), lost * ((1 + kept) * square + linear)
+        square = self.sigma**2 / (2 * tempering) * u * u
+        linear = -1j * self.theta / tempering * u
+        start = kept * (kept * square + linear)
+        change = lost * ((1 + kept) * square + linear)
         return -tempering * power_difference(self.alpha, start, change)
 
     def drift(self) -> Tensor:
@@ -63,7 +66,8 @@ class NormalTemperedStable(ClosedFormLaw):
     def strip(self) -> TailRates:
         twice = 2 * self._tempering()
         spread = torch.sqrt(self.theta**2 + twice * self.sigma**2) + self.theta.abs()
-        light, heavy = spread / self.sigma**2, twice / spread
+        light = spread / self.sigma**2
+        heavy = twice / spread
         return TailRates(torch.where(self.theta > 0, light, heavy), torch.where(self.theta > 0, heavy, light))
 
     def tail_advice(self, is_upper: bool) -> str:

@@ -38,7 +38,9 @@ class StateFilter(nn.Module):
         offsets = inputs.mean(0)
         noise = _NOISE * prices.diff(dim=1).std(0).amax(0) if prices.shape[1] > 1 else _NOISE * prices.std(0)[0]
         ridge = torch.diag(torch.cat([noise.repeat(3), _NOISE * states.std(0).amax(0)]).square() + 1e-30)
-        estimate, slopes, means = torch.zeros_like(states[:, 0]), [], states.mean(0)
+        estimate = torch.zeros_like(states[:, 0])
+        slopes = []
+        means = states.mean(0)
         for seen, state in zip((inputs - offsets).unbind(1), (states - means).unbind(1), strict=True):
             regressors = torch.cat([seen, estimate], 1)
             slopes.append(

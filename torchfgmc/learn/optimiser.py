@@ -37,16 +37,20 @@ class Soap(torch.optim.Optimizer):
         if not state:
             state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
             for side, size in zip(("left", "right"), gradient.shape, strict=True) if is_turned else ():
-                state[side], state[f"{side}_basis"] = gradient.new_zeros(size, size), torch.eye(size).to(gradient)
+                state[side] = gradient.new_zeros(size, size)
+                state[f"{side}_basis"] = torch.eye(size).to(gradient)
         state["count"] = count = state["count"] + 1
-        mean, square = state["mean"].lerp_(gradient, 1 - _BETAS[0]), state["square"]
+        mean = state["mean"].lerp_(gradient, 1 - _BETAS[0])
+        square = state["square"]
         if is_turned:
             state["left"].addmm_(gradient, gradient.T, beta=_BETAS[1])
             state["right"].addmm_(gradient.T, gradient, beta=_BETAS[1])
             if count <= refresh or count % refresh == 0:
                 _refresh(state)
-            left, right = state["left_basis"], state["right_basis"]
-            gradient, mean = left.T @ gradient @ right, left.T @ mean @ right
+            left = state["left_basis"]
+            right = state["right_basis"]
+            gradient = left.T @ gradient @ right
+            mean = left.T @ mean @ right
         square.lerp_(gradient.square(), 1 - _BETAS[1])
         direction = mean / (square.sqrt() + 1e-6 * square.max().sqrt() + 1e-30)
         direction *= (1 - _BETAS[1] ** count) ** 0.5 / (1 - _BETAS[0] ** count)

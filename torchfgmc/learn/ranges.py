@@ -39,7 +39,8 @@ class Ranges:
         given = given.ranges() if hasattr(given, "ranges") else given
         if not isinstance(given, Mapping) or not given:
             raise ValueError(f"ranges must be like {{'sigma': [0.5, 2.0]}}, or a fit, but got {given!r:.80}.")
-        self._model, self._values = model, {name: x.detach().to(CPU) for name, x in model.named_parameters().items()}
+        self._model = model
+        self._values = {name: x.detach().to(CPU) for name, x in model.named_parameters().items()}
         self._columns = [column for name, ends in given.items() for column in self._columns_of(str(name), ends)]
         self.given = {str(name): [as_finite(name, end).tolist() for end in ends] for name, ends in given.items()}
         self.names = [column.name for column in self._columns]
@@ -89,7 +90,9 @@ class Ranges:
         uniforms = SobolUniforms(seed, stream)(0, range(_TRIES * count), range(len(self.names)), CPU).T
         low, high = self.stretched(self.bounds)
         points = torch.lerp(low, high, uniforms)
-        points, found, reason = torch.where(self.in_logs, points.exp(), points).clamp(*self.bounds), [], None
+        points = torch.where(self.in_logs, points.exp(), points).clamp(*self.bounds)
+        found = []
+        reason = None
         for group in points.split(16):
             for some in [group] if self._obstacle(group) is None else group.split(1):
                 if (obstacle := self._obstacle(some)) is None:

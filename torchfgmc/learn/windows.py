@@ -51,7 +51,8 @@ class Windows(NamedTuple):
 def cut(history: Any, layout: Layout, every: int | None) -> Windows:
     """A window starts ``every`` so many days, or by default where a contract has the instrument's time to delivery."""
     dynamics = layout.dynamics
-    table, spots = _as_table(history, layout), list(dynamics.commodities or ["spot"])
+    table = _as_table(history, layout)
+    spots = list(dynamics.commodities or ["spot"])
     prices = table.drop(columns=[*spots, *layout.parameters], errors="ignore")
     for name in [*spots * (layout.needs_spot or prices.empty), *layout.parameters]:
         if name not in table:
@@ -71,10 +72,8 @@ def cut(history: Any, layout: Layout, every: int | None) -> Windows:
             f"Each of {list(prices.columns)} is taken for one contract. A roll in it counts as a gain.", stacklevel=3
         )
 
-    index, offsets = (
-        table.index.to_numpy("datetime64[s]"),
-        np.round(layout.times.numpy() / DAY * 86400).astype("timedelta64[s]"),
-    )
+    index = table.index.to_numpy("datetime64[s]")
+    offsets = np.round(layout.times.numpy() / DAY * 86400).astype("timedelta64[s]")
     if is_by_contract:
         starts, columns = _matched(prices, layout, index, every)
     else:
@@ -96,7 +95,8 @@ def cut(history: Any, layout: Layout, every: int | None) -> Windows:
         )
 
     has_spot = all(name in table for name in spots) and (layout.needs_spot or not columns.size)
-    spot, forwards = sampled(table[spots * has_spot]), sampled(prices, columns)
+    spot = sampled(table[spots * has_spot])
+    forwards = sampled(prices, columns)
     parameters = sampled(table[list(layout.parameters)])
     is_needed = True if layout.is_needed is None or not columns.size else layout.is_needed.numpy()
     is_whole = ~np.isnan(np.concatenate([spot, np.where(is_needed, forwards, 0), parameters], -1)).any((1, 2))
@@ -110,11 +110,13 @@ def cut(history: Any, layout: Layout, every: int | None) -> Windows:
     is_log = dynamics.form.is_exponential
     if is_log and (np.concatenate([spot, forwards], -1)[is_whole] <= 0).any():
         raise ValueError("The history has a price of 0 or less, but the model has the log form. Cut that stretch out.")
-    first, volatility = sampled(reference, chosen)[:, :1], sampled(_trailing(reference, is_log), chosen)[..., 0]
+    first = sampled(reference, chosen)[:, :1]
+    volatility = sampled(_trailing(reference, is_log), chosen)[..., 0]
     target = first if layout.first_price is None else layout.first_price if columns.size else _first_spot(layout)
     scale, shift = (first / target, 0 * first) if is_log else (1 + 0 * first, first - target)
     is_option = np.array([isinstance(one, European) for one in layout.quoted[: columns.shape[1]]], bool)
-    spot, forwards = (spot - shift) / scale, (forwards - shift * ~is_option) / scale
+    spot = (spot - shift) / scale
+    forwards = (forwards - shift * ~is_option) / scale
     parts = [spot[..., 0] if has_spot and not dynamics.commodities else spot, parameters, forwards]
     paths = MarketPaths(layout.times, *(torch.from_numpy(part[is_whole]) for part in parts))
     contracts = np.asarray(prices.columns, object)[columns] if columns.size else np.tile(names, (len(starts), 1))
@@ -157,7 +159,9 @@ def _matched(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The starts, and for each the column of each instrument, or -1. A forward gets the month that holds its time."""
     periods = np.array([delivery_period(label) for label in prices.columns], "datetime64[D]").astype(int)
-    lengths, starts, columns = periods[:, 1] - periods[:, 0], None if every is None else _regular(index, every), []
+    lengths = periods[:, 1] - periods[:, 0]
+    starts = None if every is None else _regular(index, every)
+    columns = []
     for instrument in layout.quoted:
         if isinstance(instrument, European):
             raise ValueError(
@@ -165,10 +169,8 @@ def _matched(
             )
         parts = instrument.deliveries(layout.dynamics.timeline, DAY)
         assert parts is not None
-        begin, length = (
-            round(parts.starts[0].item() / DAY),
-            round((parts.starts[-1] + parts.lengths[-1] - parts.starts[0]).item() / DAY),
-        )
+        begin = round(parts.starts[0].item() / DAY)
+        length = round((parts.starts[-1] + parts.lengths[-1] - parts.starts[0]).item() / DAY)
         alike = np.flatnonzero(np.abs(lengths - (length or 30)) <= 3 + length // 30)
         if not len(alike):
             raise ValueError(

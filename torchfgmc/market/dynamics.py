@@ -58,8 +58,12 @@ class Dynamics(ABC):
     """
 
     def __init__(self, market: Market) -> None:
-        self.timeline, self.form, self.batch_shape = market.timeline, market.form, market.batch_shape
-        self.curves, self.commodities, self._rate = market.curves, market.commodities, market.rate
+        self.timeline = market.timeline
+        self.form = market.form
+        self.batch_shape = market.batch_shape
+        self.curves = market.curves
+        self.commodities = market.commodities
+        self._rate = market.rate
         self.device, self.result_device = CPU, market.result_device
         self.path_device = float64_device(market.result_device)
 
@@ -139,7 +143,8 @@ class Dynamics(ABC):
 
     def curve_prices(self, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None) -> Tensor:
         """Today's forward curve."""
-        curve, starts = self.curves[commodity], maturities.flatten()
+        curve = self.curves[commodity]
+        starts = maturities.flatten()
         prices = curve.at(starts) if lengths is None else curve.over(starts, lengths.flatten())
         return prices.to(self.device).expand(*self.batch_shape, -1).reshape((*self.batch_shape, *maturities.shape))
 

@@ -58,11 +58,9 @@ class FactorDynamics(Dynamics):
     def forwards(
         self, times: Tensor, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None
     ) -> Forwards:
-        weights, now, then = (
-            self.weights(maturities, commodity),
-            self.factor_times(times),
-            self.factor_times(maturities),
-        )
+        weights = self.weights(maturities, commodity)
+        now = self.factor_times(times)
+        then = self.factor_times(maturities)
         shift = -self.form.centre(self.factors, weights, torch.zeros_like(then), then)
         exposures = weights
         if (now < then).any():

@@ -67,13 +67,15 @@ class FactorModel(MarketModel):
     ) -> None:
         if not isinstance(factors, Sequence) or not factors or not all(isinstance(f, Factor) for f in factors):
             raise ValueError(f"The factors must be one or more OU processes such as OUNTS(...), but got {factors!r}.")
-        self.factors, self.form = tuple(factors), _form_of(factors, form)
+        self.factors = tuple(factors)
+        self.form = _form_of(factors, form)
         dates = [valuation_date, *(getattr(part, "valuation_date", None) for part in (*curves, rate))]
         self.valuation_date = next((date for date in dates if date is not None), None)
         self.calendar = _calendar_of(calendar, self.valuation_date, curves)
         timeline = self.timeline
         self.curves = tuple(as_curve(curve, timeline) for curve in curves)
-        self.rate, self.x0 = as_rate(rate, timeline), self._per_factor(x0)
+        self.rate = as_rate(rate, timeline)
+        self.x0 = self._per_factor(x0)
         self.correlation = None if correlation is None else as_real("correlation", correlation)
 
     def finish(self) -> None:
@@ -133,13 +135,15 @@ class FactorModel(MarketModel):
         >>> marked.form, marked.valuation_date
         ('additive', '2026-12-15')
         """
-        new, position = copy.copy(self), self.prepare(validate=False).commodity(commodity)
+        new = copy.copy(self)
+        position = self.prepare(validate=False).commodity(commodity)
         date = getattr(curve, "valuation_date", None)
         if date is not None:
             new.valuation_date = self._in_own_zone(date)
         new.calendar = _calendar_of(self.calendar, new.valuation_date, [curve])
         timeline = new.timeline
-        old, curve = self.curves[position], as_curve(curve, timeline)
+        old = self.curves[position]
+        curve = as_curve(curve, timeline)
         if (
             timeline.origin is not None
             and (keep_shape or old.is_historical)
@@ -255,7 +259,8 @@ def _check_tails(prefix: str, factor: Factor, loading: Loading) -> None:
     sides: Mapping[str, str] = {"p_minus": "lower", "p_plus": "upper"}
     for (name, side), rate, limit in zip(sides.items(), factor.strip, tail_limits(factor, loading), strict=True):
         if limit <= 1:
-            least, advice = rate.min().item(), factor.steady.law.tail_advice(side == "upper")
+            least = rate.min().item()
+            advice = factor.steady.law.tail_advice(side == "upper")
             needed = "1" if limit == least else f"the size of its loading, {least / limit:g}"
             raise ValueError(
                 f"The forward is infinite: {prefix}{name}, the rate of the {side} tail, is {least:g} and must be above "

@@ -84,7 +84,8 @@ class MarketModel(Parameterized, ABC):
         and the result is ``[*batch, paths, len(times)]``. Without them it is the expected forward, ``[*batch, times]``.
         """
         dynamics = self.prepare()
-        grid, delivery = dynamics.grid(times), dynamics.grid(maturity, "maturity")
+        grid = dynamics.grid(times)
+        delivery = dynamics.grid(maturity, "maturity")
         if len(delivery) != 1 or grid[-1] > delivery[0] + SAME_TIME:
             raise ValueError(f"maturity must be one time, no earlier than the last of times, but got {maturity!r}.")
         position = dynamics.commodity(commodity)
@@ -183,7 +184,9 @@ class MarketModel(Parameterized, ABC):
         with_factors: bool = False,
     ) -> Iterator[MarketPaths]:
         dynamics = (self if options.device is None else self.to(options.device)).prepare()
-        grid, paths, batch = dynamics.grid(times), path_range(n_paths, options.first_path), dynamics.batch_shape
+        grid = dynamics.grid(times)
+        paths = path_range(n_paths, options.first_path)
+        batch = dynamics.batch_shape
         uniforms = Uniforms(resolve_seed(seed), options.stream)
         given = [] if options.x0 is None else self.factor_starts(options.x0)
         starts = [starting_values(x0, batch, len(paths), dynamics.path_device) for x0 in given]

@@ -24,7 +24,8 @@ def deliveries_of(underlying: Underlying, dynamics: Dynamics) -> Deliveries | No
     coarse = underlying.deliveries(dynamics.timeline, DAY)
     if coarse is None or not coarse.lengths.any():
         return coarse
-    start, end = coarse.starts[0].item(), (coarse.starts[-1] + coarse.lengths[-1]).item()
+    start = coarse.starts[0].item()
+    end = (coarse.starts[-1] + coarse.lengths[-1]).item()
     if coarse.load != "base" and dynamics.curves[commodity].resolution(start, end) >= DAY:
         warnings.warn(
             f"{underlying!r} delivers some hours of the day, but the forward curve is flat within each day, so it gets "
@@ -50,12 +51,15 @@ class Observation:
 
     def __init__(self, dynamics: Dynamics, underlying: Underlying, times: Tensor) -> None:
         deliveries = deliveries_of(underlying, dynamics)
-        self._dynamics, self.times, self.commodity = dynamics, times, dynamics.commodity(underlying.commodity)
+        self._dynamics = dynamics
+        self.times = times
+        self.commodity = dynamics.commodity(underlying.commodity)
         if deliveries is None:
             self._starts, self._lengths = times[:, None], None
             self.weights, self.fixed = times.new_ones(1), 0.0
         else:
-            self._starts, self._lengths = deliveries.starts[None], deliveries.lengths[None]
+            self._starts = deliveries.starts[None]
+            self._lengths = deliveries.lengths[None]
             self.weights, self.fixed = deliveries.weights, deliveries.fixed
         size = _BYTES_A_FORWARD * dynamics.batch_shape.numel() * len(times) * len(self.weights)
         check_memory(f"{underlying!r} at {len(times):,} times", size, times.device, "Use fewer steps or times.")
@@ -69,10 +73,12 @@ class Observation:
 
     def _set_up_delivery(self) -> None:
         is_past = self.maturities < self.times[:, None] - SAME_TIME
-        self._live_weights, self._n_past = self.weights * ~is_past, is_past.sum(1)
+        self._live_weights = self.weights * ~is_past
+        self._n_past = is_past.sum(1)
         most = int(self._n_past[-1])
         if most:
-            starts, lengths = self._starts.T[:most], None if self._lengths is None else self._lengths.T[:most]
+            starts = self._starts.T[:most]
+            lengths = None if self._lengths is None else self._lengths.T[:most]
             self._delivered = self._dynamics.forwards(starts, starts, self.commodity, lengths)
 
     def expected(self) -> Tensor:

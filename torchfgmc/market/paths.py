@@ -51,7 +51,9 @@ class PathMaker:
         tolerance: float = DEFAULT_TOLERANCE,
         method: Method | None = None,
     ) -> None:
-        self._device, self._times, self._with_factors = dynamics.result_device, times, with_factors
+        self._device = dynamics.result_device
+        self._times = times
+        self._with_factors = with_factors
         self._has_names = bool(dynamics.commodities)
         self._spots = [Observation(dynamics, Spot(name), times) for name in dynamics.commodities or [None]]
         self._forwards = [Observation(dynamics, instrument, times) for instrument in instruments]
@@ -69,7 +71,8 @@ class PathMaker:
         dtype: torch.dtype = torch.float64,
         backend: Backend = "auto",
     ) -> MarketPaths:
-        grid, times = self._sampler.grid, delivered(self._times.to(dtype), self._device)
+        grid = self._sampler.grid
+        times = delivered(self._times.to(dtype), self._device)
         if self._readout is not None:
             spot = read_prices(self._sampler, self._readout, uniforms, paths, starts, dtype, backend)
             if spot is not None:

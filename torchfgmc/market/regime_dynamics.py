@@ -93,7 +93,8 @@ class RegimeDynamics(FactorDynamics):
 
     def state_moments(self, times: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """As if the regimes were equally likely, and each factor had the middle one's activity."""
-        (means, variances), levels = super().state_moments(times), self.regimes.levels
+        means, variances = super().state_moments(times)
+        levels = self.regimes.levels
         typical = [self.before_times(level, times) for level in levels.median(-1).values.unbind(-1)]
         middle = torch.full_like(means[0], (levels.shape[-1] - 1) / 2)
         scaled = [level * variance for level, variance in zip(typical, variances, strict=True)]
@@ -101,7 +102,8 @@ class RegimeDynamics(FactorDynamics):
 
     def centres(self, times: Tensor, maturities: Tensor, commodity: int = 0) -> Tensor:
         """``[*batch, times, deliveries, regimes + 1]``, of the shocks still to come, by the regime at each time."""
-        first, last = self.timeline.day_numbers(times), self.timeline.day_numbers(maturities)
+        first = self.timeline.day_numbers(times)
+        last = self.timeline.day_numbers(maturities)
         shape = torch.broadcast_shapes(first.shape, last.shape)
         first = first.expand(shape).reshape(-1, last.numel())
         weights = self.weights(maturities.flatten(), commodity)

@@ -61,7 +61,9 @@ class RegimeModel(SpotModel):
         loadings: Sequence[float | Tensor | Profile] | Tensor | Profile | None = None,
         calendar: Calendar | None = None,
     ) -> None:
-        self.levels, self.transitions, self.probabilities = as_real("levels", levels), transitions, probabilities
+        self.levels = as_real("levels", levels)
+        self.transitions = transitions
+        self.probabilities = probabilities
         super().__init__(process, forward_curve, rate, form, x0, valuation_date, loadings=loadings, calendar=calendar)
 
     def batch_shapes(self) -> dict[str, torch.Size]:
@@ -69,7 +71,8 @@ class RegimeModel(SpotModel):
         return shapes | {"levels": shapes["levels"][:-2]}
 
     def validate(self) -> None:
-        shape, found = [len(self.factors), self._chain().shape[1]], list(as_real("levels", self.levels).shape)
+        shape = [len(self.factors), self._chain().shape[1]]
+        found = list(as_real("levels", self.levels).shape)
         if found[-2:] != shape:
             raise ValueError(f"levels must be [factors, regimes] = {shape}, but has shape {found}.")
         if any(getattr(getattr(factor, "activity", None), "resolution", DAY) < DAY for factor in self.factors):

@@ -148,7 +148,8 @@ class Future(Underlying):
         first, last = self.start, self.end
         if last is None:
             first, last = delivery_period(str(first), timeline.dated_origin(f"{self!r} is for dates").date())
-        start, end = timeline.years(first, "start", signed=True).item(), timeline.years(last, "end", signed=True).item()
+        start = timeline.years(first, "start", signed=True).item()
+        end = timeline.years(last, "end", signed=True).item()
         if end <= start:
             raise ValueError(f"A future's end must come after its start, but got start={first!r} and end={last!r}.")
         return start, end

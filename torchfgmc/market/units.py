@@ -44,7 +44,8 @@ def check_volatility(
         process = factor.steady.in_float64()
         year = process.step_cumulant(2, process.b.new_ones(())).max().item()
         variance += year * max(value.abs().max().item() for value in extremes) ** 2
-    deviation, price = variance**0.5, curve.prices.abs().mean().item()
+    deviation = variance**0.5
+    price = curve.prices.abs().mean().item()
     if form.is_exponential and deviation > _WIDEST_LOG_MOVE:
         _warn(
             f"The log price has a standard deviation of {deviation:.3g} after a year. Volatilities are fractions, so "

@@ -53,7 +53,8 @@ def implied_volatility(
     price, forward, strike, maturity, discount = _terms(
         "price", as_finite("price", price), forward, strike, maturity, rate
     )
-    intrinsic, most = _intrinsic(forward, strike, kind), torch.minimum(forward, strike)
+    intrinsic = _intrinsic(forward, strike, kind)
+    most = torch.minimum(forward, strike)
     target = price / discount - intrinsic
     for i in ((target <= 1e-14 * intrinsic) | (target >= most)).flatten().nonzero()[:1, 0].tolist():
         got, low, high, at = (
@@ -64,11 +65,13 @@ def implied_volatility(
             f"{high:g}. Check kind, forward and rate, or drop the quote."
         )
     with torch.no_grad():
-        low, high = torch.full_like(target, math.log(1e-16)), torch.full_like(target, math.log(40.0))
+        low = torch.full_like(target, math.log(1e-16))
+        high = torch.full_like(target, math.log(40.0))
         for _ in range(56):
             middle = (low + high) / 2
             too_low = _time_value(forward, strike, middle.exp()) < target
-            low, high = torch.where(too_low, middle, low), torch.where(too_low, high, middle)
+            low = torch.where(too_low, middle, low)
+            high = torch.where(too_low, high, middle)
         spread = middle.exp()
         vega = (
             forward * torch.exp(-0.5 * (torch.log(forward / strike) / spread + spread / 2) ** 2) / math.sqrt(math.tau)

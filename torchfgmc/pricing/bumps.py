@@ -18,7 +18,9 @@ def differentiable(model: MarketModel) -> dict[str, Tensor]:
 
 def as_leaves(model: MarketModel) -> MarketModel:
     """Each model of a batch gets parameters of its own, so one backward pass gives every model's derivatives."""
-    batch, shapes, names = model.batch_shape, model.batch_shapes(), differentiable(model)
+    batch = model.batch_shape
+    shapes = model.batch_shapes()
+    names = differentiable(model)
 
     def leaf(name: str, value: Tensor) -> Tensor:
         return value.expand((*batch, *value.shape[len(shapes[name]) :])).clone().requires_grad_(name in names)

@@ -18,7 +18,9 @@ class InParts(Engine):
     """
 
     def __init__(self, engine: Engine | None, default: Callable[[Contract, MarketModel], Engine]) -> None:
-        self.engine, self._default, self.device = engine, default, engine.device if engine else None
+        self.engine = engine
+        self._default = default
+        self.device = engine.device if engine else None
 
     def _parts(self, book: Any, model: MarketModel) -> list[tuple[Contract, Engine, Tensor, list[int]]]:
         """Each with its engine, its quantity, and its positions in the book."""
@@ -71,6 +73,7 @@ def _total(results: list[PriceResult], quantities: list[Tensor]) -> PriceResult:
     values, stderrs, errors = (
         torch.stack(parts) for parts in zip(*(_figures(headline(one)) for one in results), strict=True)
     )
-    held, has_error = torch.stack(quantities).to(values), any(one.error is not None for one in results)
+    held = torch.stack(quantities).to(values)
+    has_error = any(one.error is not None for one in results)
     error = errors @ held.abs() if has_error else None
     return PriceResult(values @ held, stderrs @ held.abs(), max(one.n_paths for one in results), error=error)

@@ -75,7 +75,8 @@ def risk(
     >>> bool(short_call.expected_shortfall.value > short_call.var.value > 0)
     True
     """
-    contract, n = resolve(contract, model, MonteCarlo())[0], as_count("n_paths", n_paths)
+    contract = resolve(contract, model, MonteCarlo())[0]
+    n = as_count("n_paths", n_paths)
     book: Any = contract if contract.is_book else Book([contract])
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, such as 0.99, but got {level!r}.")
@@ -85,7 +86,8 @@ def risk(
     payoff = _payoffs(book, model, n, resolve_seed(seed))
     value = payoff.mean(-1)
     loss = value[..., None] - payoff
-    rank, spread = math.ceil(level * n), math.ceil(math.sqrt(n * level * (1 - level)))
+    rank = math.ceil(level * n)
+    spread = math.ceil(math.sqrt(n * level * (1 - level)))
     below, var, above = (loss.kthvalue(k, -1).values for k in (rank - spread, rank, min(rank + spread, n)))
     excess = torch.relu(loss - var[..., None]) / (1 - level)
     sparsity = (above - below) * n / (2 * spread)  # one over the density at the VaR
@@ -107,7 +109,8 @@ def risk(
 def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
     """``[*batch, n_paths]``, discounted."""
     dynamics, (payoffs, positions, others) = model.prepare(), book.split()
-    size, device = 48.0 * n_paths * dynamics.batch_shape.numel(), dynamics.path_device
+    size = 48.0 * n_paths * dynamics.batch_shape.numel()
+    device = dynamics.path_device
     check_memory(f"n_paths={n_paths:,}", size, device, "Lower n_paths.")
     assets = {i: _Asset(book.contracts[i], model, seed) for i in others}
     grids = [asset.paths.sampler.grid for asset in assets.values()]
@@ -115,11 +118,14 @@ def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
     valuation = Valuation(payoffs, dynamics) if payoffs else None
     if valuation:
         valuation.warn_of_heavy_tails(valuation.positions)
-        grids, per_path = [valuation.grid, *grids], per_path + valuation.values_per_path()
-    sampler, quantities = dynamics.sampler(merge_grids(grids)), book.quantities.tolist()
+        grids = [valuation.grid, *grids]
+        per_path = per_path + valuation.values_per_path()
+    sampler = dynamics.sampler(merge_grids(grids))
+    quantities = book.quantities.tolist()
     payoff = torch.zeros(*dynamics.batch_shape, n_paths, dtype=torch.float64, device=device)
     for paths in progress(list(chunks(range(n_paths), None, per_path)[1]), "risk"):
-        states, own = sampler.draw(Uniforms(seed), paths), payoff[..., paths.start : paths.stop]
+        states = sampler.draw(Uniforms(seed), paths)
+        own = payoff[..., paths.start : paths.stop]
         for i, asset in assets.items():
             own += quantities[i] * asset.cash([state.cpu() for state in states], sampler.grid).to(device)
         if valuation:

@@ -50,7 +50,8 @@ class CorrelatedGaussians:
     """The Gaussian ones of some float64 factors, which have ``positions`` among them all."""
 
     def __init__(self, factors: Sequence[Factor], correlation: Tensor, batch_shape: torch.Size) -> None:
-        self.positions, self._batch_shape = gaussian_positions(factors), batch_shape
+        self.positions = gaussian_positions(factors)
+        self._batch_shape = batch_shape
         self._factors = [factors[i] for i in self.positions]
         self._b = torch.stack([factor.steady.b.expand(batch_shape) for factor in self._factors], -1)
         variances = [factor.steady.law.cumulant_formula(2).expand(batch_shape) for factor in self._factors]

@@ -72,7 +72,8 @@ class Factor(Parameterized, ABC):
     def transition(self, start: Time | Times, end: Time | Times) -> Transition:
         """The step from ``start`` to ``end``: years, or dates if the factor has a valuation date. They broadcast."""
         self.validate()
-        first, last = self.timeline.years(start, "start"), self.timeline.years(end, "end")
+        first = self.timeline.years(start, "start")
+        last = self.timeline.years(end, "end")
         shape = broadcast_shapes({"start": first.shape, "end": last.shape})
         if (last < first).any():
             raise ValueError(f"end must not come before start, but got start={start!r:.60} and end={end!r:.60}.")
@@ -142,7 +143,9 @@ class Factor(Parameterized, ABC):
     ) -> Iterator[Tensor]:
         """The paths of ``simulate``, ``chunk_size`` at a time (by default, about 32 MB)."""
         factor = self if device is None else self.to(device)
-        grid, paths, batch_shape = self.timeline.grid(times), path_range(n_paths, first_path), factor.batch_shape
+        grid = self.timeline.grid(times)
+        paths = path_range(n_paths, first_path)
+        batch_shape = factor.batch_shape
         uniforms = Uniforms(resolve_seed(seed), stream)
         start = starting_values(x0, batch_shape, len(paths), float64_device(factor.device))
         size, parts = chunks(paths, chunk_size, batch_shape.numel() * len(grid))

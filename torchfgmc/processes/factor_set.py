@@ -57,7 +57,9 @@ class FactorSet:
     def log_mgf(self, weights: Sequence[Tensor], start: Tensor, end: Tensor) -> Tensor:
         """log E[exp(weights . Z)]."""
         start, end = torch.broadcast_tensors(start, end)
-        shape, start, end = end.shape, start.flatten(), end.flatten()
+        shape = end.shape
+        start = start.flatten()
+        end = end.flatten()
         powers = [self._times_first(weight, shape) for weight in weights]
         terms = [
             _log_mgf(factor.steps(start, end, self.batch_shape), powers[i]) for i, factor in self.independent.items()
@@ -80,10 +82,12 @@ class FactorSet:
             return [value.expand((*self.batch_shape, *end.shape)).movedim((-2, -1), (0, 1)) for value in values]
 
         steps = {i: factor.steps(start, end, self.batch_shape) for i, factor in self.independent.items()}
-        own_weights, own_tilts = times_first(weights), times_first(tilts or [])
+        own_weights = times_first(weights)
+        own_tilts = times_first(tilts or [])
         if self.correlated:
             # Restate the correlated factors as independent standard normals.
-            positions, mixing = self.correlated.positions, self.correlated.mixing(start, end)
+            positions = self.correlated.positions
+            mixing = self.correlated.mixing(start, end)
             for values in filter(None, (own_weights, own_tilts)):
                 mixed = (torch.stack([values[i] for i in positions], -1)[..., None] * mixing).sum(-2)
                 for i, value in zip(positions, mixed.unbind(-1), strict=True):
@@ -113,8 +117,10 @@ def _log_mgf(steps: Transition, power: Tensor) -> Tensor:
         steps, which = steps.distinct(), steps.key
     elif power[0].numel() == 1 and not power.requires_grad:
         labels = joint_labels([as_array(steps.key), as_array(power.flatten())])
-        first, which = torch.from_numpy(np.unique(labels, return_index=True)[1]), torch.from_numpy(labels)
-        steps, power = steps.select(first), power[first.to(power.device)]
+        first = torch.from_numpy(np.unique(labels, return_index=True)[1])
+        which = torch.from_numpy(labels)
+        steps = steps.select(first)
+        power = power[first.to(power.device)]
     power = power.expand(len(steps.length), *power.shape[1:])
     size = max(_STEPS_AT_ONCE // (steps.batch_shape.numel() * steps.n_pieces), 1)
     parts = [slice(first, first + size) for first in range(0, len(power), size)]

@@ -47,7 +47,9 @@ class Increment(NamedTuple):
 
     def shared_log_cf(self, u: Tensor) -> Tensor:
         """``[nodes, rows]`` at the same ``u [nodes]`` for each row. Ever longer steps of one law add up the gaps."""
-        dt, weight, process = self.dt[0], self.weight[0], self.process
+        dt = self.dt[0]
+        weight = self.weight[0]
+        process = self.process
         is_one_law = len(self.dt) == 1 and self.activity is None and self.tilt is None and not process.batch_shape
         if not is_one_law or is_tracked(weight) or (weight != weight[0]).any() or (dt.diff() < 0).any():
             return self.driftless_log_cf(u[:, None])
@@ -117,7 +119,8 @@ def _tail_rates(increment: Increment) -> Tensor:
     """``[2, parts, rows]``: of the lower and the upper tail."""
     left, right = increment.process.law.tail_rates()
     if increment.tilt is not None:
-        left, right = left + increment.tilt, right - increment.tilt
+        left = left + increment.tilt
+        right = right - increment.tilt
     is_positive = increment.weight > 0
     rates = torch.stack([torch.where(is_positive, left, right), torch.where(is_positive, right, left)])
     return torch.where(increment.is_random(), rates / increment.weight.abs(), math.inf)

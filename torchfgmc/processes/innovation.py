@@ -80,11 +80,13 @@ class Innovation(Distribution):
         check_tolerance(tolerance)
         super().__init__(shape, validate_args=False)
         cf = characteristic_function([increment])
-        self._increment, self._inverted = increment, (method or BandedCDF)(cf, tolerance)
+        self._increment = increment
+        self._inverted = (method or BandedCDF)(cf, tolerance)
         self._tolerance, self._sd = tolerance, cf.sd
         self._rows = torch.arange(shape.numel(), device=cf.sd.device).reshape(shape)
         self._mean, self._variance = (increment.cumulant(k).reshape(shape) for k in (1, 2))
-        self.atom, self.atom_location = cf.atom.reshape(shape), increment.drift().reshape(shape)
+        self.atom = cf.atom.reshape(shape)
+        self.atom_location = increment.drift().reshape(shape)
 
     @property
     def mean(self) -> Tensor:
@@ -137,7 +139,8 @@ class Innovation(Distribution):
         check_memory(f"sample_shape={tuple(sample_shape)}", 16.0 * n, device, "Draw fewer at a time.")
         if n == 0:
             return self.atom_location.expand(shape)
-        uniforms, shift = Uniforms(resolve_seed(seed)), self.atom_location
+        uniforms = Uniforms(resolve_seed(seed))
+        shift = self.atom_location
         if self._rows.numel() > 1:
             return self._table(uniforms(0, range(n), range(1), device).reshape(shape), self._rows) + shift
         zero = shift.new_zeros(1)
@@ -179,6 +182,7 @@ class Innovation(Distribution):
 
     def _probabilities(self, value: Value) -> Probabilities:
         x = self._as_argument(value) - self.atom_location
-        points, rows = x.flatten().split(_POINTS_AT_ONCE), self._rows.expand(x.shape).flatten().split(_POINTS_AT_ONCE)
+        points = x.flatten().split(_POINTS_AT_ONCE)
+        rows = self._rows.expand(x.shape).flatten().split(_POINTS_AT_ONCE)
         parts = zip(*map(self._inverted, points, rows), strict=True)
         return Probabilities(*(torch.cat(part).reshape(x.shape) for part in parts))

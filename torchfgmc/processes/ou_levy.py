@@ -47,7 +47,8 @@ class OULevy(OUProcess):
         splits = 1
         while not self.law.is_smooth():
             splits *= 2
-            coarse, estimate = estimate, self._integrate(u, span, splits)
+            coarse = estimate
+            estimate = self._integrate(u, span, splits)
             # The finer rule's error is about the square of the change.
             scale = estimate.abs() + (u * self.law.drift()).abs() + 1
             if not ((estimate - coarse).abs() > 1e-9 * scale).any():
@@ -61,7 +62,8 @@ class OULevy(OUProcess):
     def _integrate(self, u: Tensor, span: Tensor, splits: int) -> Tensor:
         ndim = max(u.ndim, span.ndim)
         panels = self._panels(u.detach(), span, splits, ndim)
-        at_once, total = max(_VALUES_AT_ONCE // (_MOST_NODES * max(u.numel(), 1)), 1), torch.zeros_like(u)
+        at_once = max(_VALUES_AT_ONCE // (_MOST_NODES * max(u.numel(), 1)), 1)
+        total = torch.zeros_like(u)
         while group := list(islice(panels, at_once)):
             shrink, weights = map(torch.cat, zip(*group, strict=True))
             total = total + (self.law.driftless_exponent(u * shrink) * weights).sum(0)
@@ -87,12 +89,14 @@ class OULevy(OUProcess):
         for low, high in pairwise(edges):
             room = 2 * min(low + gap, 1.5) / max(min(high, longest) - low, 1e-300)
             n_nodes = min(max(math.ceil(17 / math.asinh(room)), 2), _MOST_NODES)
-            start, stop = _share(low, span) if low else torch.zeros_like(span), _share(high, span)
+            start = _share(low, span) if low else torch.zeros_like(span)
+            stop = _share(high, span)
             for part in range(splits):
                 share, weights = gauss_legendre(n_nodes, *_part(start, stop, part, splits), ndim)
                 yield torch.exp(-span * share), weights
         if edges[-1] < longest:
-            start, stop = torch.exp(-span), torch.exp(-span.clamp(max=edges[-1]))
+            start = torch.exp(-span)
+            stop = torch.exp(-span.clamp(max=edges[-1]))
             for part in range(splits):
                 shrink, weights = gauss_legendre(12, *_part(start, stop, part, splits), ndim)
                 yield shrink, weights / (shrink * span.clamp(min=edges[-1]))

@@ -68,6 +68,7 @@ def joint_labels(rows: list[np.ndarray]) -> np.ndarray:
         codes = row if is_code else np.unique(row, return_inverse=True)[1]
         size = int(codes.max(initial=0)) + 1
         if count * size >= 2**62:  # sorting is the cost, so it waits until the digits run out
-            labels, count = np.unique(labels, return_inverse=True)[1], len(labels)
+            labels = np.unique(labels, return_inverse=True)[1]
+            count = len(labels)
         labels, count = labels * size + codes, count * size
     return np.unique(labels, return_inverse=True)[1]

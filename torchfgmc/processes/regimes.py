@@ -64,7 +64,8 @@ class RegimeFactors:
         Each weight broadcasts to ``[*batch, deliveries]``. ``of_a_day`` gives the centre of a step at an activity of 1,
         and ``mixed`` that of a mixture. The recursion runs back from each delivery, for all of them at once.
         """
-        batch, device = self.factors.batch_shape, self.levels.device
+        batch = self.factors.batch_shape
+        device = self.levels.device
         lags = (last - first).flatten()
         n_lags, n_days = int(lags.max()), int(last.max())
         value = self.levels.new_zeros(*batch, len(last), len(self.probabilities))
@@ -72,7 +73,9 @@ class RegimeFactors:
         size = 8.0 * batch.numel() * n_lags * (4 * varying + value.numel() * 8 * is_tracked(self.levels, *weights))
         check_memory(f"Forwards for {len(last):,} days, up to {n_lags:,} days ahead", size, device, "Use fewer times.")
         days = DAY * torch.arange(max(n_lags, 1), dtype=torch.float64, device=CPU)
-        zero, steps, seasons = torch.zeros(1, 1, dtype=torch.float64, device=CPU), [], []
+        zero = torch.zeros(1, 1, dtype=torch.float64, device=CPU)
+        steps = []
+        seasons = []
         for factor, weight, decay in zip(
             self.factors.factors, weights, self.steady.decays(0 * days, days), strict=True
         ):
@@ -83,7 +86,8 @@ class RegimeFactors:
 
         order = lags.argsort(stable=True)
         wanted = (order % len(last)).to(device).split(torch.bincount(lags).tolist())
-        found, ends = [value[..., wanted[0], :]], last.to(device)
+        found = [value[..., wanted[0], :]]
+        ends = last.to(device)
         for lag in range(n_lags):
             day = (ends - 1 - lag).clamp(min=0)  # a delivery that is nearer than the lag is no longer read
             shocks = torch.stack(
@@ -109,17 +113,22 @@ class RegimeSampler:
         method: Method | None = None,
     ) -> None:
         check_tolerance(tolerance)
-        self.grid, self._regimes, self._starts = grid, regimes, [start.to(device) for start in starts]
+        self.grid = grid
+        self._regimes = regimes
+        self._starts = [start.to(device) for start in starts]
         self._device = device
         self._steps: Steps | None = None
-        self._days, self._n_days = days.to(regimes.levels.device), max(int(days[-1]), 1)
+        self._days = days.to(regimes.levels.device)
+        self._n_days = max(int(days[-1]), 1)
         self._recursions = [self._recursion(i, tolerance, method) for i in range(len(regimes.factors))]
 
     def _recursion(self, position: int, tolerance: float, method: Method | None) -> Recursion:
         """With a row of the table for each distinct day, model and regime."""
-        regimes, factor = self._regimes, self._regimes.factors.factors[position]
+        regimes = self._regimes
+        factor = self._regimes.factors.factors[position]
         factor.validate()
-        seasons, levels = regimes.seasons(factor, self._n_days), regimes.levels[..., position, :]
+        seasons = regimes.seasons(factor, self._n_days)
+        levels = regimes.levels[..., position, :]
         if is_tracked(seasons):
             _, kind = factor.activity_cells(regimes.noons(self._n_days)).to(seasons.device).unique(return_inverse=True)
         else:
@@ -147,7 +156,9 @@ class RegimeSampler:
     ) -> list[Tensor]:
         batch = self._regimes.factors.batch_shape
         starts = starts or [start[..., None].expand(*batch, len(paths)) for start in self._starts]
-        size, days, parts = max(_VALUES_AT_ONCE // (self._n_days * batch.numel()), 1), self._days.to(self._device), []
+        size = max(_VALUES_AT_ONCE // (self._n_days * batch.numel()), 1)
+        days = self._days.to(self._device)
+        parts = []
         for first in range(0, len(paths), size):
             some = paths[first : first + size]
             chain = walk(self._regimes.probabilities, uniforms, len(starts), some, self._n_days, self._device, backend)
@@ -161,14 +172,17 @@ class RegimeSampler:
         return [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]
 
     def read(self, readout: Readout, draw: Draw) -> Tensor | None:
-        batch, count = self._regimes.factors.batch_shape, len(self._recursions)
+        batch = self._regimes.factors.batch_shape
+        count = len(self._recursions)
         self._steps = self._steps or Steps(self._recursions, range(count))
         program = draw.program(self._steps, readout._replace(done=self._days[readout.done]), self._starts, batch)
         if (kernel := draw.kernel_for(program)) is None:
             return None
-        size, parts = max(16 * _VALUES_AT_ONCE // self._n_days, 1), []
+        size = max(16 * _VALUES_AT_ONCE // self._n_days, 1)
+        parts = []
         for first in range(0, len(draw.paths), size):
-            some, starts = draw.paths[first : first + size], program.starts
+            some = draw.paths[first : first + size]
+            starts = program.starts
             chain = walk(
                 self._regimes.probabilities, draw.uniforms, count, some, self._n_days, self._device, draw.backend
             )

@@ -65,7 +65,9 @@ class FactorSampler:
         tolerance: float = DEFAULT_TOLERANCE,
         method: Method | None = None,
     ) -> None:
-        self.grid, self._batch_shape, self._starts = grid, factors.batch_shape, [start.to(device) for start in starts]
+        self.grid = grid
+        self._batch_shape = factors.batch_shape
+        self._starts = [start.to(device) for start in starts]
         self._steps: Steps | None = None
         has_steps = bool(grid[-1] > 0)
         self._correlated = factors.correlated if has_steps else None

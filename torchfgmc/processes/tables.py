@@ -28,7 +28,8 @@ _BYTES_A_ROW_WITH_GRADIENT = 6_000_000
 def table_of(increment: Increment, tolerance: float, method: Method | None) -> QuantileTable:
     """A row for each of the increment's, without its drift."""
     refuse_tangents(increment)
-    process, n_rows = increment.process, increment.dt.shape[1]
+    process = increment.process
+    n_rows = increment.dt.shape[1]
     if type(process.law) is Gaussian and method is None:
         return _scaled_normal(increment, tolerance)
     fingerprint = process.law.fingerprint()

@@ -88,11 +88,9 @@ def check_kernel(kernel: Kernel, device: torch.device) -> None:
         recursion = Recursion(
             QuantileTable(knots, cubics, motion), decay, shift, torch.tensor([[0], [1], [0]], device="cpu"), True
         )
-        uniforms, paths, readout = (
-            Uniforms(2**63 + 1, 5, antithetic=True),
-            range(3, 203),
-            Readout.of_the_state(recursion),
-        )
+        uniforms = Uniforms(2**63 + 1, 5, antithetic=True)
+        paths = range(3, 203)
+        readout = Readout.of_the_state(recursion)
         program = Program(
             Steps([recursion], [1]),
             readout._replace(level=readout.level + 2, is_exponential=True),
@@ -127,5 +125,6 @@ def sample(
     kernel = kernel_for(backend, start.device, (recursion.table.motion, recursion.decay, recursion.shift, start))
     if kernel is None:
         return sample_torch(recursion, uniforms, factor, paths, start, dtype)
-    steps, readout = Steps([recursion], [factor]), Readout.of_the_state(recursion)
+    steps = Steps([recursion], [factor])
+    readout = Readout.of_the_state(recursion)
     return run(kernel, Program(steps, readout, uniforms, paths, shared(start)[None], recursion.offsets, dtype))

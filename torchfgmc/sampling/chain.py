@@ -24,10 +24,8 @@ def walk(
 
         return walk_fused(thresholds, uniforms, factor, paths, n_steps)
     # Each step maps every state to the next, and maps compose, so doubling takes the place of a loop over the steps.
-    u, maps = (
-        uniforms(factor, paths, range(n_steps), device)[..., None],
-        torch.zeros((), dtype=torch.uint8, device=device),
-    )
+    u = uniforms(factor, paths, range(n_steps), device)[..., None]
+    maps = torch.zeros((), dtype=torch.uint8, device=device)
     for threshold in thresholds.unbind(1):
         maps = maps + (u >= threshold)
     maps = maps.expand(n_steps, len(paths), len(thresholds))

@@ -20,7 +20,8 @@ LANES = 4
 @compiled()
 def lay_out(knots: np.ndarray, cubics: np.ndarray, slack: float) -> np.ndarray:
     """``[rows, slices, 4]``, coefficients in the share of the slice. ``slack`` is the miss allowed, in probability."""
-    out, width = np.empty((len(knots), GUIDE_SIZE, 4)), 1 / GUIDE_SIZE
+    out = np.empty((len(knots), GUIDE_SIZE, 4))
+    width = 1 / GUIDE_SIZE
     for row in range(len(knots)):
         edges, terms, first = knots[row], cubics[row], 0
         for cell in range(GUIDE_SIZE):
@@ -57,7 +58,8 @@ def four_quantiles(_context: Any, z: Any, u: Any, slices: Any, j: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        reals, integers = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+        reals = ir.VectorType(ir.DoubleType(), LANES)
+        integers = ir.VectorType(ir.IntType(32), LANES)
 
         def address(position: int, index: Any) -> Any:
             data = context.make_array(signature.args[position])(context, builder, arguments[position]).data
@@ -68,10 +70,8 @@ def four_quantiles(_context: Any, z: Any, u: Any, slices: Any, j: Any) -> Any:
 
         place = builder.fmul(builder.load(address(1, arguments[3]), align=8), ir.Constant(reals, [GUIDE_SIZE] * LANES))
         cells = builder.fptosi(place, integers)
-        share, starts = (
-            builder.fsub(place, builder.sitofp(cells, reals)),
-            builder.shl(cells, ir.Constant(integers, [2] * LANES)),
-        )
+        share = builder.fsub(place, builder.sitofp(cells, reals))
+        starts = builder.shl(cells, ir.Constant(integers, [2] * LANES))
         offsets = (
             builder.zext(builder.extract_element(starts, ir.IntType(32)(i)), ir.IntType(64)) for i in range(LANES)
         )

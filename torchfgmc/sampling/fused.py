@@ -26,17 +26,22 @@ _DIRECT: WeakKeyDictionary[QuantileTable, np.ndarray] = WeakKeyDictionary()
 
 
 def forward(program: Program) -> Tensor:
-    (n_steps, n_factors, n_models), readout, n_paths = program.steps.rows.shape, program.readout, len(program.paths)
+    n_steps, n_factors, n_models = program.steps.rows.shape
+    readout = program.readout
+    n_paths = len(program.paths)
     width = len(readout.done if readout.sums is None else readout.sums)
     # NumPy asks for huge pages, which spares most of the page faults of a fresh torch tensor.
     out = np.empty((n_models, n_paths, width), np.float32 if program.dtype == torch.float32 else np.float64)
-    arrays, n_draws = _arrays(program), n_models * n_paths * max(n_steps * n_factors, width)
+    arrays = _arrays(program)
+    n_draws = n_models * n_paths * max(n_steps * n_factors, width)
     in_threads(lambda first, end: loops.forward(out, first, end, *arrays), n_models * -(-n_paths // BLOCK), n_draws)
     return torch.from_numpy(out)
 
 
 def backward(program: Program, gradient: Tensor) -> Gradients:
-    steps, arrays, given = program.steps, _arrays(program), _array(gradient)
+    steps = program.steps
+    arrays = _arrays(program)
+    given = _array(gradient)
     shapes = (
         (*steps.table.knots.shape, 3),
         steps.decay.shape,
@@ -60,7 +65,9 @@ def backward(program: Program, gradient: Tensor) -> Gradients:
 
 
 def _arrays(program: Program) -> tuple[Arrays, Arrays, Arrays, Arrays]:
-    steps, readout, table = program.steps, program.readout, program.steps.table
+    steps = program.steps
+    readout = program.readout
+    table = program.steps.table
     offsets = np.empty((0, 0), np.uint8) if program.offsets is None else _array(program.offsets)
     sums = np.empty((0, 0)) if readout.sums is None else _array(readout.sums)
     knots, cubics, guide = (_array(part).reshape(-1) for part in (table.knots, table.cubics, table.guide))
@@ -89,7 +96,8 @@ def _source(uniforms: Uniforms, paths: range, keys: list[int], given: Tensor | N
 
 
 def walk_fused(thresholds: Tensor, uniforms: Uniforms, factor: int, paths: range, n_steps: int) -> Tensor:
-    out, edges = np.empty((n_steps, len(paths)), np.uint8), _array(thresholds)
+    out = np.empty((n_steps, len(paths)), np.uint8)
+    edges = _array(thresholds)
     given = None if type(uniforms) is Uniforms else uniforms(factor, paths, range(n_steps), CPU)[None]
     source = _source(uniforms, paths, [uniforms.state(factor)], given)
     in_threads(lambda first, end: loops.walk(out, first, end, source, edges), -(-len(paths) // BLOCK), out.size)
@@ -98,7 +106,8 @@ def walk_fused(thresholds: Tensor, uniforms: Uniforms, factor: int, paths: range
 
 def exponential_sums(scales: Tensor, exposures: Tensor, states: Tensor) -> Tensor:
     """``[times, paths]``, as the loop of that name describes."""
-    arrays, out = [_array(part.double()) for part in (scales, exposures, states)], np.empty(states.shape[::2])
+    arrays = [_array(part.double()) for part in (scales, exposures, states)]
+    out = np.empty(states.shape[::2])
     # Later times have fewer deliveries left, so the threads take them in turn.
     order = np.concatenate([np.arange(0, len(out), 2), np.arange(1, len(out), 2)])
 

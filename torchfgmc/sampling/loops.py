@@ -21,7 +21,8 @@ Arrays = tuple[Any, ...]
 
 _UNIT = 2.0**-BITS
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13))
 _EXACT = {"contract"}  # no reordering, so that a path does not depend on its place in a block
 _UNCOUNTED = {"_nrt": False}  # for what allocates nothing: counting references to its arrays would cost a fifth
@@ -41,7 +42,8 @@ def exp(x: float) -> float:
     clipped = min(max(x, -708.0), 709.0)
     rounded = clipped * math.log2(math.e) + _ROUNDER
     k = rounded - _ROUNDER
-    r, c = clipped - k * _LN2_HIGH - k * _LN2_LOW, _TAYLOR
+    r = clipped - k * _LN2_HIGH - k * _LN2_LOW
+    c = _TAYLOR
     r2 = r * r
     r4 = r2 * r2
     high = c[9] + c[10] * r + r2 * (c[11] + c[12] * r)
@@ -127,14 +129,20 @@ def forward(
 ) -> None:
     rows, decay, shift, offsets, starts = steps
     bounds, weights, level, is_exponential, sums = readout
-    n_paths, n_factors, stride = out.shape[1], rows.shape[1], uint64(out.shape[2])
-    x, totals = np.empty((n_factors, BLOCK)), np.empty((len(sums), BLOCK))
+    n_paths = out.shape[1]
+    n_factors = rows.shape[1]
+    stride = uint64(out.shape[2])
+    x = np.empty((n_factors, BLOCK))
+    totals = np.empty((len(sums), BLOCK))
     u, z = np.zeros(BLOCK), np.empty(BLOCK)
-    states, blocks_a_model = np.empty((n_factors, BLOCK), np.uint64), (n_paths + BLOCK - 1) // BLOCK
+    states = np.empty((n_factors, BLOCK), np.uint64)
+    blocks_a_model = (n_paths + BLOCK - 1) // BLOCK
     for block in range(first_block, end_block):
-        model, first = block // blocks_a_model, block % blocks_a_model * BLOCK
+        model = block // blocks_a_model
+        first = block % blocks_a_model * BLOCK
         paths = np.arange(first, min(first + BLOCK, n_paths))
-        size, target = uint64(len(paths)), out[model, first:].reshape(-1)
+        size = uint64(len(paths))
+        target = out[model, first:].reshape(-1)
         _seed(states, source, paths)
         totals[:] = 0.0
         for factor in range(n_factors):
@@ -158,7 +166,8 @@ def forward(
                 _shocks(z, x, weights[model, column], size, is_exponential)
                 scale, added = (level[model, column], 0.0) if is_exponential else (1.0, level[model, column])
                 for i in range(len(sums)):
-                    slope, offset = sums[i, column] * scale, sums[i, column] * added
+                    slope = sums[i, column] * scale
+                    offset = sums[i, column] * added
                     for j in range(size):
                         totals[i, j] += slope * z[j] + offset
                 if not len(sums):
@@ -184,11 +193,19 @@ def backward(
     moments, of_decay, of_weights, of_level, of_starts = found
     rows, decay, shift, offsets, starts = steps
     bounds, weights, level, is_exponential, sums = readout
-    n_steps, n_factors, cubics, four = rows.shape[0], rows.shape[1], table[1], uint64(4)
-    x, shares = np.empty((n_steps + 1, n_factors, BLOCK)), np.empty((n_steps, n_factors, BLOCK))
+    n_steps = rows.shape[0]
+    n_factors = rows.shape[1]
+    cubics = table[1]
+    four = uint64(4)
+    x = np.empty((n_steps + 1, n_factors, BLOCK))
+    shares = np.empty((n_steps, n_factors, BLOCK))
     pieces = np.empty((n_steps, n_factors, BLOCK), np.uint32)
-    u, z, pull, adjoint = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty((n_factors, BLOCK))
-    states, given = np.empty((n_factors, BLOCK), np.uint64), np.empty((gradient.shape[1], BLOCK))
+    u = np.empty(BLOCK)
+    z = np.empty(BLOCK)
+    pull = np.empty(BLOCK)
+    adjoint = np.empty((n_factors, BLOCK))
+    states = np.empty((n_factors, BLOCK), np.uint64)
+    given = np.empty((gradient.shape[1], BLOCK))
     for first in range(0, len(chosen), BLOCK):
         paths = chosen[first : first + BLOCK]
         size = uint64(len(paths))
@@ -197,22 +214,24 @@ def backward(
             for i in range(len(given)):
                 given[i, j] = gradient[paths[j], i]
             for factor in range(n_factors):
-                x[0, factor, j], adjoint[factor, j] = starts[factor, model, min(paths[j], starts.shape[2] - 1)], 0.0
+                x[0, factor, j] = starts[factor, model, min(paths[j], starts.shape[2] - 1)]
+                adjoint[factor, j] = 0.0
         for step in range(n_steps):
             for factor in range(n_factors):
                 _uniforms(u, states, source, factor, step, paths)
-                row, kept = uint64(rows[step, factor, model]), decay[rows[step, factor, model]]
-                before, after, share, own_pieces = (
-                    x[step, factor],
-                    x[step + 1, factor],
-                    shares[step, factor],
-                    pieces[step, factor],
-                )
+                row = uint64(rows[step, factor, model])
+                kept = decay[rows[step, factor, model]]
+                before = x[step, factor]
+                after = x[step + 1, factor]
+                share = shares[step, factor]
+                own_pieces = pieces[step, factor]
                 for j in range(size):
                     own = row + uint64(offsets[step, paths[j]]) if offsets.size else row
                     piece, start, rise = _look_up(u[j], own, table)
-                    after[j], own_pieces[j] = kept * before[j] + (start + rise + shift[own]), piece
-                    share[j], z[j] = rise, cubics[piece * four + four] - start
+                    after[j] = kept * before[j] + (start + rise + shift[own])
+                    own_pieces[j] = piece
+                    share[j] = rise
+                    z[j] = cubics[piece * four + four] - start
                 for j in range(size):
                     share[j] = min(max(share[j] / max(z[j], 1e-300), 0.0), 1.0)
         for done in range(n_steps, -1, -1):
@@ -235,11 +254,14 @@ def backward(
                     for j in range(size):
                         adjoint[factor, j] += weight * pull[j]
             for factor in range(n_factors if done else 0):
-                row, own, share = rows[done - 1, factor, model], adjoint[factor], shares[done - 1, factor]
+                row = rows[done - 1, factor, model]
+                own = adjoint[factor]
+                share = shares[done - 1, factor]
                 of_decay[row] += _dot(own, x[done - 1, factor], size)
                 own_pieces, kept = pieces[done - 1, factor], decay[row]
                 for j in range(size):
-                    at, value = uint64(own_pieces[j]) * uint64(3), own[j] * share[j]
+                    at = uint64(own_pieces[j]) * uint64(3)
+                    value = own[j] * share[j]
                     moments[at] += own[j]
                     moments[at + uint64(1)] += value
                     moments[at + uint64(2)] += value * share[j]
@@ -269,7 +291,8 @@ def _dot(one: np.ndarray, other: np.ndarray, size: np.uint64) -> float:
 @compiled()
 def walk(out: np.ndarray, first_block: int, end_block: int, source: Arrays, thresholds: np.ndarray) -> None:
     """A Markov chain's states, ``[steps, paths]``."""
-    u, states = np.empty(BLOCK), np.empty((1, BLOCK), np.uint64)
+    u = np.empty(BLOCK)
+    states = np.empty((1, BLOCK), np.uint64)
     now = np.empty(BLOCK, np.int64)
     for first in range(first_block * BLOCK, end_block * BLOCK, BLOCK):
         paths = np.arange(first, min(first + BLOCK, out.shape[1]))
@@ -296,7 +319,8 @@ def exponential_sums(
         for start in range(0, out.shape[1], BLOCK):
             total = out[time, start : start + BLOCK]
             size = uint64(len(total))
-            x[:, : len(total)], total[:] = states[time, :, start : start + BLOCK], 0.0
+            x[:, : len(total)] = states[time, :, start : start + BLOCK]
+            total[:] = 0.0
             for delivery in range(scales.shape[1]):
                 scale = scales[time, delivery]
                 if scale:

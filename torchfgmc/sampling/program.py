@@ -73,7 +73,9 @@ class Program(NamedTuple):
 
     def source(self) -> tuple[list[int], Tensor | None]:
         """Each factor's generator, and the uniforms themselves, ``[factors, steps, paths]``, if not SplitMix's."""
-        uniforms, factors, steps = self.uniforms, self.steps.factors, range(len(self.steps.rows))
+        uniforms = self.uniforms
+        factors = self.steps.factors
+        steps = range(len(self.steps.rows))
         if type(uniforms) is Uniforms:
             return [uniforms.state(factor) for factor in factors], None
         return [0] * len(factors), torch.stack(

@@ -106,11 +106,9 @@ class QuantileTable:
 
     def __call__(self, u: Tensor, rows: Tensor, is_drawn: bool = False) -> Tensor:
         """Quantiles at ``u`` in [0, 1), from ``rows`` that broadcast against it; differentiable in the law only."""
-        shape, coefficients, knots = (
-            torch.broadcast_shapes(u.shape, rows.shape),
-            self._coefficients,
-            self.knots.flatten(),
-        )
+        shape = torch.broadcast_shapes(u.shape, rows.shape)
+        coefficients = self._coefficients
+        knots = self.knots.flatten()
         is_searched = is_drawn and u.device.type != "cpu" and len(self.knots) < 2**10
         piece = (self._pieces_by_search if is_searched else self._pieces_by_guide)(u.expand(shape), rows)
         u = u.expand(shape).flatten()

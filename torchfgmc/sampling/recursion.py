@@ -66,8 +66,12 @@ def _sample_on_device(
 ) -> Tensor:
     """All the steps of many paths at once, with no launch for each step, and no wait for the device."""
     device, (n_steps, n_models) = start.device, recursion.rows.shape
-    table, shift, rows = recursion.table.on(device), recursion.shift.to(device), recursion.rows.to(device)[..., None]
-    decay, width, blocks = recursion.decay[recursion.rows][..., None], max(_DEVICE_TILE // (n_steps * n_models), 1), []
+    table = recursion.table.on(device)
+    shift = recursion.shift.to(device)
+    rows = recursion.rows.to(device)[..., None]
+    decay = recursion.decay[recursion.rows][..., None]
+    width = max(_DEVICE_TILE // (n_steps * n_models), 1)
+    blocks = []
     for i, x in enumerate(start.split(width, 1)):
         some = slice(i * width, (i + 1) * width)
         own = rows if recursion.offsets is None else rows + recursion.offsets[:, None, some]

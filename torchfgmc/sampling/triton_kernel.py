@@ -41,7 +41,8 @@ def _block(keys, n_paths, n_factors, first_path, antithetic, FACTORS: tl.constex
     path = (tl.program_id(0) % blocks).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     factor = tl.arange(0, FACTORS).to(tl.int64)
     is_path, is_factor = path < n_paths, factor < n_factors
-    path, factor = tl.minimum(path, n_paths - 1), tl.minimum(factor, n_factors - 1)
+    path = tl.minimum(path, n_paths - 1)
+    factor = tl.minimum(factor, n_factors - 1)
     states = _mix(tl.load(keys + factor)[:, None] + (((first_path + path) >> antithetic) + 1)[None, :] * _GAMMA)
     return model, path, factor, is_path, is_factor, states
 
@@ -60,11 +61,13 @@ def _draw(
     row = tl.load(rows + (step * n_factors + factor) * n_models + model)[:, None] + 0 * path[None, :]
     if HAS_OFFSETS:
         row += tl.load(offsets + step * n_paths + path).to(tl.int64)[None, :]
-    piece, last = row * n_pieces, (row + 1) * n_pieces - 1
+    piece = row * n_pieces
+    last = (row + 1) * n_pieces - 1
     for level in tl.static_range(DEPTH):  # a search with no branch, so the threads of a warp stay together
         trial = tl.minimum(piece + (1 << (DEPTH - 1 - level)), last)
         piece = tl.where(tl.load(knots + trial) <= u, trial, piece)
-    t, terms = u - tl.load(knots + piece), cubics + 4 * piece
+    t = u - tl.load(knots + piece)
+    terms = cubics + 4 * piece
     return row, piece, tl.load(terms), t * (tl.load(terms + 1) + t * (tl.load(terms + 2) + t * tl.load(terms + 3)))
 
 
@@ -91,7 +94,8 @@ def forward_kernel(
             place = (((done * n_factors + factor) * n_models + model) * n_paths)[:, None] + path[None, :]
             tl.store(kept + place, x, is_factor[:, None] & is_path[None, :])
         else:
-            column, end = tl.load(bounds + done), tl.load(bounds + done + 1)
+            column = tl.load(bounds + done)
+            end = tl.load(bounds + done + 1)
             while column < end:
                 at = model * n_columns + column
                 shock = tl.sum(tl.load(weights + at * n_factors + factor, is_factor, 0.0)[:, None] * x, 0)
@@ -113,15 +117,14 @@ def backward_kernel(
         keys, n_paths, n_factors, first_path, antithetic, FACTORS, BLOCK
     )
     is_real = is_factor[:, None] & is_path[None, :]
-    first, a_step = (
-        ((factor * n_models + model) * n_paths)[:, None] + path[None, :],
-        (model * 0 + n_factors) * n_models * n_paths,
-    )
+    first = ((factor * n_models + model) * n_paths)[:, None] + path[None, :]
+    a_step = (model * 0 + n_factors) * n_models * n_paths
     adjoint = tl.zeros((FACTORS, BLOCK), tl.float64)
     done = model * 0 + n_steps
     while done >= 0:
         x = tl.load(kept + first + done * a_step)
-        column, end = tl.load(bounds + done), tl.load(bounds + done + 1)
+        column = tl.load(bounds + done)
+        end = tl.load(bounds + done + 1)
         while column < end:
             at = model * n_columns + column
             weight = tl.load(weights + at * n_factors + factor, is_factor, 0.0)[:, None]
@@ -164,7 +167,9 @@ def forward(program: Program) -> Tensor:
 
 
 def backward(program: Program, gradient: Tensor) -> Gradients:
-    (arguments, constants, grid), steps, readout = _launch(program), program.steps, program.readout
+    arguments, constants, grid = _launch(program)
+    steps = program.steps
+    readout = program.readout
     kept = gradient.new_empty(len(steps.rows) + 1, *steps.rows.shape[1:], len(program.paths))
     shapes = (*steps.table.knots.shape, 3), steps.decay.shape, readout.weights.shape, readout.level.shape
     moments, decay, *others = found = [gradient.new_zeros(shape) for shape in (*shapes, program.starts.shape)]
@@ -176,8 +181,12 @@ def backward(program: Program, gradient: Tensor) -> Gradients:
 
 def _launch(program: Program) -> tuple[list[Any], dict[str, Any], tuple[int]]:
     assert program.readout.sums is None
-    steps, readout, device = program.steps, program.readout, program.starts.device
-    (n_steps, n_factors, n_models), table, n_paths = steps.rows.shape, steps.table.on(device), len(program.paths)
+    steps = program.steps
+    readout = program.readout
+    device = program.starts.device
+    n_steps, n_factors, n_models = steps.rows.shape
+    table = steps.table.on(device)
+    n_paths = len(program.paths)
     states, given = program.source()
     keys = torch.tensor([splitmix.signed(state) for state in states], device="cpu")
     tensors = [keys, keys if given is None else given, keys if program.offsets is None else program.offsets]

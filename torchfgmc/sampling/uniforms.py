@@ -77,7 +77,8 @@ class SobolUniforms(Uniforms):
 
 @lru_cache(maxsize=64)
 def _scrambled(uniforms: SobolUniforms, factor: int, steps: range) -> tuple[Tensor, Tensor]:
-    n_bits, dimension = SobolEngine.MAXBIT, steps.stop * uniforms.n_factors
+    n_bits = SobolEngine.MAXBIT
+    dimension = steps.stop * uniforms.n_factors
     if dimension > SobolEngine.MAXDIM:
         raise ValueError(f"Sobol points allow at most {SobolEngine.MAXDIM} steps times factors. Set sobol=False.")
     with CPU:

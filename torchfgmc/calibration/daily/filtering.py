@@ -31,7 +31,8 @@ class Filter:
     def __init__(self, data: Observations, season: np.ndarray, calendar: Calendar | None) -> None:
         self.values = data.values() - season
         widths = data.values(1) - data.values(-1)
-        self._noise, self._log_ticks = (widths[1:] ** 2 + widths[:-1] ** 2) / 12, np.log(widths[1:])
+        self._noise = (widths[1:] ** 2 + widths[:-1] ** 2) / 12
+        self._log_ticks = np.log(widths[1:])
         days = data.prices.index.to_numpy("datetime64[D]")
         gaps = np.diff(days).astype(int).clip(max=_LONGEST_GAP)
         # Row i has the days whose steps lead to price i + 1, the latest first.
@@ -46,7 +47,8 @@ class Filter:
         mixtures, decays, variance = [], [], 0.0
         for i, process in enumerate(parts.processes):
             day = process.transition(0.0, DAY)
-            decay, cumulants = day.decay.item(), np.array([day.cumulant(k).item() for k in (1, 2, 3, 4)])
+            decay = day.decay.item()
+            cumulants = np.array([day.cumulant(k).item() for k in (1, 2, 3, 4)])
             activity = np.append(np.outer(parts.by_month[i], parts.by_weekday), 0.0)[self._cells]
             carried = decay ** np.outer(np.arange(1, 5), np.arange(activity.shape[1]))
             over_gaps = (cumulants[:, None] * carried) @ activity.T

@@ -82,7 +82,8 @@ def _shrunk(seasonal: pd.DataFrame) -> pd.Series:
 
     A slow level leaves a few years with little to say of the season, which would otherwise be mostly noise.
     """
-    coefficients, names = seasonal["estimate"].copy(), seasonal.index
+    coefficients = seasonal["estimate"].copy()
+    names = seasonal.index
     coefficients["level"] = 0.0
     for block in names.str.match("cos|sin"), names.str.endswith("day"):
         signal = ((seasonal["estimate"] / seasonal["stderr"])[block] ** 2).sum()

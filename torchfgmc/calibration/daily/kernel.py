@@ -37,11 +37,15 @@ def run_filter(
         slow, fast: ``[kinds, regimes, components, 3]``, the innovations.
         state: ``[regimes, 3]``, of the fast factor at the first value. It is overwritten with that at the last.
     """
-    n_regimes, log_densities, tails = len(state), np.empty(len(kinds)), np.zeros((len(kinds), 2))
+    n_regimes = len(state)
+    log_densities = np.empty(len(kinds))
+    tails = np.zeros((len(kinds), 2))
     after = np.empty_like(state)
     for t, kind in enumerate(kinds):
         kept_slow, kept_fast = decays[kind]
-        gap, move, total = kept_fast - kept_slow, values[t + 1] - kept_slow * values[t], 0.0
+        gap = kept_fast - kept_slow
+        move = values[t + 1] - kept_slow * values[t]
+        total = 0.0
         for regime in range(n_regimes):
             prior = mean = square = 0.0
             for before in range(n_regimes):
@@ -57,7 +61,8 @@ def run_filter(
             for i in range(slow.shape[2]):
                 for j in range(fast.shape[2]):
                     weight = slow[kind, regime, i, WEIGHT] * fast[kind, regime, j, WEIGHT]
-                    jump, jump_variance = fast[kind, regime, j, MEAN], fast[kind, regime, j, VARIANCE]
+                    jump = fast[kind, regime, j, MEAN]
+                    jump_variance = fast[kind, regime, j, VARIANCE]
                     surprise = move - gap * mean - slow[kind, regime, i, MEAN] - jump
                     precision = 1 / (gap**2 * variance + slow[kind, regime, i, VARIANCE] + jump_variance + noise[t])
                     distance = surprise**2 * precision / 2
@@ -80,6 +85,7 @@ def run_filter(
             total += prior * density
         for regime in range(n_regimes):
             state[regime, WEIGHT] = after[regime, WEIGHT] / total
-            state[regime, MEAN], state[regime, VARIANCE] = after[regime, MEAN], after[regime, VARIANCE]
+            state[regime, MEAN] = after[regime, MEAN]
+            state[regime, VARIANCE] = after[regime, VARIANCE]
         log_densities[t] = math.log(total / math.sqrt(2 * math.pi))
     return log_densities, tails

@@ -52,7 +52,8 @@ class Estimate(NamedTuple):
         """The fields of a fit that depend on the prices."""
         season = self.season_at(data.prices.index)
         prices = Filter(data, season.to_numpy(), settings.calendar)
-        found, level = prices(self.parts, with_scores=True), season + self.parts.level
+        found = prices(self.parts, with_scores=True)
+        level = season + self.parts.level
         fast = found.state[:, WEIGHT] @ found.state[:, MEAN]
         usual = level + (prices.values.mean() - self.parts.level)  # skewed factors have a mean of their own
         starts = [prices.values[-1] - self.parts.level - fast, fast][: len(self.parts.processes)]
@@ -67,7 +68,8 @@ class Estimate(NamedTuple):
 
     def _model(self, data: Observations, settings: FitSettings, starts: list[float], now: np.ndarray) -> SpotModel:
         """Its curve is the expected price, so its factors start at 0."""
-        dates, today = settings.curve_dates(data.prices.index[-1], DAY), stamp(data.prices.index[-1])
+        dates = settings.curve_dates(data.prices.index[-1], DAY)
+        today = stamp(data.prices.index[-1])
         model = self.with_regimes(float(data.prices.iloc[-1]), today, data, settings, now)
         dynamics: Any = model.prepare()
         years = dynamics.grid(dates)

@@ -83,7 +83,8 @@ class Structure(NamedTuple):
         by_weekday = np.array([1.0] * 5 + [values.get("weekend", 1.0)] * 2)
         # The further a regime is from the middle, the sooner the chain turns back.
         pull = values.get("pull", 1.0) ** rank
-        wilder, calmer = values.get("wilder", 0.0) / pull[:-1], values.get("calmer", 0.0) * pull[1:]
+        wilder = values.get("wilder", 0.0) / pull[:-1]
+        calmer = values.get("calmer", 0.0) * pull[1:]
         moves = np.diag(wilder / (1 + 2 * wilder), 1) + np.diag(calmer / (1 + 2 * calmer), -1)
         transitions = moves + np.diag(1 - moves.sum(1))
         return Parts(processes, np.array(by_month), by_weekday, np.array(levels), transitions, values["level"])

@@ -53,7 +53,8 @@ def _pairs(series: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def fit_component(series: np.ndarray, numbers: np.ndarray, family: type[OUProcess], min_tail_rate: float) -> Component:
     """The tails are the likeliest for a day's innovations."""
-    speed, (now, before) = speed_of(series, numbers), _pairs(series, numbers)
+    speed = speed_of(series, numbers)
+    now, before = _pairs(series, numbers)
     b = speed["estimate"].item()
     gaussian = GaussianOU(b, math.sqrt(2 * b))
     if family is GaussianOU:

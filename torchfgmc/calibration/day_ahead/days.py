@@ -66,11 +66,13 @@ class Places(NamedTuple):
 def tables_of(data: Observations, calendar: Calendar | None) -> tuple[Table, Table]:
     """The hours of each whole day, and the quarter-hours of those that have prices within the hour."""
     places = Places.of(data.prices.index, calendar)
-    cells, size = places.rows * QUARTERS + places.quarters, len(places.days.dates) * QUARTERS
+    cells = places.rows * QUARTERS + places.quarters
+    size = len(places.days.dates) * QUARTERS
     counts = np.bincount(cells, minlength=size).reshape(-1, HOURS, 4)
     sums = np.bincount(cells, data.values(), size).reshape(-1, HOURS, 4)
     with np.errstate(invalid="ignore"):
-        hours, quarters = pd.DataFrame(sums.sum(2) / counts.sum(2)), pd.DataFrame((sums / counts).reshape(-1, 4))
+        hours = pd.DataFrame(sums.sum(2) / counts.sum(2))
+        quarters = pd.DataFrame((sums / counts).reshape(-1, 4))
     is_whole = (hours.count(axis=1) >= _FEWEST_HOURS).to_numpy()
     is_split = is_whole & (((counts > 0).sum(2) > 1).sum(1) >= _FEWEST_HOURS)
     filled = hours.interpolate(axis=1, limit_direction="both").to_numpy()

@@ -34,13 +34,16 @@ def fit_day_ahead(data: Observations, families: Sequence[type[OUProcess]] | None
     hours, quarters = tables_of(data, settings.calendar)
     kinds: list[Any] = [GaussianOU, *[OUNTS] * _HOURLY_FACTORS] if families is None else list(families)
     _check(hours, kinds)
-    days, terms = hours.days, Terms.chosen(hours.days, settings)
+    days = hours.days
+    terms = Terms.chosen(hours.days, settings)
     coefficients, departures = fit_season(hours, terms)
-    regressors, means = terms.of_mean(days), departures.mean(1)
+    regressors = terms.of_mean(days)
+    means = departures.mean(1)
 
     level, parameters, on_bound = None, [], []
     if len(kinds) > 1 and kinds[0] is GaussianOU:
-        best, kinds = fit_level(days.numbers, means, regressors.to_numpy()), kinds[1:]
+        best = fit_level(days.numbers, means, regressors.to_numpy())
+        kinds = kinds[1:]
         level = Level(*best.values.values())
         departures = departures - level.expected(days.numbers, means, with_hindsight=True)[:, None]
         parameters.append(best.box.estimates(best.point, best.covariance()).filter(like="slow", axis=0))
@@ -49,7 +52,8 @@ def fit_day_ahead(data: Observations, families: Sequence[type[OUProcess]] | None
     season = Season(terms, coefficients, *fit_scales(Table(days, departures), terms))
     # In the log form a tail must be light enough for the factor's largest loading.
     rate = settings.min_tail_rate * LARGEST_SIZE * (data.form == "log")
-    factors, ramps = _of_hours(Table(days, departures), season, kinds, families is None, rate), None
+    factors = _of_hours(Table(days, departures), season, kinds, families is None, rate)
+    ramps = None
     if _count_in_a_row(quarters) >= _FEWEST_SPLIT_DAYS:
         ramps, left = fit_ramps(quarters)
         factors = [factor._replace(loading=factor.loading @ ramps.matrix) for factor in factors]
@@ -79,7 +83,9 @@ def fit_day_ahead(data: Observations, families: Sequence[type[OUProcess]] | None
 def _of_hours(
     departures: Table, season: Season, kinds: Sequence[type[OUProcess]], with_spikes: bool, rate: float
 ) -> list[_DailyFactor]:
-    (days, left), growth, found = departures, season.growth(departures.days), []
+    days, left = departures
+    growth = season.growth(departures.days)
+    found = []
     scales = season.scales[days.months, days.kinds] * growth[:, None]
     for name, sign in (("spikes", 1), ("dips", -1)) if with_spikes else ():
         if spikes := fit_spikes(departures, scales, growth, sign, rate):

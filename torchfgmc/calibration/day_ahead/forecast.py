@@ -30,8 +30,10 @@ class States(NamedTuple):
 
 def states_of(estimate: Estimate, data: Observations, calendar: Calendar | None) -> States:
     hours, quarters = tables_of(data, calendar)
-    days, departures = hours.days, hours.values - estimate.season.mean(hours.days)
-    means, slow = departures.mean(1), np.zeros(len(departures))
+    days = hours.days
+    departures = hours.values - estimate.season.mean(hours.days)
+    means = departures.mean(1)
+    slow = np.zeros(len(departures))
     if estimate.level is not None:
         slow = estimate.level.expected(days.numbers, means, with_hindsight=False)
     inverses = np.linalg.pinv(np.moveaxis(estimate.by_hour(), 0, 2), _RIDGE)[days.months, days.kinds]
@@ -46,12 +48,14 @@ def states_of(estimate: Estimate, data: Observations, calendar: Calendar | None)
 def scores_of(estimate: Estimate, states: States, tick: float) -> tuple[pd.Series, float]:
     """The normal score of each day's mean, given the day before, and the log-likelihood of their ticks."""
     now = np.flatnonzero(np.diff(states.days.numbers) == 1) + 1
-    days, kept = states.days.where(now), _decays(estimate, np.ones(1))[0]
+    days = states.days.where(now)
+    kept = _decays(estimate, np.ones(1))[0]
     weights = estimate.loadings.mean(-1)[:, days.months, days.kinds].T * estimate.season.growth(days)[:, None]
     surprises = states.means[now] - states.slow[now - 1] - (weights * states.daily[now - 1]) @ kept
     processes = estimate.processes
     if estimate.level is not None:
-        processes, weights = [*processes, estimate.level.process], np.column_stack([weights, np.ones(len(now))])
+        processes = [*processes, estimate.level.process]
+        weights = np.column_stack([weights, np.ones(len(now))])
     innovations = [one.simulate([DAY], _DRAWS, 0, stream=FIRST_STREAM + i) for i, one in enumerate(processes)]
     centred = [draws[:, 0] - one.cumulant(1, DAY) for one, draws in zip(processes, innovations, strict=True)]
     # The law of their weighted sum is that of those draws, smoothed by a narrow logistic law.
@@ -69,7 +73,8 @@ def model_from(estimate: Estimate, states: States, data: Observations, settings:
     step = pd.Timedelta(days=1) / estimate.loadings.shape[-1]
     last = data.prices.index[-1]
     times = settings.curve_dates(last - pd.Timedelta(minutes=last.minute) % step, step)
-    read, today = Reader(times, settings.calendar), stamp(last)
+    read = Reader(times, settings.calendar)
+    today = stamp(last)
     ahead = (read.days.dates - states.days.dates[-1]).days.to_numpy()
     slow = np.zeros(len(ahead))
     if estimate.level is not None:
@@ -79,7 +84,8 @@ def model_from(estimate: Estimate, states: States, data: Observations, settings:
     processes = [*([estimate.level.process] if estimate.level else []), *estimate.processes]
     loadings: list[Any] = [1.0] * (estimate.level is not None)
     loadings += [Profile("month_and_hour", _rounded(table.flatten())) for table in estimate.loadings]
-    price, years = float(data.prices.iloc[-1]), ((times - last) / YEAR).to_numpy().clip(min=0)
+    price = float(data.prices.iloc[-1])
+    years = ((times - last) / YEAR).to_numpy().clip(min=0)
     model = DayAheadModel(
         processes, abs(price), settings.rate, data.form, 0.0, today, loadings=loadings, calendar=settings.calendar
     )

@@ -65,7 +65,8 @@ def _resized(estimate: Estimate, dearness: np.ndarray, sizes: Mapping[str, float
     """The tilt calms the cheap hours, where real prices stick near 0."""
     loadings = estimate.loadings.copy()
     is_shape, is_quarter = (np.char.startswith(estimate.names, role) for role in ("shape", "quarter"))
-    mean, an_hour = loadings[is_shape].mean(-1, keepdims=True), loadings.shape[-1] // HOURS
+    mean = loadings[is_shape].mean(-1, keepdims=True)
+    an_hour = loadings.shape[-1] // HOURS
     shape = loadings[is_shape] - mean
     padded = np.pad(shape, [(0, 0)] * 3 + [(an_hour, an_hour)], "symmetric")
     smooth = (padded[..., : -2 * an_hour] + 2 * shape + padded[..., 2 * an_hour :]) / 4

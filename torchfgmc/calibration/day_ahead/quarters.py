@@ -21,7 +21,8 @@ def fit_ramps(table: Table) -> tuple[Ramps, np.ndarray]:
     """By least squares for each hour, and what that leaves of the table."""
     by_hour = table.values.reshape(-1, HOURS, 4)
     hours, each = by_hour.mean(2), np.eye(HOURS)
-    matrix, teeth = each[:, :, None].repeat(4, 2), np.zeros((HOURS, 4))
+    matrix = each[:, :, None].repeat(4, 2)
+    teeth = np.zeros((HOURS, 4))
     for hour in range(HOURS):
         rises = np.column_stack([each[other] - each[hour] for other in (hour - 1, hour + 1) if 0 <= other < HOURS])
         regressors = np.column_stack([np.ones(len(hours)), hours @ rises])

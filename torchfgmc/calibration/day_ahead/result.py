@@ -22,7 +22,8 @@ _PATHS_AT_ONCE = 50
 
 def filtered(estimate: Estimate, data: Observations, settings: FitSettings) -> dict[str, Any]:
     """The fields of a fit that depend on the prices."""
-    states, read = states_of(estimate, data, settings.calendar), Reader(data.prices.index, settings.calendar)
+    states = states_of(estimate, data, settings.calendar)
+    read = Reader(data.prices.index, settings.calendar)
     scores, log_likelihood = scores_of(estimate, states, float(np.median(data.values(1) - data.values(-1))))
     season = pd.Series(read(estimate.mean(read.days)), data.prices.index)
     return {
@@ -73,7 +74,8 @@ class DayAheadFit(HistoryFit):
         ]
 
     def draw(self, n: int, seed: int) -> Tensor:
-        read, values = Reader(self.prices.index, self.settings.calendar), np.empty((n, len(self.prices)))
+        read = Reader(self.prices.index, self.settings.calendar)
+        values = np.empty((n, len(self.prices)))
         draws = self.estimate.draws(read.days, n, seed)
         for first in range(0, n, _PATHS_AT_ONCE):
             some = slice(first, first + _PATHS_AT_ONCE)

@@ -28,7 +28,8 @@ class Terms(NamedTuple):
             check_choice(name, getattr(settings, name), (None, True, False))
         if settings.daily is False:
             raise ValueError("daily=False takes out the shape of a day, which this model is made of. Leave it out.")
-        years, yearly = (days.numbers[-1] + 1) / _YEAR, settings.yearly
+        years = (days.numbers[-1] + 1) / _YEAR
+        yearly = settings.yearly
         supported = _HARMONICS if years >= 0.95 else 2 * int(years >= _SHORTEST_SEASON)
         harmonics = supported if yearly is None else as_count("yearly", yearly, 0)
         if harmonics > _MOST_HARMONICS or (years < 0.95 and harmonics > supported):
@@ -92,11 +93,15 @@ def fit_season(table: Table, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
 
 def fit_scales(departures: Table, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
     """The ``scales`` and ``growths`` of a ``Season``, by a gamma regression of the departures' sizes."""
-    days, sizes = departures.days, np.abs(departures.values)
+    days = departures.days
+    sizes = np.abs(departures.values)
     sizes = sizes + 0.01 * sizes.mean()
-    regressors, trend = terms.of_scale(days.months, days.kinds), terms.trend(days)
-    by_hour, by_year = np.linalg.pinv(regressors), np.linalg.pinv(np.column_stack([trend, np.ones(len(trend))]))[:-1]
-    own, growths = by_hour @ np.log(sizes), np.zeros(trend.shape[1])
+    regressors = terms.of_scale(days.months, days.kinds)
+    trend = terms.trend(days)
+    by_hour = np.linalg.pinv(regressors)
+    by_year = np.linalg.pinv(np.column_stack([trend, np.ones(len(trend))]))[:-1]
+    own = by_hour @ np.log(sizes)
+    growths = np.zeros(trend.shape[1])
 
     def misses() -> np.ndarray:
         return sizes / np.exp(regressors @ own + (trend @ growths)[:, None]) - 1

@@ -130,7 +130,8 @@ def _search(moves: Moves, structure: Structure, progress: str | None) -> tuple[M
     box = structure.box(math.sqrt((moves.values**2).sum(0).max() / (DAY * moves.days.sum())))
 
     def residuals(point: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        real, model = Moments.of(moves.values * kept[:, None]), structure.parts(box.values(point)).moments(moves, kept)
+        real = Moments.of(moves.values * kept[:, None])
+        model = structure.parts(box.values(point)).moments(moves, kept)
         ratios = (real.squares.sum(0) + 1e-300) / (model.squares.sum(0) + 1e-300)
         misses = model.correlations(moves.is_seen) - real.correlations(moves.is_seen)
         found = [weights * np.log(ratios) / 2, (pairs * misses)[pairs > 0] * math.sqrt(8 / n_nearbys)]
@@ -162,7 +163,8 @@ def _with_tails(
         values = {"b": parts.speeds[i], "variance": parts.sigmas[i] ** 2, "p_plus": tail_rate, "p_minus": tail_rate}
         return process_at(families[i], values)
 
-    weights, steps = parts.exposures(moves)[:, 0] ** 4 * parts.activity_of(moves), (DAY * moves.days).tolist()
+    weights = parts.exposures(moves)[:, 0] ** 4 * parts.activity_of(moves)
+    steps = (DAY * moves.days).tolist()
     at_one = sum(weights[:, i] @ process(i, 1.0).cumulant(4, steps).numpy() for i in range(len(families)))
     excess = moves.values[:, 0] ** 4 - 3 * parts.moments(moves, np.ones(len(steps))).squares[:, 0] ** 2
     if not at_one:
@@ -184,5 +186,6 @@ def _last_curve(settlements: pd.DataFrame, notes: list[str]) -> QuotedCurve:
     """Of the last date with a quote for the future."""
     starts = pd.DatetimeIndex([delivery_period(label)[0] for label in settlements.columns])
     ahead = settlements.where(settlements.index.to_numpy()[:, None] < starts.to_numpy()).dropna(how="all")
-    quotes, today = ahead.iloc[-1].dropna(), ahead.index[-1].date()
+    quotes = ahead.iloc[-1].dropna()
+    today = ahead.index[-1].date()
     return bridged_curve(quotes, today.isoformat(), notes)

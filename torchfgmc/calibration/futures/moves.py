@@ -65,7 +65,8 @@ def moves_of(settlements: pd.DataFrame, form: Form, notes: list[str]) -> Moves:
             f"A fit needs {_FEWEST_MOVES} moves from one trade date to the next in each of two nearby contracts, but "
             f"{len(names)} have them. Give a longer history. For one price, use calibrate."
         )
-    contract, is_seen = np.column_stack(columns), np.column_stack(seen)
+    contract = np.column_stack(columns)
+    is_seen = np.column_stack(seen)
     values = np.where(is_seen, np.take_along_axis(changes, contract, 1), 0.0)
     piece = np.arange(lengths[contract].max() + 1)
     edges = periods[contract, :1].astype("datetime64[M]") + np.minimum(piece, lengths[contract].clip(min=1)[..., None])

@@ -108,11 +108,14 @@ class FuturesFit:
         }
 
     def _measured(self, values: np.ndarray) -> dict[str, float]:
-        moves, table = self.moves, self._by_nearby(Moments.of(values))
+        moves = self.moves
+        table = self._by_nearby(Moments.of(values))
         found = {name: table["volatility"][name] for name in self._meanings() if name in moves.names}
         found["correlation"] = table["correlation"].get("M12", table["correlation"].iloc[-1])
-        front, month = values[moves.is_seen[:, 0], 0], moves.months[moves.is_seen[:, 0], 0, 0]
-        winter, summer = front[np.isin(month, [11, 0, 1])], front[np.isin(month, [5, 6, 7])]
+        front = values[moves.is_seen[:, 0], 0]
+        month = moves.months[moves.is_seen[:, 0], 0, 0]
+        winter = front[np.isin(month, [11, 0, 1])]
+        summer = front[np.isin(month, [5, 6, 7])]
         if min(len(winter), len(summer)) >= 20:
             found["winter_over_summer"] = math.sqrt((winter**2).mean() / (summer**2).mean())
         return found | {"typical_move": np.abs(front).mean() / math.sqrt((front**2).mean())}
@@ -164,7 +167,8 @@ class FuturesFit:
             f"The model misses {', '.join(missed)}" if len(missed) else "The model misses none of the facts"
         )
         moves, table = self.moves, self.nearbys
-        month, years = moves.months[:, 0, 0], DAY * moves.days * moves.is_seen[:, 0]
+        month = moves.months[:, 0, 0]
+        years = DAY * moves.days * moves.is_seen[:, 0]
         with np.errstate(invalid="ignore"):
             by_month = [
                 np.sqrt(np.bincount(month, squares[:, 0], 12) / np.bincount(month, years, 12))
@@ -186,7 +190,8 @@ class FuturesFit:
         return figure
 
     def __repr__(self) -> str:
-        dates, kinds = self.settlements.index, " + ".join(type(factor.steady).__name__ for factor in self.model.factors)
+        dates = self.settlements.index
+        kinds = " + ".join(type(factor.steady).__name__ for factor in self.model.factors)
         return "\n".join(
             [
                 f"{kinds}, {self.model.form} form, fitted to {len(self.moves.names)} nearby contracts on "

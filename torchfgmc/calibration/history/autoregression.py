@@ -24,16 +24,20 @@ def least_squares_season(data: Observations, regressors: np.ndarray, known: np.n
 
 def autoregression(data: Observations, known: np.ndarray, terms: pd.DataFrame) -> tuple[Moments, pd.DataFrame]:
     """The moments of the values less what is ``known``, and the ``estimate`` and ``stderr`` of each seasonal term."""
-    values, dt, regressors = data.values() - known, data.steps[0], terms.to_numpy()
+    values = data.values() - known
+    dt = data.steps[0]
+    regressors = terms.to_numpy()
     coefficients = least_squares_season(data, regressors, known)
     ends, usual = data.ends, data.rows == 0
     deviation = values - regressors @ coefficients
     if deviation.std() < 1e-9 * np.abs(data.values()).max():
         raise ValueError("The trend and the season explain the prices exactly, so there is nothing random to fit.")
-    now, before = deviation[ends[usual]], deviation[ends[usual] - 1]
+    now = deviation[ends[usual]]
+    before = deviation[ends[usual] - 1]
     b = max(-math.log(np.clip(now @ before / (before @ before), 0.05, 1.0)) / dt, 0.1)
     kept = GaussianOU(b, 1.0).transition(0.0, data.steps.tolist()).decay.numpy()[data.rows]
-    filtered, target = regressors[ends] - kept[:, None] * regressors[ends - 1], values[ends] - kept * values[ends - 1]
+    filtered = regressors[ends] - kept[:, None] * regressors[ends - 1]
+    target = values[ends] - kept * values[ends - 1]
     coefficients = np.linalg.lstsq(filtered, target, rcond=None)[0]
     innovations = target - filtered @ coefficients
     errors = np.sqrt((np.linalg.pinv(filtered) ** 2) @ innovations**2)

@@ -46,7 +46,8 @@ def bound_notes(best: Maximum, min_tail_rate: float) -> list[str]:
     """What it means that the search ended on a bound, or did not end."""
     notes, on_bound = [], best.box.on_bound(best.point)
     for coordinate in (one for one in best.box.coordinates if one.name in on_bound):
-        value, kind = best.values[coordinate.name], coordinate.name.rpartition(".")[2]
+        value = best.values[coordinate.name]
+        kind = coordinate.name.rpartition(".")[2]
         is_lower = value - coordinate.lower < coordinate.upper - value
         side, bound = ("lower", coordinate.lower) if is_lower else ("upper", coordinate.upper)
         note = f"{coordinate.name} ended on its {side} bound, {bound:.4g}."

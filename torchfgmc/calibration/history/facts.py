@@ -39,7 +39,8 @@ def facts_of(data: Observations) -> dict[str, Fact]:
 
 def measured(data: Observations, replicas: np.ndarray) -> pd.DataFrame:
     """A column for each fact, and a row for the history and then for each replica."""
-    paths, index = np.vstack([data.prices.to_numpy(), replicas]), data.prices.index
+    paths = np.vstack([data.prices.to_numpy(), replicas])
+    index = data.prices.index
     with np.errstate(divide="ignore", invalid="ignore"):
         if data.is_intraday:
             return hourly_facts(paths, index)
@@ -60,7 +61,8 @@ def daily_facts(values: np.ndarray, dates: pd.DatetimeIndex) -> pd.DataFrame:
         facts["spike_left"] = _spike_left(values, moves)
     ranks = stats.rankdata(sizes, axis=1)
     facts["clustering"] = np.mean([_correlation(ranks[:, lag:], ranks[:, :-lag]) for lag in range(1, 6)], 0)
-    winter, summer = dates.month[1:].isin([12, 1, 2]), dates.month[1:].isin([6, 7, 8])
+    winter = dates.month[1:].isin([12, 1, 2])
+    summer = dates.month[1:].isin([6, 7, 8])
     if min(winter.sum(), summer.sum()) >= 20:
         facts["winter_over_summer"] = sizes[:, winter].mean(1) / sizes[:, summer].mean(1)
     return pd.DataFrame(facts)
@@ -78,7 +80,8 @@ def hourly_facts(prices: np.ndarray, times: pd.DatetimeIndex) -> pd.DataFrame:
     starts = times - pd.to_timedelta(times.minute, "min")
     by_hour = pd.DataFrame(prices.T, starts).groupby(level=0)
     table, facts = by_hour.mean(), {}
-    hourly, clock = table.to_numpy().T, table.index.tz_localize(None)
+    hourly = table.to_numpy().T
+    clock = table.index.tz_localize(None)
     by_day = table.groupby([clock.normalize(), clock.hour]).mean().unstack().dropna()
     days = by_day.to_numpy().reshape(len(by_day), len(prices), -1).swapaxes(0, 1)  # [paths, days, hours]
     moves, a_day = np.diff(hourly), days.shape[2]
@@ -95,7 +98,8 @@ def hourly_facts(prices: np.ndarray, times: pd.DatetimeIndex) -> pd.DataFrame:
         facts["same_hour_tomorrow"] = _correlation(moves[:, a_day:], moves[:, :-a_day])
     facts["negative"] = (hourly < 0).mean(1)
     is_peak = (clock.day_of_week < 5) & (clock.hour >= 8) & (clock.hour < 20)
-    is_summer, always = clock.month.isin([5, 6, 7, 8]), np.ones(len(clock), bool)
+    is_summer = clock.month.isin([5, 6, 7, 8])
+    always = np.ones(len(clock), bool)
     shares = {"peak_summer": (is_peak, is_summer), "peak_rest": (is_peak, ~is_summer)}
     for name, (part, whole) in (shares | {"sunday": (clock.day_of_week == 6, always)}).items():
         if (part & whole).sum() >= a_day:
@@ -104,5 +108,6 @@ def hourly_facts(prices: np.ndarray, times: pd.DatetimeIndex) -> pd.DataFrame:
 
 
 def _correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    x, y = x - x.mean(1, keepdims=True), y - y.mean(1, keepdims=True)
+    x = x - x.mean(1, keepdims=True)
+    y = y - y.mean(1, keepdims=True)
     return (x * y).sum(1) / np.sqrt((x * x).sum(1) * (y * y).sum(1))

@@ -244,7 +244,8 @@ class HistoryFit(ABC):
             verdicts.as_text(self.facts, facts_of(self.data)),
         ]
         if self.holdout is not None:
-            first_held, count = self.holdout.attrs["first"], self.holdout.attrs["n_origins"]
+            first_held = self.holdout.attrs["first"]
+            count = self.holdout.attrs["n_origins"]
             lines += [
                 "",
                 f"Fitted before {first_held.partition('T')[0]} and scored on {count} forecasts after it. A lower CRPS "

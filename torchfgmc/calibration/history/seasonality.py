@@ -15,7 +15,10 @@ class Seasonality:
     """The regressors. An option that is None is switched on if the history can support it."""
 
     def __init__(self, data: Observations, settings: FitSettings) -> None:
-        trend, yearly, weekly, daily = settings.trend, settings.yearly, settings.weekly, settings.daily
+        trend = settings.trend
+        yearly = settings.yearly
+        weekly = settings.weekly
+        daily = settings.daily
         for name, value in ("trend", trend), ("weekly", weekly), ("daily", daily):
             check_choice(name, value, (None, True, False))
         index, span = data.prices.index, data.years[-1]

@@ -25,6 +25,7 @@ def model_from(
         convexity = torch.cat([process.log_cf(-1j, t).real - process.cumulant(1, t) for t in spans]).numpy()
         expected = np.exp(expected + convexity)
     prices = [float(data.prices.iloc[-1]), *(float(f"{price:.{_DIGITS}g}") for price in expected[1:])]
-    times, today = Schedule(start=0.0, end=float(years[-1]), steps=len(years) - 1), stamp(season.index[0])
+    times = Schedule(start=0.0, end=float(years[-1]), steps=len(years) - 1)
+    today = stamp(season.index[0])
     curve = ForwardCurve(times, prices, "step", today)
     return SpotModel(process, curve, settings.rate, data.form, valuation_date=today, calendar=settings.calendar)

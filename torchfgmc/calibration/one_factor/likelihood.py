@@ -53,7 +53,8 @@ def _edges(data: Observations) -> Tensor:
 
 def transition_scores(data: Observations, process: OUProcess, level: np.ndarray) -> tuple[np.ndarray, float]:
     """The normal scores and the log-likelihood of a history, about a season with that ``level`` at each price."""
-    steps, rows = torch.from_numpy(data.steps.copy()), torch.from_numpy(data.rows)
+    steps = torch.from_numpy(data.steps.copy())
+    rows = torch.from_numpy(data.rows)
     kept = process.transition(0.0, steps).decay[rows].numpy()
     expected = level[data.ends] + kept * (data.values() - level)[data.ends - 1]
     intervals = _intervals(process, steps, rows, _edges(data) - torch.from_numpy(expected))
@@ -75,7 +76,8 @@ class Likelihood:
         own: list[Coordinate],
     ) -> None:
         self.family, self._own = family, own
-        self._steps, self._rows = torch.from_numpy(data.steps.copy()), torch.from_numpy(data.rows)
+        self._steps = torch.from_numpy(data.steps.copy())
+        self._rows = torch.from_numpy(data.rows)
         self._edges = _edges(data) - torch.from_numpy(known[data.ends])
         self._previous = torch.from_numpy((data.values() - known)[data.ends - 1])
         self._now, self._before = (torch.from_numpy(regressors[data.ends - lag]) for lag in (0, 1))
@@ -118,7 +120,8 @@ class Likelihood:
     def _curvature(self, point: np.ndarray) -> np.ndarray:
         """Minus the Hessian, with any negative eigenvalue turned round."""
         leaf = torch.from_numpy(point.copy()).requires_grad_()
-        own, coefficients = leaf[: len(self._own)], leaf[len(self._own) :]
+        own = leaf[: len(self._own)]
+        coefficients = leaf[len(self._own) :]
         total = self._intervals(own, self._expected(own, coefficients)[0]).log_probability.sum()
         (gradient,) = torch.autograd.grad(total, leaf, create_graph=True)
         rows = [torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in gradient]

@@ -47,7 +47,8 @@ class OneFactorFit(HistoryFit):
         return self.season.regressors(index) @ self.seasonality["estimate"]
 
     def draw(self, n: int, seed: int) -> Tensor:
-        years, level = torch.from_numpy(self.data.years.copy()), self._level(self.prices.index)
+        years = torch.from_numpy(self.data.years.copy())
+        level = self._level(self.prices.index)
         paths = self.process.simulate(years, n, seed, x0=float(self.data.values()[0] - level.iloc[0]))
         season = torch.from_numpy(self.seasonal_curve.to_numpy(copy=True))
         return FORMS[self.model.form].moved_in_place(season, paths.sub_(self.process.cumulant(1, years)))

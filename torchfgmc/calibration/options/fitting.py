@@ -76,7 +76,8 @@ def calibrate_to_options(
         quotes = Quotes(model, strikes, maturities, prices, volatilities, kind, underlying)
         space = Space(model, quotes.pricer, free, bounds or {})
         scale = quotes.per_quote("weights", as_finite("weights", weights, constraints.nonnegative))
-        count, needed = int((scale > 0).sum()), len(space.box.names) - len(space.anchors())
+        count = int((scale > 0).sum())
+        needed = len(space.box.names) - len(space.anchors())
         if count < needed:
             raise ValueError(f"{count} quotes cannot determine {needed} parameters. Add quotes, or name fewer in free.")
         chart = TailChart(space, model, bounds or {})
@@ -102,7 +103,9 @@ def calibrate_to_options(
 def _solve(quotes: Quotes, space: Space, chart: TailChart, weights: Tensor, most: int, progress: str | None) -> Maximum:
     """First on rough prices, where there are any. Their derivatives also serve for the last steps, on the true ones."""
     weights = weights / (weights * quotes.quoted).square().mean().sqrt()
-    anchors, colours, box = space.anchors(), space.colours(), chart.box
+    anchors = space.anchors()
+    colours = space.colours()
+    box = chart.box
     reach = space.reach[:, quotes.pricer.smile.numpy()].T
 
     def misses(own_points: np.ndarray, rough: bool) -> np.ndarray:
@@ -110,7 +113,8 @@ def _solve(quotes: Quotes, space: Space, chart: TailChart, weights: Tensor, most
 
     def jacobian(point: np.ndarray) -> np.ndarray:
         own = chart.own_point(point)
-        steps, points = space.box.steps_inside(own, _STEP), np.tile(own, (len(colours) + 1, 1))
+        steps = space.box.steps_inside(own, _STEP)
+        points = np.tile(own, (len(colours) + 1, 1))
         colour_of = np.zeros(len(own), int)
         for row, members in enumerate(colours, 1):
             points[row, members] += steps[members]

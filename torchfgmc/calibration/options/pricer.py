@@ -40,7 +40,8 @@ class PutPricer:
         ]
         self.smile, self._rank = torch.zeros(2, len(years), dtype=torch.long, device=CPU)
         for number, members in enumerate(groups.values()):
-            self.smile[members], self._rank[members] = number, torch.arange(len(members), device=CPU)
+            self.smile[members] = number
+            self._rank[members] = torch.arange(len(members), device=CPU)
         self._strikes = pad_sequence([put.strike for put in self._puts], padding_value=strikes.median().item())
         self._times = torch.cat([dynamics.grid(put.maturity, "maturities") for put in self._puts])
         for put in self._puts:
@@ -87,7 +88,8 @@ class PutPricer:
         if self._periods is None:
             smiles = [Fourier().price(put, model).value.movedim(-1, 0) for put in self._puts]
             return pad_sequence(smiles).to(CPU)[self._rank, self.smile].movedim(0, -1)
-        basket, size = self._basket(model), model.batch_shape.numel()
+        basket = self._basket(model)
+        size = model.batch_shape.numel()
         strikes = self._strikes.repeat_interleave(size, 1).to(basket.values.device)
         if rough or not self.has_rough_prices:
             tolerance = _ROUGH_TOLERANCE if rough else DEFAULT_TOLERANCE

@@ -59,8 +59,10 @@ class Quotes:
         for item in underlyings:
             if not isinstance(item, Underlying):
                 raise ValueError(f"underlying must be a Spot, a Forward or a Future, but got {item!r}.")
-        self._timeline, self.pricer = model.timeline, PutPricer(model, self._strikes, self._years, underlyings)
-        self._discount, self._forwards = self.pricer.discount, self.pricer.forwards
+        self._timeline = model.timeline
+        self.pricer = PutPricer(model, self._strikes, self._years, underlyings)
+        self._discount = self.pricer.discount
+        self._forwards = self.pricer.forwards
         self._check(model)
 
     def per_quote(self, name: str, values: Tensor) -> Tensor:
@@ -107,7 +109,9 @@ class Quotes:
     def _volatilities(self, prices: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
         least = torch.relu(self._strikes - self._forwards) + _LEAST_TIME_VALUE * self._forwards
         puts = torch.maximum((prices - self._parity()) / self._discount, least)
-        forwards, strikes, years = self._forwards[chosen], self._strikes[chosen], self._years[chosen]
+        forwards = self._forwards[chosen]
+        strikes = self._strikes[chosen]
+        years = self._years[chosen]
         return implied_volatility(puts[..., chosen], forwards, strikes, years, kind="put")
 
     def table(self, prices: Tensor) -> pd.DataFrame:

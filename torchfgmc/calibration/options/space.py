@@ -32,7 +32,9 @@ class Space:
     def __init__(
         self, model: MarketModel, pricer: PutPricer, free: Sequence[str] | None, bounds: Mapping[str, Sequence[float]]
     ) -> None:
-        self._model, self._values, limits = model, model.named_parameters(), _limits(model)
+        self._model = model
+        self._values = model.named_parameters()
+        limits = _limits(model)
         names = _by_default(model, limits) if free is None else free
         if isinstance(names, str) or not names or not set(names) <= limits.keys():
             raise ValueError(f"free must be a list of names from {list(limits)}, but got {free!r}.")
@@ -89,7 +91,8 @@ class Space:
 
     def anchors(self) -> np.ndarray:
         """``[profiles, coordinates]``: sums of coordinates to hold, where a profile shares its scale with a factor."""
-        rows, names = [], [entry.parameter for entry in self._entries]
+        rows = []
+        names = [entry.parameter for entry in self._entries]
         has_scale = any(name.rpartition(".")[2] in ("sigma", "beta_p", "beta_n") for name in names)
         for profile in dict.fromkeys(name for name in names if name.endswith(".values") and has_scale):
             pairs = zip(names, self.box.coordinates, strict=True)

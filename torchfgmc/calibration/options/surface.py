@@ -32,7 +32,8 @@ def fit_surface(
     max_years: float = 2.03,
 ) -> OptionFit:
     """Fit the volatilities of ``quotes``, as ``read_option_quotes`` gives them, on the curve of their forwards."""
-    today, notes = quotes.attrs["valuation_date"], list(quotes.attrs["notes"])
+    today = quotes.attrs["valuation_date"]
+    notes = list(quotes.attrs["notes"])
     as_number("min_delta", min_delta, constraints.interval(0.0, 0.45))
     quotes = quotes.assign(years=(quotes["expiry"] - pd.Timestamp(today)).dt.days / 365)
     live = quotes[quotes["years"].between(max(min_days, 0.5) / 365, max_years)]

@@ -57,7 +57,8 @@ class TailChart:
 
     def own_point(self, point: np.ndarray) -> np.ndarray:
         """The same model, as a point of the space."""
-        own, model = point.copy(), self._space.model_at(point, validate=False)
+        own = point.copy()
+        model = self._space.model_at(point, validate=False)
         values = model.named_parameters()
         for factor, prefix, upper, lower in self._swaps:
             p_plus = math.exp(point[upper]) * _largest_loading(model, factor)
@@ -70,7 +71,8 @@ class TailChart:
                 "variance": values[prefix + "sigma"].item() ** 2,
             }
             law = parameters(OUNTS, rest | {"p_plus": p_plus, "p_minus": math.exp(point[lower])})
-            own[upper], own[lower] = law["kappa"].log().item(), law["theta"].item()
+            own[upper] = law["kappa"].log().item()
+            own[lower] = law["theta"].item()
         return own
 
 

@@ -61,11 +61,10 @@ class Battery(ExerciseContract):
     ) -> None:
         check_choice("foresight", foresight, ("day", "none"))
         self.times, self.commodity, self.payment_date = times, commodity, payment_date
-        self.power, self.wear_cost = as_plain("power", power), as_plain("wear_cost", wear_cost)
-        self.energy, self.start_charge = (
-            as_number("energy", energy, constraints.positive),
-            as_number("start_charge", start_charge),
-        )
+        self.power = as_plain("power", power)
+        self.wear_cost = as_plain("wear_cost", wear_cost)
+        self.energy = as_number("energy", energy, constraints.positive)
+        self.start_charge = as_number("start_charge", start_charge)
         self.charge_efficiency = _efficiency("charge_efficiency", charge_efficiency)
         self.discharge_efficiency = _efficiency("discharge_efficiency", discharge_efficiency)
         self.cycles_per_day = None if cycles_per_day is None else as_number("cycles_per_day", cycles_per_day)
@@ -77,11 +76,15 @@ class Battery(ExerciseContract):
         self.check_terms()
 
     def control_problem_at(self, decisions: Decisions) -> LevelProblem:
-        times, n, start = decisions.times, len(decisions.times), self.start_charge
+        times = decisions.times
+        n = len(decisions.times)
+        start = self.start_charge
         traded = decisions.values("power", self.power) * decisions.hours()
-        up, down = traded[:, None] * self.charge_efficiency, traded[:, None] / self.discharge_efficiency
+        up = traded[:, None] * self.charge_efficiency
+        down = traded[:, None] / self.discharge_efficiency
         ends_day = np.append(np.diff(decisions.days()) > 0, True)
-        is_pinned, knots = ends_day & self.daily_reset, np.array([0.0, self.energy])
+        is_pinned = ends_day & self.daily_reset
+        knots = np.array([0.0, self.energy])
         limit = "start_charge", np.where(is_pinned, start, 0.0), np.where(is_pinned, start, self.energy)
         lower, upper = feasible(start, [limit], knots, knots - down, knots + up, decisions.name)
 

@@ -22,8 +22,11 @@ def feasible(
 
     Just beyond a step of a ratchet there can be an island of further inventories that would do. It is left out.
     """
-    n, slack = len(lowest), RELATIVE_SLACK * knots[-1]
-    levels, lows, highs = knots.tolist(), lowest.tolist(), highest.tolist()
+    n = len(lowest)
+    slack = RELATIVE_SLACK * knots[-1]
+    levels = knots.tolist()
+    lows = lowest.tolist()
+    highs = highest.tolist()
     bounds = [(name, least.tolist(), most.tolist()) for name, least, most in limits]
     lower, upper = [start] * (n + 1), [start] * (n + 1)
     for t in range(n):

@@ -17,7 +17,8 @@ def with_monthly_limits(
 ) -> LevelProblem:
     """``limits`` are the least and the most as the user gave them, and ``so_far`` counts against the first month's."""
     (names, month), slack = problem.months, problem.slack
-    width, base = problem.up.rate[:, 0].numpy(), np.bincount(month, problem.base.numpy())
+    width = problem.up.rate[:, 0].numpy()
+    base = np.bincount(month, problem.base.numpy())
     base[0] += so_far
     room = np.bincount(month, width)
     least = np.maximum(_by_month("min_monthly", limits[0], 0.0, names, decisions) - base, 0)
@@ -36,7 +37,8 @@ def with_monthly_limits(
         return dataclasses.replace(problem, budget=budget._replace(is_alone=True))
 
     # The total at each month's end must be within reach of the start, and leave the last total within reach.
-    floor, cap = problem.lower[-1].item(), problem.upper[-1].item()
+    floor = problem.lower[-1].item()
+    cap = problem.upper[-1].item()
     low = np.maximum(least.cumsum(), floor - (most.sum() - most.cumsum()))
     high = np.minimum(most.cumsum(), cap - (least.sum() - least.cumsum()))
     if low[-1] > high[-1] + slack:

@@ -71,20 +71,28 @@ class PowerPlant(ExerciseContract):
             start_state = "on" if start_state else "off"
         check_choice("start_state", start_state, ("off", "on"))
         self.times, self.commodity, self.payment_date = times, commodity, payment_date
-        self.heat_rate, self.variable_cost = as_plain("heat_rate", heat_rate), as_plain("variable_cost", variable_cost)
-        self.min_output, self.max_output = as_plain("min_output", min_output), as_plain("max_output", max_output)
-        self.min_up, self.min_down = as_number("min_up", min_up), as_number("min_down", min_down)
-        self.start_cost, self.start_fuel = as_plain("start_cost", start_cost), as_plain("start_fuel", start_fuel)
-        self.fuel, self.fuel_surcharge = as_plain("fuel", fuel), as_plain("fuel_surcharge", fuel_surcharge)
+        self.heat_rate = as_plain("heat_rate", heat_rate)
+        self.variable_cost = as_plain("variable_cost", variable_cost)
+        self.min_output = as_plain("min_output", min_output)
+        self.max_output = as_plain("max_output", max_output)
+        self.min_up = as_number("min_up", min_up)
+        self.min_down = as_number("min_down", min_down)
+        self.start_cost = as_plain("start_cost", start_cost)
+        self.start_fuel = as_plain("start_fuel", start_fuel)
+        self.fuel = as_plain("fuel", fuel)
+        self.fuel_surcharge = as_plain("fuel_surcharge", fuel_surcharge)
         self.carbon_price = as_plain("carbon_price", carbon_price)
-        self.carbon_intensity, self.start_state = as_number("carbon_intensity", carbon_intensity), start_state
+        self.carbon_intensity = as_number("carbon_intensity", carbon_intensity)
+        self.start_state = start_state
         self.hours_in_state = None if hours_in_state is None else as_number("hours_in_state", hours_in_state)
         if not self.carbon_intensity and not (isinstance(self.carbon_price, int | float) and self.carbon_price == 0):
             raise ValueError("carbon_price needs a carbon_intensity, in tonnes for a unit of fuel: about 0.2 for gas.")
         self.check_terms()
 
     def control_problem_at(self, decisions: Decisions) -> CommitmentProblem:
-        times, n, hours = decisions.times, len(decisions.times), float(decisions.hours()[0])
+        times = decisions.times
+        n = len(decisions.times)
+        hours = float(decisions.hours()[0])
         for t in np.flatnonzero(np.abs(8760 * times.diff().numpy() - hours) > 1e-3)[:1]:
             raise ValueError(
                 f"A plant's times must be evenly spaced, but {decisions.name(t + 1)} is not {hours:g} hours after the "

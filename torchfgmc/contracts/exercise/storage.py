@@ -83,7 +83,9 @@ class Storage(ExerciseContract):
         current_inventory: float | None = None,
     ) -> None:
         check_choice("ratchets", ratchets, ("linear", "step"))
-        self.ratchets, self.current_inventory, self.bid_ask = ratchets, current_inventory, as_plain("bid_ask", bid_ask)
+        self.ratchets = ratchets
+        self.current_inventory = current_inventory
+        self.bid_ask = as_plain("bid_ask", bid_ask)
         self.inventory_cost = as_plain("inventory_cost", inventory_cost)
         self.inventory_loss = as_plain("inventory_loss", inventory_loss)
         self.min_injection = as_plain("min_injection", min_injection)
@@ -97,7 +99,9 @@ class Storage(ExerciseContract):
         self.withdrawal_cost = as_plain("withdrawal_cost", withdrawal_cost)
         self.injection_loss = as_plain("injection_loss", injection_loss)
         self.withdrawal_loss = as_plain("withdrawal_loss", withdrawal_loss)
-        self.start_inventory, self.end_inventory, self.end_value = start_inventory, end_inventory, end_value
+        self.start_inventory = start_inventory
+        self.end_inventory = end_inventory
+        self.end_value = end_value
         self.check_terms()
 
     def control_problem_at(self, decisions: Decisions) -> LevelProblem:
@@ -106,9 +110,12 @@ class Storage(ExerciseContract):
         def term(name: str, constraint: constraints.Constraint = constraints.nonnegative) -> np.ndarray:
             return decisions.values(name, getattr(self, name), constraint)
 
-        floor, cap, kept = term("min_inventory"), term("capacity"), 1 - term("inventory_loss", _SHARE)
+        floor = term("min_inventory")
+        cap = term("capacity")
+        kept = 1 - term("inventory_loss", _SHARE)
         start_name = "start_inventory" if self.current_inventory is None else "current_inventory"
-        start, unbounded = as_number(start_name, getattr(self, start_name)), np.full(n, np.inf)
+        start = as_number(start_name, getattr(self, start_name))
+        unbounded = np.full(n, np.inf)
         if start > cap.max() * (1 + RELATIVE_SLACK):
             raise ValueError(f"{start_name}={start:.10g} is above the capacity, {cap.max():.10g}. Lower it.")
         limits = [("capacity", -unbounded, cap), ("min_inventory", floor, unbounded)]
@@ -124,7 +131,8 @@ class Storage(ExerciseContract):
         at_spot = isinstance(self.end_value, str)
         if at_spot and self.end_value != "spot":
             raise ValueError(f"end_value must be a price or 'spot', but got {self.end_value!r}.")
-        bought, sold = 1 / (1 - term("injection_loss", _SHARE)), 1 - term("withdrawal_loss", _SHARE)
+        bought = 1 / (1 - term("injection_loss", _SHARE))
+        sold = 1 - term("withdrawal_loss", _SHARE)
         half_spread = term("bid_ask") / 2
         return LevelProblem(
             times=times,

@@ -79,20 +79,28 @@ class Swing(ExerciseContract):
             raise ValueError(f"strike_index must be a commodity, a Future or a MonthlyIndex, but got {strike_index!r}.")
         self.min_monthly = as_plain("min_monthly", min_monthly, may_be_monthly=True)
         self.max_monthly = as_plain("max_monthly", max_monthly, may_be_monthly=True)
-        self.strike_index, self.index_weight = strike_index, as_plain("index_weight", index_weight)
-        self.bid_ask, self.taken, self.taken_this_month = as_plain("bid_ask", bid_ask), taken, taken_this_month
+        self.strike_index = strike_index
+        self.index_weight = as_plain("index_weight", index_weight)
+        self.bid_ask = as_plain("bid_ask", bid_ask)
+        self.taken = taken
+        self.taken_this_month = taken_this_month
         check_choice("kind", kind, ("call", "put"))
         self.times, self.kind, self.commodity, self.payment_date = times, kind, commodity, payment_date
         self.strike = as_plain("strike", strike)
-        self.min_rights, self.max_rights, self.min_total, self.max_total = min_rights, max_rights, min_total, max_total
-        self.min_daily, self.max_daily = as_plain("min_daily", min_daily), as_plain("max_daily", max_daily)
+        self.min_rights = min_rights
+        self.max_rights = max_rights
+        self.min_total = min_total
+        self.max_total = max_total
+        self.min_daily = as_plain("min_daily", min_daily)
+        self.max_daily = as_plain("max_daily", max_daily)
         self.penalty, self.excess_penalty = penalty, excess_penalty
         self.check_terms()
 
     def _limit(self, side: str, base: np.ndarray, width: np.ndarray, n_past: int) -> tuple[str, float] | None:
         """The limit as the user wrote it, and as a volume still to come above the daily minimums."""
         taken = as_number("taken", self.taken or 0.0)
-        rights, total = getattr(self, f"{side}_rights"), getattr(self, f"{side}_total")
+        rights = getattr(self, f"{side}_rights")
+        total = getattr(self, f"{side}_total")
         if rights is not None and total is not None:
             raise ValueError(f"{side}_rights={rights} and {side}_total={total} set the same limit. Give one of them.")
         if total is not None:
@@ -107,7 +115,8 @@ class Swing(ExerciseContract):
 
     def control_problem_at(self, decisions: Decisions) -> LevelProblem:
         times, n = decisions.times, len(decisions.times)
-        base, most = decisions.values("min_daily", self.min_daily), decisions.values("max_daily", self.max_daily)
+        base = decisions.values("min_daily", self.min_daily)
+        most = decisions.values("max_daily", self.max_daily)
         slack = RELATIVE_SLACK * most.sum()
         for t in np.flatnonzero(base > most * (1 + RELATIVE_SLACK))[:1]:
             raise ValueError(
@@ -144,7 +153,8 @@ class Swing(ExerciseContract):
 
         upper = np.minimum(taken, cap)
         lower = np.clip(floor - (taken[-1] - taken), 0, upper)
-        sign, nothing = 1.0 if self.kind == "call" else -1.0, np.zeros(n)
+        sign = 1.0 if self.kind == "call" else -1.0
+        nothing = np.zeros(n)
         strike = decisions.values("strike", self.strike, constraints.real)
         paid_at = payment_times(self.payment_date, times, decisions.timeline)
         prices: list[Underlying | MonthlyIndex] = [Spot(self.commodity)]

@@ -40,7 +40,8 @@ def hours_down(grid: Grid, series: str | None) -> Grid | None:
     header = next((row for row, cells in enumerate(head) if hour_columns(cells)), None)
     if header is None or (series is not None and any(plain(series) in plain(cell) for cell in head[header])):
         return None
-    names, hours = head[header], hour_columns(head[header])
+    names = head[header]
+    hours = hour_columns(head[header])
     below = [(int(grid.lines[row]), grid.row(row)) for row in range(header + 1, len(grid.lines))]
     below = [(line, [*cells, *[""] * (len(names) - len(cells))]) for line, cells in below]
     filled = [cells for _, cells in below if _has_prices(cells, hours)]

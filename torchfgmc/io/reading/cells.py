@@ -26,7 +26,9 @@ class Grid:
                 lines.append(line)
                 widths.append(len(row))
                 check_cells(len(cells))
-        self.separator, self.lines, self.widths = separator, np.array(lines, dtype=int), np.array(widths, dtype=int)
+        self.separator = separator
+        self.lines = np.array(lines, dtype=int)
+        self.widths = np.array(widths, dtype=int)
         self._cells = np.array([*map(str.strip, cells), ""], dtype=object)
         self._starts = self.widths.cumsum() - self.widths
 

@@ -78,7 +78,8 @@ def read_forward_curve(
 def _quotes(table: Table, columns: list[int], prices: np.ndarray, today: datetime.date, used: int) -> dict[str, float]:
     first: dict[Period, int] = {}
     quotes, expired = {}, []
-    cells, periods = table.cells(columns[0]), periods_in(table, columns, today)
+    cells = table.cells(columns[0])
+    periods = periods_in(table, columns, today)
     for position in np.flatnonzero(~np.isnan(prices)).tolist():
         period = periods[position]
         label = cells[position] if period_of(cells[position], today) == period else label_of(*period)

@@ -86,7 +86,8 @@ def valuation_date_in(table: Table, given: Time | None, dated: list[int]) -> Tim
         if given is None:
             raise ValueError("The file has no single column of trade dates. Pass valuation_date, such as '2026-12-15'.")
         return given
-    days, name = days_in(table, traded[0]), table.names[traded[0]]
+    days = days_in(table, traded[0])
+    name = table.names[traded[0]]
     if len(set(days)) == 1:
         return days[0] if given is None else given
     chosen = np.array(days) == (None if given is None else as_day(given, "valuation_date"))

@@ -45,10 +45,8 @@ def joined(
 ) -> pd.Series:
     """Sheets that nobody named are one history only if they have the same header, and follow one another."""
     names = [f"{os.fspath(file)} {page.name}".strip() for file, page in pages]
-    headers, in_order = (
-        list({plain(part.name): part.name for part in parts[::-1]}.values())[::-1],
-        sorted(parts, key=lambda part: part.index[0].value),
-    )
+    headers = list({plain(part.name): part.name for part in parts[::-1]}.values())[::-1]
+    in_order = sorted(parts, key=lambda part: part.index[0].value)
     if len({part.index.tz is None for part in parts}) > 1:
         raise ValueError(f"Only some of {listing(names, 5)} give their time zone. Pass timezone.")
     if len({file for file, _ in pages}) == 1 and not are_named:

@@ -54,7 +54,8 @@ def by_contract(nearby: pd.DataFrame, expiries: Any, notes: list[str]) -> pd.Dat
 
 def _evidence(nearby: pd.DataFrame) -> pd.Series:
     """By day, how much more smoothly the curve goes on to the next day if its columns then move up by one."""
-    following, rolled = nearby.shift(-1), nearby.reindex(columns=nearby.columns + 1).set_axis(nearby.columns, axis=1)
+    following = nearby.shift(-1)
+    rolled = nearby.reindex(columns=nearby.columns + 1).set_axis(nearby.columns, axis=1)
     kept, moved = (
         (following - before).where(rolled.notna()).diff(axis=1).abs().mean(axis=1) for before in (nearby, rolled)
     )
@@ -63,7 +64,8 @@ def _evidence(nearby: pd.DataFrame) -> pd.Series:
 
 def _rolls_in(nearby: pd.DataFrame) -> pd.Series:
     """The last trading day by the month of delivery. Where no roll shows, it is the last day of the month before."""
-    evidence, months = _evidence(nearby).dropna(), pd.period_range(nearby.index[0], nearby.index[-1], freq="M")
+    evidence = _evidence(nearby).dropna()
+    months = pd.period_range(nearby.index[0], nearby.index[-1], freq="M")
     days = pd.Series(months.end_time.normalize(), months)
     for month, own in evidence[evidence > 0].groupby(lambda day: day.to_period("M")):
         days[month] = own.idxmax()

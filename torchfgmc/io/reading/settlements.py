@@ -93,7 +93,8 @@ def _long(
         raise ValueError(f"It is unclear which of {table.listing(dated)} has the trade dates. Name it 'Trade date'.")
     columns = delivery_columns(table, delivery, [i for i in dated if i not in traded])
     chosen = table.price_column(column, [*columns, *dated])
-    days, prices = days_in(table, traded[0]), table.prices(chosen, decimal, missing)
+    days = days_in(table, traded[0])
+    prices = table.prices(chosen, decimal, missing)
     if relative := [cell for cell in pd.unique(table.cells(columns[0])) if needs_today(cell)]:
         raise ValueError(f"{listing(relative, 3)} is another period on each date. Write its dates, or drop its rows.")
     periods = periods_in(table, columns, days[0])

@@ -27,7 +27,8 @@ _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet":
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
 _ZONE_HOURS |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
-_NAME, _YEAR = r"(?P<name>[^\W\d_]{3,10})\.?", r"(?P<year>0000|00)"
+_NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
+_YEAR = r"(?P<year>0000|00)"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th|\.)?"
 _CLOCK = (
     r"(?P<hour>00?)(?:[:.h](?P<minute>00)(?::(?P<second>00)(?:[.,]0+)?)?|(?=\s?[ap]\.?m))"
@@ -130,12 +131,14 @@ def parse_times_of_day(cells: np.ndarray) -> np.ndarray:
 def parse_dates(cells: np.ndarray, date_order: str | None) -> Stamps:
     """An interval gives its start, and a month its first day."""
     fields = {name: np.zeros(len(cells), dtype=np.int64) for name in (*_FIELDS, "seconds")}
-    offsets, is_open = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
+    offsets = np.full(len(cells), np.nan)
+    is_open = np.zeros(len(cells), dtype=bool)
     has_numeric_offsets = has_short_years = False
     for shape, rows in by_shape(cells):
         if not (match := _match(shape)):
             raise CellError(rows[0], "is not a date. Write it like 2027-01-31 or 2027-01-31 18:00.")
-        parts, digits = match.groupdict(), digits_of(cells[rows])
+        parts = match.groupdict()
+        digits = digits_of(cells[rows])
         for name in parts.keys() & _FIELDS:
             fields[name][rows] = _field(match, digits, name)
         fields["seconds"][rows] = _seconds(match, digits, rows)
@@ -152,7 +155,8 @@ def parse_dates(cells: np.ndarray, date_order: str | None) -> Stamps:
             size = 3600 * _field(match, digits, "zone_hour") + 60 * _field(match, digits, "zone_minute")
             if not parts["zone"] and parts["sign"] == "-" and _is_interval(fields["seconds"][rows], size):
                 continue
-            offsets[rows], has_numeric_offsets = size if parts["sign"] == "+" else -size, True
+            offsets[rows] = size if parts["sign"] == "+" else -size
+            has_numeric_offsets = True
         elif parts.get("zone"):
             offsets[rows] = 3600 * _ZONE_HOURS[parts["zone"].lower()]
 

@@ -86,7 +86,9 @@ class Table:
 
     def __init__(self, page: Page, is_key: Callable[[str], bool], order: str | None, has_numbers: bool = True) -> None:
         check_choice("date_order", order, (None, "dmy", "mdy", "ymd"))
-        self._grid, self.notes, self.date_order = page.grid, list(page.notes), order
+        self._grid = page.grid
+        self.notes = list(page.notes)
+        self.date_order = order
         self.filtered: list[int] = []
         if not len(self._grid.lines):
             raise ValueError("The file is empty.")
@@ -115,7 +117,8 @@ class Table:
         keyed = are_dates(keys)
         codes, others = pd.factorize(keys[~keyed])
         keyed[~keyed] = np.array([is_key(key) for key in others], dtype=bool)[codes]
-        last, keep = np.flatnonzero(keyed)[-1], keyed.copy()
+        last = np.flatnonzero(keyed)[-1]
+        keep = keyed.copy()
         above = [self._grid.row(row) for row in range(self.rows[0])]
         for position in np.flatnonzero(~keyed):
             cells = self._grid.row(self.rows[position])
@@ -130,10 +133,12 @@ class Table:
         self.rows = self.rows[keep]
 
     def _check_widths(self) -> None:
-        widths, width = self._grid.widths[self.rows], len(self.names)
+        widths = self._grid.widths[self.rows]
+        width = len(self.names)
         if self._grid.separator is None:  # a sheet's cells cannot slip into other columns
             extra = [f"column {column + 1}" for column in range(width, widths.max())]
-            self.names, self.descriptions = self.names + extra, self.descriptions + extra
+            self.names = self.names + extra
+            self.descriptions = self.descriptions + extra
             return
         usual = int(np.bincount(widths).argmax())
         for row in self.rows[widths > min(width, usual)]:

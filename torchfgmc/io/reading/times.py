@@ -41,7 +41,8 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
     if offsets is not None:
         _mend_offsets(table, wall, offsets)
 
-    hours, is_daily = named[1:2], bool((wall == wall.astype("datetime64[D]")).all())
+    hours = named[1:2]
+    is_daily = bool((wall == wall.astype("datetime64[D]")).all())
     if not named and is_daily:
         hours = _hour_columns(table, used, has_repeats=len(np.unique(wall)) < len(wall))
     zone = _stated_zone(table, [column, *hours[:1]])
@@ -50,7 +51,8 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
         wall = _add_hours(table, hours[0], wall.astype("datetime64[D]").astype(wall.dtype), stamps, clock)
         offsets = None  # that of midnight, which may not last the day
         for part in named[2:] or _part_columns(table, [*used, *hours])[:1]:
-            wall, hours = wall + _within_the_hour(table, part), [*hours, part]
+            wall = wall + _within_the_hour(table, part)
+            hours = [*hours, part]
     elif stamps == "end" or (stamps is None and not is_daily and _marks_ends(table, column, wall, dated, timezone)):
         wall = wall - _period(table, column, wall if offsets is None else wall - offsets)
 
@@ -130,7 +132,8 @@ def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
 
 
 def _marks_ends(table: Table, column: int, wall: np.ndarray, dated: list[int], timezone: str | None) -> bool:
-    name, ends = table.names[column], [other for other in dated if names_end(table.names[other])]
+    name = table.names[column]
+    ends = [other for other in dated if names_end(table.names[other])]
     if column in ends or any(re.search(r"[ T]24:00(:00)?$", cell) for cell in _midnights(table, column, wall)):
         return True
     for other in ends if not names_start(name) and len(table.cells(column)[0]) < 21 else ():
@@ -278,8 +281,10 @@ def _count_periods(
 
     # On the day of a clock change, numbers that run to 23 or 25 count the hours that pass, and not the clock's.
     by_day = pd.Series(passed).groupby(days)
-    last, size = by_day.transform("max").to_numpy() + 1, by_day.transform("nunique").to_numpy()
-    is_long, is_short = last > 24 * per_hour, (last == 23 * per_hour) & (size == last)
+    last = by_day.transform("max").to_numpy() + 1
+    size = by_day.transform("nunique").to_numpy()
+    is_long = last > 24 * per_hour
+    is_short = (last == 23 * per_hour) & (size == last)
     if timezone is None:
         dates = pd.DatetimeIndex(days)
         is_short &= (dates.day_of_week == 6) & dates.month.isin([3, 4, 9, 10])

@@ -34,8 +34,10 @@ class NumberedDataModule(LightningDataModule, ABC):
     ) -> None:
         super().__init__()
         self.steps_per_epoch = as_count("steps_per_epoch", steps_per_epoch)
-        self.val_steps, self.test_steps = as_count("val_steps", val_steps), as_count("test_steps", test_steps)
-        self.seed, self.num_workers = resolve_seed(seed), as_count("num_workers", num_workers, 0, most=256)
+        self.val_steps = as_count("val_steps", val_steps)
+        self.test_steps = as_count("test_steps", test_steps)
+        self.seed = resolve_seed(seed)
+        self.num_workers = as_count("num_workers", num_workers, 0, most=256)
         if persistent_workers and not self.num_workers:
             raise ValueError("persistent_workers=True needs num_workers above 0.")
         self.persistent_workers, self.pin_memory = persistent_workers, pin_memory
@@ -113,7 +115,8 @@ class NumberedDataModule(LightningDataModule, ABC):
                 f"batch_size is {self.batch_size}, but the checkpoint's was {state_dict['batch_size']}, so paths would "
                 "repeat. Resume with the same size."
             )
-        self._trained, self.seed = state_dict["trained"], state_dict["seed"]
+        self._trained = state_dict["trained"]
+        self.seed = state_dict["seed"]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"trainer": None}

@@ -73,11 +73,15 @@ class PathDataModule(NumberedDataModule):
             raise ValueError("parameters=True hands on the values that vary, so it needs ranges.")
         self.model = model.detached()
         dynamics = self.model.prepare()
-        self.times, self._n_states = dynamics.grid(times), dynamics.n_states
-        self.instruments, self.factors, self.parameters = list(instruments or []), factors, parameters
+        self.times = dynamics.grid(times)
+        self._n_states = dynamics.n_states
+        self.instruments = list(instruments or [])
+        self.factors = factors
+        self.parameters = parameters
         self.dtype: Any = getattr(torch, dtype, dtype) if isinstance(dtype, str) else dtype
         self.ranges = None if ranges is None else Ranges(self.model.to("cpu"), ranges)
-        self.n_models, self.batch_size = as_count("n_models", n_models, most=4096), as_count("batch_size", batch_size)
+        self.n_models = as_count("n_models", n_models, most=4096)
+        self.batch_size = as_count("batch_size", batch_size)
         self._sources: dict[tuple[Any, ...], PathSource] = {}
         self._blocks: dict[str, tuple[Any, MarketPaths]] = {}
         self._check_fits()
@@ -89,7 +93,9 @@ class PathDataModule(NumberedDataModule):
 
     def carry(self, instruments: Sequence[Instrument]) -> None:
         """From now on, batches have the prices of these instruments."""
-        self.instruments, self._sources, self._blocks = list(instruments), {}, {}
+        self.instruments = list(instruments)
+        self._sources = {}
+        self._blocks = {}
 
     def _source(self, split: str, device: torch.device) -> PathSource:
         key = (device,) if self.ranges is None else (device, split, self.seed)
@@ -104,7 +110,8 @@ class PathDataModule(NumberedDataModule):
         return self._sources[key]
 
     def batch(self, split: str, number: int) -> MarketPaths:
-        device, size = self.batch_device or self.model.device, self.batch_size
+        device = self.batch_device or self.model.device
+        size = self.batch_size
         count = (_BLOCK if self.ranges is None else _BLOCK_OF_MANY) // (size * len(self.times))
         count = min(count, self.steps(split)) if split != "train" else count
         if count < 2 or (self.ranges is None and self.num_workers):

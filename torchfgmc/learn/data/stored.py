@@ -48,7 +48,8 @@ class PriceDataModule(NumberedDataModule):
         persistent_workers: bool = False,
         pin_memory: bool = False,
     ) -> None:
-        seed, self.batch_size = resolve_seed(seed), as_count("batch_size", batch_size)
+        seed = resolve_seed(seed)
+        self.batch_size = as_count("batch_size", batch_size)
         if not isinstance(paths, Mapping):
             whole = as_paths(paths)
             order = torch.randperm(len(whole.spot), generator=torch.Generator(CPU).manual_seed(seed), device=CPU)
@@ -85,7 +86,8 @@ class PriceDataModule(NumberedDataModule):
         import pandas as pd
 
         windows = module.windows(history, every)
-        first, last = windows.dates[:, 0], windows.dates[:, -1]
+        first = windows.dates[:, 0]
+        last = windows.dates[:, -1]
         if len(split) == 2:
             cuts = pd.DatetimeIndex(list(split)).to_numpy()
         else:
@@ -104,7 +106,8 @@ class PriceDataModule(NumberedDataModule):
         return self.steps_per_epoch if split == "train" else -(-len(self.paths[split].spot) // self.batch_size)
 
     def batch(self, split: str, number: int) -> MarketPaths:
-        paths, count = self.paths[split], len(self.paths[split].spot)
+        paths = self.paths[split]
+        count = len(self.paths[split].spot)
         if split != "train":
             parts = self.steps(split)  # they are of even size, so that none has a single path
             return rows_of(paths, slice(number % parts * count // parts, (number % parts + 1) * count // parts))

@@ -29,8 +29,10 @@ def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, mar
     for run in runs:
         parts.append(run.cash.cpu())
         levels.append(run.levels[:, 1:].mean(0).cpu())
-    cash, profiles = torch.cat(parts), {"policy": terms.unseen_level + torch.stack(levels).mean(0)}
-    value, stderr = cash.mean().item(), cash.std().item() / len(cash) ** 0.5
+    cash = torch.cat(parts)
+    profiles = {"policy": terms.unseen_level + torch.stack(levels).mean(0)}
+    value = cash.mean().item()
+    stderr = cash.std().item() / len(cash) ** 0.5
     figures: dict[str, Any] = {"value": value, "stderr": stderr, "n_paths": len(cash)}
     if market is not None and DynamicProgramming().obstacle(contract, market) is None:
         best = DynamicProgramming().price(contract, market)

@@ -87,7 +87,8 @@ class ExercisePolicy(TrainedModule):
         self.register_buffer("centre", means.float())
         self.register_buffer("spread", deviations.float())
 
-        n_inputs, n_outputs = columns.shape[1] + dynamics.n_states, len(terms.triggers)
+        n_inputs = columns.shape[1] + dynamics.n_states
+        n_outputs = len(terms.triggers)
         self.network = perceptron(
             n_inputs, n_outputs, as_count("width", width, most=2**14), as_count("depth", depth, most=64)
         )

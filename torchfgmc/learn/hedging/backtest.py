@@ -134,18 +134,23 @@ def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | 
     windows = hedger.windows(history, every)
     with hedger.evaluating():
         hedge = hedger.judged()
-        problem, scenario = hedge.problem, hedge.scenario(windows.paths)
+        problem = hedge.problem
+        scenario = hedge.scenario(windows.paths)
         at_dates = problem.at_dates.cpu().numpy()
         volatility = pd.DataFrame(windows.volatility[:, at_dates[:-1]]).ffill(axis=1).to_numpy(copy=True)
         positions = hedge.strategies(scenario, torch.from_numpy(volatility).float())
     scale, shift = (torch.from_numpy(part)[:, None, None].float() for part in (windows.scale, windows.shift))
     prices = scenario.prices.cpu().float() * scale + shift * ~problem.is_option.cpu()
-    premium, pnl, costs = fair_price(problem, problem.model, scenario.payoff)[0], {}, {}
+    premium = fair_price(problem, problem.model, scenario.payoff)[0]
+    pnl = {}
+    costs = {}
     for name, held in positions.items():
         paid = problem.costs(prices.to(held), held, hedge.costs).sum((1, 2)).cpu().numpy()
         gross = premium - problem.losses(scenario, held, hedge.costs._replace(are_none=True)).cpu().numpy()
-        pnl[name], costs[name] = gross * windows.scale - paid, paid.mean()
-    starts, ends = windows.dates[:, 0], windows.dates[:, -1]
+        pnl[name] = gross * windows.scale - paid
+        costs[name] = paid.mean()
+    starts = windows.dates[:, 0]
+    ends = windows.dates[:, -1]
     overlap = max(int(np.median(np.searchsorted(starts, ends) - np.arange(len(starts)))), 1)
     results = pd.DataFrame(pnl, pd.DatetimeIndex(starts, name="start"), dtype=float)
     table = _table(results, overlap).assign(worst=results.min(), cost=pd.Series(costs, dtype=float))

@@ -48,7 +48,8 @@ class Deltas(nn.Module):
         super().__init__()
         leg = problem.legs[position]
         self._position, self._fixed_part = position, leg.fixed_part
-        self._strike, self._is_put = leg.option.strike.item(), leg.option.kind == "put"
+        self._strike = leg.option.strike.item()
+        self._is_put = leg.option.kind == "put"
         self.is_log = problem.dynamics.form.is_exponential and len(leg.option.weights) == 1
         self._unfixed = (1 - leg.n_fixed[:-1] / leg.count).cpu()
         self._years = problem.dates.diff()
@@ -142,5 +143,6 @@ class Baselines(nn.Module):
     def band(self, scenario: Scenario, unit_costs: Tensor, risk_aversion: float) -> Tensor:
         """Whalley and Wilmott's band about Black's delta, of half-width (1.5 cost gamma^2 / aversion)^(1/3)."""
         gamma = sum(deltas.gamma(scenario) for deltas in self.deltas)
-        delta, width = self.guess(scenario), (1.5 * unit_costs * gamma**2 / risk_aversion) ** (1 / 3)
+        delta = self.guess(scenario)
+        width = (1.5 * unit_costs * gamma**2 / risk_aversion) ** (1 / 3)
         return stay_within(delta - width, delta + width)

@@ -71,7 +71,8 @@ def evaluate(hedge: Judged, data: Any) -> Evaluation:
             "none of 0 or less. Check them."
         )
     premium, premium_stderr = fair_price(problem, model, torch.cat(payoffs))
-    learnt_terms, rows = shortfall_terms(losses["learnt"], hedge.level), []
+    learnt_terms = shortfall_terms(losses["learnt"], hedge.level)
+    rows = []
     for name, loss in losses.items():
         terms = shortfall_terms(loss, hedge.level)
         row: dict[str, Any] = {

@@ -17,7 +17,8 @@ class Features(nn.Module):
 
     def __init__(self, problem: HedgingProblem, pilot: Scenario, realised: bool) -> None:
         super().__init__()
-        self._is_log, self._realised = problem.dynamics.form.is_exponential, realised
+        self._is_log = problem.dynamics.form.is_exponential
+        self._realised = realised
         self._is_book = problem.contract.is_book or problem.exercise is not None
         self._is_counted = problem.is_live.cpu() & ~problem.is_option.cpu()
         keep(self, left=1 - problem.dates[:-1] / problem.dates[-1])

@@ -102,7 +102,8 @@ class Hedger(TrainedModule):
         market, contract, instruments, times = map(from_spec, (market, contract, instruments, times))
         _check_terms(market, contract, exercise is not None, ranges is not None, sees_parameters)
         check_choice("side", side, ("short", "long"))
-        box, runner = None if ranges is None else Ranges(market.to("cpu"), ranges), _exercise_policy(exercise)
+        box = None if ranges is None else Ranges(market.to("cpu"), ranges)
+        runner = _exercise_policy(exercise)
         arguments = {"market": market, "contract": contract, "instruments": instruments, "times": times}
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
@@ -112,13 +113,14 @@ class Hedger(TrainedModule):
         )
         if not is_storable(contract):
             del arguments["contract"]  # code cannot be stored, so it is passed again on loading
-        tradables, sizes = (
-            as_tradables(instruments),
-            (as_count("width", width, most=2**14), as_count("depth", depth, most=64)),
-        )
+        tradables = as_tradables(instruments)
+        sizes = (as_count("width", width, most=2**14), as_count("depth", depth, most=64))
         super().__init__(learning_rate, arguments)
 
-        self.instruments, self.objective, self.level, self.risk_aversion = instruments, objective, level, risk_aversion
+        self.instruments = instruments
+        self.objective = objective
+        self.level = level
+        self.risk_aversion = risk_aversion
         self._ranges, self._trusts_factors = box, False
         self.parameter_names = box.names if box is not None and sees_parameters else []
         sign = 1.0 if side == "short" else -1.0
@@ -153,7 +155,9 @@ class Hedger(TrainedModule):
 
     def _pilot_paths(self) -> MarketPaths:
         """They fix the baselines, which are not stored, so a stored hedger depends on their number and their stream."""
-        problem, models, values = self._problem, [self._problem.model], None
+        problem = self._problem
+        models = [self._problem.model]
+        values = None
         if self._ranges is not None:
             values = self._ranges.draw(_PILOT_MODELS, 0, Stream.FITTING)
             models = [self._ranges.model_at(point) for point in values]
@@ -227,8 +231,11 @@ class Hedger(TrainedModule):
 
     def _positions(self, scenario: Scenario, held: Tensor | None = None, n_dates: int | None = None) -> Tensor:
         """Of the first ``n_dates``, before the last of which the position may be ``held``, whatever the policy did."""
-        scale, inputs, dates = self._baselines.scale, self._inputs(scenario), slice(n_dates)
-        guess, limits = self._baselines.guess(scenario).to(inputs)[:, dates], self._limits()[dates]
+        scale = self._baselines.scale
+        inputs = self._inputs(scenario)
+        dates = slice(n_dates)
+        guess = self._baselines.guess(scenario).to(inputs)[:, dates]
+        limits = self._limits()[dates]
         if scale == 1:
             return self.policy(inputs[:, dates], guess, limits, held)
         return scale * self.policy(
@@ -275,7 +282,8 @@ class Hedger(TrainedModule):
             n_paths = min(n_paths, len(data.paths["train"].spot) if isinstance(data, PriceDataModule) else 2**14)
             for number in range(min(-(-n_paths // data.batch_size), 256)):
                 scenario = self._scenario(data.batch("train", _WARM_BATCHES + number))
-                guess, inputs = self._baselines.guess(scenario).float(), self._inputs(scenario)
+                guess = self._baselines.guess(scenario).float()
+                inputs = self._inputs(scenario)
                 moves = self._baselines.scale * self._problem.moves(scenario.prices.float())
                 yield inputs, moves, self._problem.losses(scenario, guess, self._costs())
 
@@ -288,17 +296,17 @@ class Hedger(TrainedModule):
 
     def judged(self) -> Judged:
         """The hedge and its baselines, for ``evaluate`` and ``backtest``."""
-        problem, baselines, costs = self._problem, self._baselines, self._costs()
+        problem = self._problem
+        baselines = self._baselines
+        costs = self._costs()
         pilot = cache(lambda: problem.scenario(self._pilot_paths(), False, self._ranges is None))
 
         def strategies(scenario: Scenario, volatility: Tensor | None = None) -> dict[str, Tensor]:
             learnt = self._positions(scenario)
             others = {"no hedge": torch.zeros_like(learnt)}
             if baselines.deltas:
-                others["Black's delta"], others["model's delta"] = (
-                    baselines.guess(scenario),
-                    baselines.model(scenario, pilot),
-                )
+                others["Black's delta"] = baselines.guess(scenario)
+                others["model's delta"] = baselines.model(scenario, pilot)
                 others["Whalley-Wilmott"] = baselines.band(
                     scenario, costs.at(scenario.prices[:, :-1]), self.risk_aversion
                 )

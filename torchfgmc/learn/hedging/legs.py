@@ -43,8 +43,11 @@ class Leg(nn.Module):
         stand_ins: dict[int, Underlying],
     ) -> None:
         super().__init__()
-        self.contract, self.quantity, self.count = contract, quantity, len(fixings.times)
-        index, timeline = contract.declarations.index, dynamics.timeline
+        self.contract = contract
+        self.quantity = quantity
+        self.count = len(fixings.times)
+        index = contract.declarations.index
+        timeline = dynamics.timeline
         is_one = len(fixings.paid_at) == 1 and contract.shape.numel() == 1
         self.option = index if index is not None and index.is_vanilla and is_one else None
         self._commodities = [dynamics.commodity(one.commodity) for one in contract.underlyings]

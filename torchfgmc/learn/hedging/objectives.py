@@ -34,7 +34,8 @@ def soft_entropic(losses: Tensor, aversion: float) -> Tensor:
         for _ in range(40):
             middle = (low + high) / 2
             too_low = torch.exp((scaled - middle).clamp(max=_SOFT_FROM)).mean() > 1
-            low, high = torch.where(too_low, middle, low), torch.where(too_low, high, middle)
+            low = torch.where(too_low, middle, low)
+            high = torch.where(too_low, high, middle)
     excess = scaled - middle
     penalty = torch.expm1(excess.clamp(max=_SOFT_FROM)) + math.exp(_SOFT_FROM) * torch.relu(excess - _SOFT_FROM)
     return (middle + penalty.mean()) / aversion

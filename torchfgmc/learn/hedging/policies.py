@@ -32,7 +32,8 @@ class Policy(nn.Module):
         with_previous = n_features + n_instruments
         inputs = {"memoryless": n_features, "feedforward": with_previous, "recurrent": width, "band": n_features}
         check_choice("policy", name, list(inputs))
-        self.name, n_outputs = name, n_instruments * (3 if name == "band" else 1)
+        self.name = name
+        n_outputs = n_instruments * (3 if name == "band" else 1)
         if name == "recurrent":
             self.memory = nn.GRUCell(with_previous, width, dtype=torch.float32)
         self.network = perceptron(inputs[name], n_outputs, width, depth) if network is None else network
@@ -59,7 +60,9 @@ class Policy(nn.Module):
             lower, upper = ((guess + shift + side).clamp(-limits, limits) for side in (-below, above))
             return stay_within(lower, upper, before_last)
 
-        held, hidden, positions = torch.zeros_like(guess[:, 0]), None, []
+        held = torch.zeros_like(guess[:, 0])
+        hidden = None
+        positions = []
         for date, (seen, first_guess, limit) in enumerate(
             zip(features.unbind(1), guess.unbind(1), limits, strict=True), 1
         ):

@@ -63,7 +63,10 @@ class HedgingProblem(nn.Module):
         super().__init__()
         vars(self)["model"] = model.on_host().detached().to("cpu")  # no child, so that it stays in float64 where it is
         self.dynamics = dynamics = self.model.prepare()
-        self.contract, self.sign, self.exercise, self.n_instruments = contract, sign, exercise, len(instruments)
+        self.contract = contract
+        self.sign = sign
+        self.exercise = exercise
+        self.n_instruments = len(instruments)
         holding = contract.as_holding()
         parts = [] if holding is None else holding.contracts
         fixings = [fixings_of(part, dynamics) for part in parts]
@@ -96,7 +99,8 @@ class HedgingProblem(nn.Module):
         fixings: Sequence[Fixings],
         columns: dict[Hashable, int],
     ) -> None:
-        timeline, at_dates = self.dynamics.timeline, positions_in(self.grid, self.dates)
+        timeline = self.dynamics.timeline
+        at_dates = positions_in(self.grid, self.dates)
         first, last = torch.tensor([one.span(timeline) for one in instruments], dtype=torch.float64, device="cpu").T
         is_live = (self.dates[:-1, None] >= first) & (self.dates[1:, None] <= last)
         for one in (one for one, is_ever in zip(instruments, is_live.any(0), strict=True) if not is_ever):
@@ -132,7 +136,8 @@ class HedgingProblem(nn.Module):
         given = self.quotes.states_in(paths)
         given = None if given is None else self._on_dates(given)
         factors = given if trusts_factors and given is not None else self.filter(self.observed(paths), given)
-        forwards, quoted = self._on_dates(paths.forwards), self.is_quoted[self.at_dates, : self.n_instruments]
+        forwards = self._on_dates(paths.forwards)
+        quoted = self.is_quoted[self.at_dates, : self.n_instruments]
         prices = torch.where(quoted, forwards[..., : self.n_instruments], 0.0)
         histories = [leg.history(paths, leg.option is None) for leg in self.legs]
         states = factors.to(prices.dtype).unbind(-1)
@@ -191,7 +196,8 @@ class Costs(NamedTuple):
 
 
 def _dates(fixed_at: Tensor, times: Times | None, instruments: Sequence[Tradable], dynamics: Dynamics) -> Tensor:
-    dates, end = fixed_at if times is None else dynamics.grid(times), fixed_at[-1]
+    dates = fixed_at if times is None else dynamics.grid(times)
+    end = fixed_at[-1]
     if dates[-1] > end + SAME_TIME or end == 0:
         raise ValueError(f"times run to {dates[-1]:g}, but must end by the contract's expiry, {end:g}, above 0.")
     expiries = [dynamics.grid(one.instrument.maturity) for one in instruments if isinstance(one.instrument, European)]

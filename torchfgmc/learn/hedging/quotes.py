@@ -46,7 +46,10 @@ class Quotes:
         needs_spot: bool,
         n_parameters: int,
     ) -> None:
-        self._model, self._dynamics, self.grid, self._needed = model, model.prepare(), grid, needed
+        self._model = model
+        self._dynamics = model.prepare()
+        self.grid = grid
+        self._needed = needed
         self.quoted, self.needs_spot, self.n_parameters = quoted, needs_spot, n_parameters
         self._prices = InstrumentPrices(self._dynamics, quoted, grid)
 
@@ -55,7 +58,8 @@ class Quotes:
         if torch.compiler.is_compiling() and len(batch[0]) == len(self.grid) and batch[3].shape[-1] == len(self.quoted):
             return MarketPaths(*batch)
         paths, is_complete = self._on_grid(as_paths(batch))
-        n_given, has_spot = paths.forwards.shape[-1], bool(paths.spot.numel())
+        n_given = paths.forwards.shape[-1]
+        has_spot = bool(paths.spot.numel())
         names = [name_of(one) for one in self.quoted]
         if has_spot and paths.spot.shape[2:] != (
             (len(self._dynamics.commodities),) if self._dynamics.commodities else ()
@@ -105,7 +109,8 @@ class Quotes:
         """Whether the batch's factors give its spot under this model, if it has a spot."""
         if (states := self.states_in(paths)) is None or not paths.spot.numel():
             return states is not None
-        own, given = self._spot_of(states[:8]), paths.spot[:8]
+        own = self._spot_of(states[:8])
+        given = paths.spot[:8]
         return bool((own - given).abs().max() <= 1e-4 * given.abs().max())
 
     def first_prices(self) -> Tensor:

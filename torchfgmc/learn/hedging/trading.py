@@ -34,7 +34,10 @@ class Desk:
         ranges: Ranges | None,
         parameters: Sequence[str],
     ) -> None:
-        self._problem, self._costs, self._ranges, self._parameters = problem, costs, ranges, list(parameters)
+        self._problem = problem
+        self._costs = costs
+        self._ranges = ranges
+        self._parameters = list(parameters)
         self._timeline, self._pilot = problem.dynamics.timeline, pilot
         self._spots = list(problem.dynamics.commodities or ["spot"])
         self._quoted = [name_of(one) for one in problem.quotes.quoted]
@@ -49,17 +52,20 @@ class Desk:
         volume: float,
         lot: Any,
     ) -> pd.DataFrame:
-        problem, today = self._problem, self._timeline.years(date, "date").item()
+        problem = self._problem
+        today = self._timeline.years(date, "date").item()
         n_dates = int((problem.dates <= today + 1e-9).sum())
         if n_dates == len(problem.dates):
             end = self._timeline.describe(problem.dates[-1].item())
             raise ValueError(
                 f"The hedge ends on {end}, so there is nothing to trade on {self._timeline.describe(today)}."
             )
-        now, names = int(problem.at_dates[n_dates - 1]), self._quoted[: problem.n_instruments]
+        now = int(problem.at_dates[n_dates - 1])
+        names = self._quoted[: problem.n_instruments]
         table = self._path(quotes, today, now)
         self._warn_if_strange(table.iloc[now], now)
-        lots, held = self._each("lot", lot, names, constraints.positive), self._each("position", position, names)
+        lots = self._each("lot", lot, names, constraints.positive)
+        held = self._each("position", position, names)
         volume = as_number("volume", volume, constraints.positive)
 
         def part(columns: list[str]) -> Tensor:
@@ -68,7 +74,8 @@ class Desk:
         spot = part(self._spots) if problem.dynamics.commodities else part(self._spots)[..., 0]
         paths = MarketPaths(problem.grid, spot, part(self._parameters), part(self._quoted))
         wanted = target(paths, torch.tensor(held * lots / volume)[None].float(), n_dates).cpu().numpy() * volume / lots
-        prices, units = table[names].iloc[now].to_numpy(copy=True), (wanted - held) * lots
+        prices = table[names].iloc[now].to_numpy(copy=True)
+        units = (wanted - held) * lots
         cost = np.abs(units) * self._costs.at(torch.from_numpy(prices).nan_to_num()).numpy()
         columns = {
             "price": prices,
@@ -97,7 +104,8 @@ class Desk:
 
     def _path(self, quotes: Any, today: float, now: int) -> pd.DataFrame:
         """``[grid, names]``. Today's quotes stand from position ``now`` on, and the past is the user's or a guess."""
-        problem, grid = self._problem, self._problem.grid.numpy()
+        problem = self._problem
+        grid = self._problem.grid.numpy()
         history = self._as_history(quotes, today).reindex(columns=self._names)
         if history.empty or history.index[-1] < today - DAY / 2:
             raise ValueError(f"quotes has no row for {self._timeline.describe(today)}. Add today's prices.")

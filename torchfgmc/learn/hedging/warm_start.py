@@ -26,7 +26,8 @@ def solve_last_layer(network: nn.Sequential, batches: Iterable[tuple[Tensor, Ten
             ).flatten(1)
         )
         targets.append(losses)
-    x, y = torch.cat(rows).cpu().double(), torch.cat(targets).cpu().double()
+    x = torch.cat(rows).cpu().double()
+    y = torch.cat(targets).cpu().double()
     x = x - x.mean(0)
     gram, last = x.T @ x, network[-1]
     # Each instrument has its own scale.

@@ -108,7 +108,8 @@ class DifferentialModule(TrainedModule):
         with torch.inference_mode(False), torch.enable_grad():
             points, prices, slopes, gradients = (part.float().to(self.bounds) for part in batch)
             points = points.clone().requires_grad_()
-            found, count = self.values_at(points), gradients.shape[-1]
+            found = self.values_at(points)
+            count = gradients.shape[-1]
             (derivatives,) = torch.autograd.grad(found.sum(), points, create_graph=True)
             over_box = (derivatives[..., :count].mean(1) - gradients) * self.bounds.diff(dim=0)[0, :count]
             return found - prices, derivatives[..., -2] - slopes if slopes.numel() else slopes, over_box
@@ -146,7 +147,8 @@ class DifferentialModule(TrainedModule):
     def _speed_up(self, points: Tensor, error: float) -> float:
         start = time.perf_counter()
         self(points.float().to(self.bounds))
-        ours, times = (time.perf_counter() - start) / points[..., 0].numel(), []
+        ours = (time.perf_counter() - start) / points[..., 0].numel()
+        times = []
         for point in points[:9, 0]:
             start = time.perf_counter()
             self.by_monte_carlo(point, error)

@@ -36,7 +36,8 @@ class Box:
     def __init__(self, process: str, ranges: dict[str, float | list[float]], style: Style, dt: float | str) -> None:
         check_choice("process", process, _FAMILIES)
         check_choice("style", style, ("asian", "european"))
-        self.style, self.dt = style, as_finite("dt", year_fractions(dt, None, "dt"), constraints.positive).item()
+        self.style = style
+        self.dt = as_finite("dt", year_fractions(dt, None, "dt"), constraints.positive).item()
         terms = ["log_moneyness", "fixings"]
         check_keys("box", ranges, [*inspect.signature(_FAMILIES[process]).parameters, *terms])
         spans = {name: as_finite(name, span).flatten().tolist() for name, span in ranges.items()}
@@ -84,7 +85,8 @@ class Box:
         with torch.inference_mode(False), torch.set_grad_enabled(with_gradients):
             points = points.clone()
             values = points[:, 0, :-2].clone().requires_grad_(with_gradients)
-            strikes, counts = points[:, None, :, -2].exp(), points[:, None, :, -1]
+            strikes = points[:, None, :, -2].exp()
+            counts = points[:, None, :, -1]
             dates = torch.arange(1, int(self.bounds[1, -1]) + 1, dtype=torch.float64, device=CPU)
             weights = (
                 (dates[:, None].to(counts) <= counts) / counts
@@ -93,7 +95,9 @@ class Box:
             )
             make = PathMaker(SpotModel(self.process(values)).prepare(), dates * self.dt, tolerance=_TOLERANCE)
 
-            puts, below, size = [], [], max(_CHUNK_VALUES // (len(points) * len(dates)), 1)
+            puts = []
+            below = []
+            size = max(_CHUNK_VALUES // (len(points) * len(dates)), 1)
             gradients = torch.zeros_like(values)
             for paths in (range(n_paths)[first : first + size] for first in range(0, n_paths, size)):
                 payoffs = torch.relu(strikes - make(uniforms, paths).spot @ weights)

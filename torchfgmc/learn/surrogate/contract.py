@@ -34,18 +34,19 @@ class ContractBox:
     def __init__(self, market: MarketModel, contract: Contract, ranges: Any) -> None:
         given = dict(ranges.ranges() if hasattr(ranges, "ranges") else ranges)
         strikes = given.pop("strike", None)
-        self.market, self.contract, self.ranges = (
-            market.detached().to(CPU),
-            contract,
-            Ranges(market.detached().to(CPU), given),
-        )
-        self.names, self.bounds, self.given = list(self.ranges.names), self.ranges.bounds, dict(self.ranges.given)
+        self.market = market.detached().to(CPU)
+        self.contract = contract
+        self.ranges = Ranges(market.detached().to(CPU), given)
+        self.names = list(self.ranges.names)
+        self.bounds = self.ranges.bounds
+        self.given = dict(self.ranges.given)
         self.n_parameters, self.n_contracts = len(self.names), 1
         if strikes is not None:
             ends = as_finite("strike", strikes)
             if not isinstance(contract, Option) or ends.shape != (2,) or ends[0] >= ends[1]:
                 raise ValueError(f"The range of strike must be [low, high], for an option, but got {strikes!r:.60}.")
-            self.names, self.bounds = [*self.names, "strike"], torch.cat([self.bounds, ends[:, None]], 1)
+            self.names = [*self.names, "strike"]
+            self.bounds = torch.cat([self.bounds, ends[:, None]], 1)
             self.given["strike"], self.n_contracts = ends.tolist(), _STRIKES
         # Without a promise that the payoff has no hidden jumps, its pathwise derivatives may be wrong.
         self.has_derivatives = not any(part.has_hidden_jumps for part in holding_of(contract).contracts)
@@ -80,7 +81,8 @@ class ContractBox:
             uniforms = SobolUniforms(uniforms.seed, uniforms.stream, n_factors=dynamics.n_states)
             quantities = holding.quantities.repeat_interleave(torch.tensor(valuation.widths, device=CPU)).to(values)
             size = max(_CHUNK_VALUES // valuation.values_per_path(with_gradients), 256)
-            total, gradients = values.new_zeros(points.shape[:2]), torch.zeros_like(values)
+            total = values.new_zeros(points.shape[:2])
+            gradients = torch.zeros_like(values)
             for paths in (range(n_paths)[first : first + size] for first in range(0, n_paths, size)):
                 sums = valuation.payoffs(valuation.prices(sampler.draw(uniforms, paths))).sum(1) * quantities / n_paths
                 sums = sums if self.n_contracts > 1 else sums.sum(1, keepdim=True)
@@ -183,5 +185,6 @@ class ContractSurrogate(DifferentialModule):
         return torch.stack([self.placed(column).expand(shape) for column in columns.values()], -1)
 
     def by_monte_carlo(self, point: Tensor, error: float) -> Any:
-        box, engine = self.box, MonteCarlo(seed=0, sobol=True, target_stderr=error, distributed=False)
+        box = self.box
+        engine = MonteCarlo(seed=0, sobol=True, target_stderr=error, distributed=False)
         return price(box.contract_at(point[-1]), box.ranges.model_at(point[: box.n_parameters]), engine)

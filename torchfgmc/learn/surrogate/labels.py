@@ -70,7 +70,9 @@ class SurrogateDataModule(NumberedDataModule):
         pin_memory: bool = False,
     ) -> None:
         super().__init__(steps_per_epoch, 1, 1, seed, num_workers, persistent_workers, pin_memory)
-        self.box, self.batch_size, n_paths = box, as_count("batch_size", batch_size), as_count("n_paths", n_paths)
+        self.box = box
+        self.batch_size = as_count("batch_size", batch_size)
+        n_paths = as_count("n_paths", n_paths)
         self._sizes = {
             "train": (as_count("n_models", n_models), n_paths),
             "val": (as_count("val_models", val_models), n_paths),

@@ -93,7 +93,8 @@ class Surrogate(DifferentialModule):
         with torch.inference_mode(False), torch.enable_grad():
             inputs = self._inputs(forward, strike, fixings, rate, parameters)
             inputs = {name: value.detach().clone().requires_grad_() for name, value in inputs.items()}
-            value, names = self._price(inputs, kind), ["forward", "rate", *self.box.parameters]
+            value = self._price(inputs, kind)
+            names = ["forward", "rate", *self.box.parameters]
             delta, *others = torch.autograd.grad(value.sum(), [inputs[name] for name in names], create_graph=True)
             (gamma,) = torch.autograd.grad(delta.sum(), inputs["forward"])
         found = {"price": value, "delta": delta, "gamma": gamma, **dict(zip(names[1:], others, strict=True))}
@@ -111,7 +112,9 @@ class Surrogate(DifferentialModule):
 
     def _price(self, inputs: dict[str, Tensor], kind: Kind) -> Tensor:
         check_choice("kind", kind, ("call", "put"))
-        forward, strike, fixings = inputs["forward"], inputs["strike"], inputs["fixings"]
+        forward = inputs["forward"]
+        strike = inputs["strike"]
+        fixings = inputs["fixings"]
         points = torch.stack([*(inputs[name] for name in self.box.parameters), (strike / forward).log(), fixings], -1)
         call = forward * self(points[None])[0]
         return torch.exp(-inputs["rate"] * fixings * self.box.dt) * (

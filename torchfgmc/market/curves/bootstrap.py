@@ -30,7 +30,8 @@ class Buckets(NamedTuple):
         # Shorter quotes determine one exactly when a chain of them already joins its start to its end.
         for quote in sorted(quotes, key=lambda quote: lengths[quote]):
             covered = np.flatnonzero(self.covers[quote])
-            low, high = chains[covered[0]], chains[covered[-1] + 1]
+            low = chains[covered[0]]
+            high = chains[covered[-1] + 1]
             if low != high:
                 chains[chains == high] = low
                 found.append(quote)
@@ -54,7 +55,8 @@ def buckets_of(
     labels: Sequence[str], timeline: Timeline, n_base: int | None = None, allow_gaps: bool = False
 ) -> Buckets:
     """The first ``n_base`` quotes, by default all, must leave no gap. A period in delivery stands for what is left."""
-    today, periods = timeline.dated_origin("The quotes are for dates").date(), []
+    today = timeline.dated_origin("The quotes are for dates").date()
+    periods = []
     for label in labels:
         start, end = delivery_period(label, today)
         if end <= today:

@@ -56,7 +56,10 @@ class ForwardCurve(Curve):
         valuation_date: Time | None = None,
         end: Time | None = None,
     ) -> None:
-        self.times, self.interpolation, self.valuation_date, self.end = times, interpolation, valuation_date, end
+        self.times = times
+        self.interpolation = interpolation
+        self.valuation_date = valuation_date
+        self.end = end
         self._place_on(Timeline(valuation_date))
         super().__init__(prices=in_order_of(times, prices, "prices"))
 
@@ -137,7 +140,9 @@ class ForwardCurve(Curve):
 
     def _integral(self, years: Tensor) -> Tensor:
         """Of a step curve, from its first node."""
-        prices, nodes, left = self._node_prices(), self.nodes, self._node_before(years)
+        prices = self._node_prices()
+        nodes = self.nodes
+        left = self._node_before(years)
         areas = torch.nn.functional.pad((prices[..., :-1] * nodes.diff().to(prices.device)).cumsum(-1), (1, 0))
         bucket = left.to(prices.device)
         return areas[..., bucket] + prices[..., bucket] * (years - nodes[left]).to(prices.device)
@@ -211,12 +216,14 @@ class QuotedCurve(ForwardCurve):
         quoted = None if self._means is None else self._implied()
         buckets = buckets_of(self._quoted, self.timeline, allow_gaps=self.allow_gaps)
         self._is_gap = torch.from_numpy(~buckets.covers.any(0))
-        sizes, binding = np.diff(buckets.edges), buckets.binding(range(len(self._quoted)))
+        sizes = np.diff(buckets.edges)
+        binding = buckets.binding(range(len(self._quoted)))
         means = buckets.covers * sizes / (buckets.covers @ sizes)[:, None]
         to_prices = np.zeros(means.T.shape)
         to_prices[:, binding] = flattest(means[binding], sizes)
         is_reweighted = self._means is not None and not np.array_equal(means, self._means.numpy())
-        self._means, self._to_prices = torch.from_numpy(means), torch.from_numpy(to_prices)
+        self._means = torch.from_numpy(means)
+        self._to_prices = torch.from_numpy(to_prices)
         times: list[Any] = [
             self.valuation_date if edge == 0 else day for day, edge in zip(buckets.days, buckets.edges, strict=True)
         ]

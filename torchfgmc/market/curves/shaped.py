@@ -55,8 +55,13 @@ class ShapedCurve(ForwardCurve):
         tolerance: float = 0.02,
     ) -> None:
         timeline = Timeline(valuation_date, calendar)
-        self.shape, self.smooth, self.tolerance = _as_shape(shape, timeline), smooth, tolerance
-        self.valuation_date, self.times, self.interpolation, self.end = valuation_date, [valuation_date], "step", None
+        self.shape = _as_shape(shape, timeline)
+        self.smooth = smooth
+        self.tolerance = tolerance
+        self.valuation_date = valuation_date
+        self.times = [valuation_date]
+        self.interpolation = "step"
+        self.end = None
         labels, values = quoted_prices("quotes", quotes)
         n_base = len(labels)
         if peak is not None:
@@ -65,8 +70,10 @@ class ShapedCurve(ForwardCurve):
             values = torch.stack(torch.broadcast_tensors(*values.unbind(-1), *peak_values.unbind(-1)), -1)
 
         buckets = buckets_of(labels, timeline, n_base)
-        base, peaks = buckets.binding(range(n_base)), buckets.binding(range(n_base, len(labels)))
-        self._base, self._peaks = [labels[i] for i in base], [labels[i] for i in peaks]
+        base = buckets.binding(range(n_base))
+        peaks = buckets.binding(range(n_base, len(labels)))
+        self._base = [labels[i] for i in base]
+        self._peaks = [labels[i] for i in peaks]
         self.prices = values[..., base + peaks]
         self._place_on(timeline)
         self.validate()
@@ -126,8 +133,10 @@ class ShapedCurve(ForwardCurve):
 
     def _with_peaks(self, base: np.ndarray, parts: Parts, buckets: Buckets, bucket: np.ndarray) -> np.ndarray:
         """``[parts, quotes]``, with the least lift of the peak hours that meets their quotes."""
-        hours, is_peak = parts.lengths.numpy(), self.timeline.is_peak(parts.starts).numpy()
-        peak_hours, other_hours = np.bincount(bucket, hours * is_peak), np.bincount(bucket, hours * ~is_peak)
+        hours = parts.lengths.numpy()
+        is_peak = self.timeline.is_peak(parts.starts).numpy()
+        peak_hours = np.bincount(bucket, hours * is_peak)
+        other_hours = np.bincount(bucket, hours * ~is_peak)
         covers = buckets.covers[len(self._base) :]
         quoted_hours = covers @ peak_hours
         if not quoted_hours.all() or not other_hours.all():
@@ -176,8 +185,10 @@ def _as_shape(shape: Any, timeline: Timeline) -> Profile | None:
 
 def _shape_of_history(prices: Any, timeline: Timeline) -> Profile:
     index = prices.index.tz_convert(timeline.zone) if prices.index.tz and timeline.zone else prices.index
-    clock, values = index.tz_localize(None).to_numpy(), prices.to_numpy(float)
-    month, kind = month_of(clock), (timeline.calendar.working_weekday(clock) - SATURDAY + 1).clip(min=0)
+    clock = index.tz_localize(None).to_numpy()
+    values = prices.to_numpy(float)
+    month = month_of(clock)
+    kind = (timeline.calendar.working_weekday(clock) - SATURDAY + 1).clip(min=0)
     means = np.bincount(month, values, 12) / np.bincount(month, minlength=12).clip(min=1)
     for slots in 96, 24:
         cells = (3 * month + kind) * slots + (hour_of(clock) * slots // 24).astype(int)

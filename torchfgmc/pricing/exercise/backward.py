@@ -34,7 +34,10 @@ class Backward:
     """
 
     def __init__(self, problem: ExerciseProblem, laws: list[FactorLaw], tolerance: float) -> None:
-        self._problem, self._laws, self._tolerance, self._sizes = problem, laws, tolerance, _NODES[len(laws)]
+        self._problem = problem
+        self._laws = laws
+        self._tolerance = tolerance
+        self._sizes = _NODES[len(laws)]
         self._is_taped = any(law.requires_grad for law in laws)
 
     def result(self) -> ExerciseResult:
@@ -55,7 +58,8 @@ class Backward:
                 break
             may_be_last = len(values) + 1 >= _FIRST_ESTIMATE
             choices: dict[int, np.ndarray] = {}
-            chain, boundary = Chain(problem, self._laws, size), Boundary(grid)
+            chain = Chain(problem, self._laws, size)
+            boundary = Boundary(grid)
             values.append(chain.solve(grid, choices, boundary) if may_be_last else chain.solve(grid))
             allowed = self._allowed(values[-1])
             room = max(allowed - volume_error, allowed / 2)
@@ -92,7 +96,9 @@ class Backward:
         """A grid, what the finest grid adds to that, and the error of the sum."""
         with torch.no_grad():
             chain = Chain(self._problem, self._laws, _NODES_FOR_LEVELS[len(self._laws)])
-        grids, values, size = [first], [chain.solve(first)], 2 * _FIRST_LEVELS
+        grids = [first]
+        values = [chain.solve(first)]
+        size = 2 * _FIRST_LEVELS
         while size <= _MOST_LEVELS:
             grid = grid_of(self._problem.terms, size)
             if (

@@ -16,13 +16,15 @@ class Boundary:
     """
 
     def __init__(self, grid: StateGrid) -> None:
-        self._grid, self.levels = grid, grid.levels[:: max(len(grid.levels) - 1, 0) // _MOST_LEVELS + 1]
+        self._grid = grid
+        self.levels = grid.levels[:: max(len(grid.levels) - 1, 0) // _MOST_LEVELS + 1]
         self._states = np.column_stack([self.levels, np.zeros_like(self.levels)])
         self.prices = {name: np.full((len(grid.terms), len(self.levels)), np.nan) for name in grid.terms.triggers}
 
     def record(self, t: int, spot: np.ndarray, later: np.ndarray, discounts: np.ndarray) -> None:
         """From increasing ``spot [points]``, and the next nodes' present value ``[nodes, points]``."""
-        grid, moves = self._grid, self._grid.moves(t, self._states)
+        grid = self._grid
+        moves = self._grid.moves(t, self._states)
         bounds = grid.nodes(t)[[0, -1], 0]
         for name, side in grid.terms.triggers.items():
             _break_even(self.prices[name][t], self.levels, bounds, moves, side * grid.step, spot, later, discounts)
@@ -39,7 +41,9 @@ def _break_even(
     later: np.ndarray,
     discounts: np.ndarray,
 ) -> None:
-    slack, line, numbers = 1e-6 * abs(step), moves.lines[int(step > 0)] + moves.lines[3], np.arange(len(moves.nodes))
+    slack = 1e-6 * abs(step)
+    line = moves.lines[int(step > 0)] + moves.lines[3]
+    numbers = np.arange(len(moves.nodes))
     ends = np.empty((len(levels), 2))
     for i in range(len(levels)):
         ends[i, 0] = moves.target[i, 0, 0]
@@ -55,10 +59,12 @@ def _break_even(
             gain[k] = change * (line[0] * discounts[0] * spot[k] + line[1] * discounts[1])
         for end in range(2):
             left = int(places[i, end])
-            right, share = min(left + 1, len(later) - 1), places[i, end] - left
+            right = min(left + 1, len(later) - 1)
+            share = places[i, end] - left
             for k in range(len(spot)):
                 gain[k] += (2 * end - 1) * (later[left, k] + share * (later[right, k] - later[left, k]))
         nearest = len(spot)
         for k in range(len(spot) - 1):
             if (gain[k] > 0) != (gain[k + 1] > 0) and abs(k - middle) < nearest:
-                nearest, out[i] = abs(k - middle), spot[k] + (spot[k + 1] - spot[k]) * gain[k] / (gain[k] - gain[k + 1])
+                nearest = abs(k - middle)
+                out[i] = spot[k] + (spot[k + 1] - spot[k]) * gain[k] / (gain[k] - gain[k + 1])

@@ -29,12 +29,15 @@ class Chain:
     """
 
     def __init__(self, problem: ExerciseProblem, laws: list[FactorLaw], size: int) -> None:
-        self._problem, self._lattices = problem, [Lattice(law, size) for law in laws]
+        self._problem = problem
+        self._lattices = [Lattice(law, size) for law in laws]
         self.shape = [len(lattice.nodes) for lattice in self._lattices]
         self._zeros = self._lattices[0].nodes.new_zeros(math.prod(self.shape))
         self._centre = torch.stack([self._centres(lattice) for lattice in self._lattices]).sum(0)
-        self._forward, self._block = problem.forward[:, 0], max(_SPOTS_AT_ONCE // len(self._zeros), 1)
-        forward, miss = self._forward.detach(), (self._centre - sum(law.centre for law in laws)).detach()
+        self._forward = problem.forward[:, 0]
+        self._block = max(_SPOTS_AT_ONCE // len(self._zeros), 1)
+        forward = self._forward.detach()
+        miss = (self._centre - sum(law.centre for law in laws)).detach()
         self.mismatch = (problem.form.moved(forward, miss) - forward).abs()
 
     def _centres(self, lattice: Lattice) -> Tensor:
@@ -98,7 +101,8 @@ class Chain:
         )
         deviations = torch.sinh(torch.linspace(-2.3, 2.3, 33, dtype=mean.dtype, device=mean.device))
         points = mean + deviations * share * variance / (share**2 * variance).sum(0).sqrt().clamp(min=1e-150)
-        index, weight = torch.zeros_like(points[0, ..., None], dtype=torch.long), torch.ones_like(points[0, ..., None])
+        index = torch.zeros_like(points[0, ..., None], dtype=torch.long)
+        weight = torch.ones_like(points[0, ..., None])
         for lattice, x in zip(self._lattices, points, strict=True):
             left, right, between = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
             index = torch.cat([index * len(lattice.nodes) + node[..., None] for node in (left, right)], -1)
@@ -110,7 +114,9 @@ class Chain:
         """Carry the joint law of level and factors forward under the choices, differentiably."""
         mass, parts = self._zeros[None].clone(), []
         mass[0, self._origin] = 1
-        n_times, flows, levels = len(choices), [], []
+        n_times = len(choices)
+        flows = []
+        levels = []
         for t in progress(range(n_times), "volumes"):
             mass = self._apply([lattice.into(t) for lattice in self._lattices], mass)
             nodes = grid.nodes(t + 1)
@@ -120,7 +126,8 @@ class Chain:
             flows.append(sums)
             levels.append(mass.detach().numpy().sum(1) @ nodes[:, 0])
             if len(flows) == _STEPS_AT_ONCE or t == n_times - 1:
-                times, sums = slice(t + 1 - len(flows), t + 1), torch.stack(flows)
+                times = slice(t + 1 - len(flows), t + 1)
+                sums = torch.stack(flows)
                 spots, flows = self._spots(times), []
                 slopes = self._problem.form.slope(spots, self._forward[times, None])
                 parts.append(
@@ -136,7 +143,8 @@ class _Carried(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, mass: Tensor, moves: Moves, choices: np.ndarray, n_nodes: int) -> tuple[Tensor, Tensor]:
         ctx.moves, ctx.choices = moves, choices
-        moved, sums = np.zeros((n_nodes, mass.shape[1])), np.zeros((moves.flows.shape[2], mass.shape[1]))
+        moved = np.zeros((n_nodes, mass.shape[1]))
+        sums = np.zeros((moves.flows.shape[2], mass.shape[1]))
         _carry(mass.detach().numpy(), moved, sums, moves, choices, False)
         return torch.from_numpy(moved), torch.from_numpy(sums)
 

@@ -38,14 +38,10 @@ class DayAheadMonteCarlo(SampledEngine):
         chunk_size: float | None = None,
         device: Device | None = None,
     ) -> None:
-        self.n_paths, self.seed = (
-            as_count("n_paths", n_paths, 2, most=10**9),
-            None if seed is None else resolve_seed(seed),
-        )
-        self.chunk_size, self.device = (
-            None if chunk_size is None else as_count("chunk_size", chunk_size),
-            device_name(device),
-        )
+        self.n_paths = as_count("n_paths", n_paths, 2, most=10**9)
+        self.seed = None if seed is None else resolve_seed(seed)
+        self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+        self.device = device_name(device)
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         terms = contract.as_control_problem(model.timeline)

@@ -77,8 +77,10 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
     given = [_aligned(*_named(by_name, price, len(terms.prices)), terms, timeline) for price in terms.prices]
     if len({tuple(one.shape) for one in given if one.ndim > 1}) > 1:
         raise ValueError(f"The prices have the shapes {[list(one.shape) for one in given]}. Give each the same paths.")
-    device, given = given[0].device, torch.broadcast_tensors(*(one.cpu().double() for one in given))
-    shape, paths = given[0].shape, [one.reshape(-1, len(terms)) for one in given]
+    device = given[0].device
+    given = torch.broadcast_tensors(*(one.cpu().double() for one in given))
+    shape = given[0].shape
+    paths = [one.reshape(-1, len(terms)) for one in given]
     check_memory(f"{len(paths[0]):,} paths", 130.0 * paths[0].numel() * len(paths), CPU, "Dispatch fewer at a time.")
 
     plan = Hindsight(terms, len(paths[0])).plan(weighted(paths, np.ones((len(terms), len(paths) + 1, 1))))
@@ -125,7 +127,8 @@ def _aligned(name: str, prices: Any, terms: ControlProblem, timeline: Timeline) 
             raise ValueError(
                 f"{name} has {prices.index[prices.index.duplicated()][0]} twice. Give it its time zone, or keep one."
             )
-        prices, wanted = prices.sort_index(), terms.times.numpy()
+        prices = prices.sort_index()
+        wanted = terms.times.numpy()
         years = timeline.years(prices.index, name, signed=True).numpy()
         rows = np.searchsorted(years, wanted - _SAME_TIME).clip(max=len(years) - 1)
         for t in np.flatnonzero(np.abs(years[rows] - wanted) > _SAME_TIME)[:1]:

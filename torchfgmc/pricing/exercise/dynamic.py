@@ -58,7 +58,8 @@ class DynamicProgramming(Engine):
         dynamics = model.prepare(validate=False)
         if dynamics.affine is None:
             return "the model's prices depend on more than a weighted sum of its factors"
-        used, correlated = _driving(dynamics, terms), dynamics.affine.factors.correlated
+        used = _driving(dynamics, terms)
+        correlated = dynamics.affine.factors.correlated
         if len(used) > 2:
             return f"the model has {len(used)} factors, and the limit is 2"
         if correlated and len(used.keys() & set(correlated.positions)) > 1:
@@ -68,13 +69,15 @@ class DynamicProgramming(Engine):
     def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
         from torchfgmc.pricing.exercise.backward import Backward  # loads Numba
 
-        problem, dynamics = ExerciseProblem.of(contract, self.placed(model)), model.prepare()
+        problem = ExerciseProblem.of(contract, self.placed(model))
+        dynamics = model.prepare()
         if reason := self.obstacle(contract, model):
             raise ValueError(
                 f"DynamicProgramming cannot take this: {reason}. Without an engine, torchfgmc.price picks one that can."
             )
         assert dynamics.affine is not None
-        factors, times = dynamics.affine.factors.factors, dynamics.state_times(problem.terms.times)
+        factors = dynamics.affine.factors.factors
+        times = dynamics.state_times(problem.terms.times)
         used = _driving(dynamics, problem.terms)
         if not used:
             raise ValueError("The commodity's loadings are all 0, so its price is certain. Give it a factor.")

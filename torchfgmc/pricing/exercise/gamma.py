@@ -17,7 +17,8 @@ def gammas(problem: ExerciseProblem, delta: Callable[[MarketModel, int], Tensor]
     """``[groups, 1]`` for each curve: the change in ``delta(model, commodity)``, whose policy is found anew."""
     model = problem.model
     assert model is not None
-    used, found = PriceReader(model.prepare(validate=False), problem.terms).commodities, []
+    used = PriceReader(model.prepare(validate=False), problem.terms).commodities
+    found = []
     for commodity, curve in enumerate(model.curves):
         change = curve.prices.new_zeros(n_groups)
         if commodity in used:

@@ -25,9 +25,11 @@ class FactorLaw:
     """
 
     def __init__(self, factor: Factor, loadings: Tensor, times: Tensor, form: PriceForm) -> None:
-        self._factor, self._weight = factor, loadings[loadings.abs().argmax()].detach()
+        self._factor = factor
+        self._weight = loadings[loadings.abs().argmax()].detach()
         self.share = (loadings / self._weight).expand(len(times))
-        steps, so_far = self._steps(torch.cat([times.new_zeros(1), times[:-1]]), times), self._since_today(times)
+        steps = self._steps(torch.cat([times.new_zeros(1), times[:-1]]), times)
+        so_far = self._since_today(times)
         distinct = steps.distinct()
         keys = zip(steps.key.tolist(), steps.length.tolist(), strict=True)
         self.step_at = [key if length else None for key, length in keys]
@@ -96,7 +98,9 @@ class Lattice:
     """About ``size`` nodes, densest at 0. Values are cubic between them, so a step keeps its first three moments."""
 
     def __init__(self, law: FactorLaw, size: int) -> None:
-        self.law, self.origin, self.nodes = law, 0, law.variance.new_zeros(1)
+        self.law = law
+        self.origin = 0
+        self.nodes = law.variance.new_zeros(1)
         if law.ends:
             core = 0.7 * law.scale
             below, above = (math.asinh(end / core) for end in law.ends)
@@ -113,7 +117,9 @@ class Lattice:
         return torch.diag(torch.ones_like(self.nodes)) if step is None or not self._matrices else self._matrices[step]
 
     def _matrix(self, decay: Tensor, jumps: Tensor) -> Tensor:
-        nodes, n, width = self.nodes, len(self.nodes), self.nodes.diff()
+        nodes = self.nodes
+        n = len(self.nodes)
+        width = self.nodes.diff()
         orders = torch.arange(4, device=nodes.device)
         edges = nodes - decay * nodes[:, None]  # [from, to], the jump that leads there
         count = torch.searchsorted(jumps.detach().cummax(0).values, edges.detach())

@@ -94,7 +94,8 @@ class LeastSquaresMonteCarlo(SampledEngine):
                     RuntimeWarning,
                     stacklevel=3,
                 )
-        grid, n = grid_of(problem.terms, self.levels), n_paths or self.n_fit_paths
+        grid = grid_of(problem.terms, self.levels)
+        n = n_paths or self.n_fit_paths
         per_path = len(problem.terms) * sum(map(len, paths.fitting(range(1)))) + 4 * grid.most_nodes + 300
         check_memory(f"n_fit_paths={n:,}", 8.0 * n * per_path, problem.forward.device, "Lower it, or use fewer times.")
         return RegressionPolicy(problem, grid, map(paths.fitting, self.parts(problem, range(n))), n)
@@ -123,7 +124,8 @@ class LeastSquaresMonteCarlo(SampledEngine):
         """
         check_choice("form", form, FORMS)
         timeline = Timeline(valuation_date, calendar)
-        terms, spot = control_problem_of(contract, timeline), _as_paths("spot", spot)
+        terms = control_problem_of(contract, timeline)
+        spot = _as_paths("spot", spot)
         if spot.shape[1:] != (len(terms),) or len(spot) < 2 * _LEAST_PATHS:
             raise ValueError(
                 f"spot must be [paths, times], with at least {2 * _LEAST_PATHS} paths and the contract's {len(terms)} "

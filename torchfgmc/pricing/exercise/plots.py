@@ -30,7 +30,8 @@ def plot_result(result: Any, has_revenue: bool, path: str | os.PathLike[str] | N
         axes.set_title(f"Expected {title}")
         if is_dense:
             table = pd.Series(values.cpu().numpy()).groupby([np.floor(hours + 1e-6), day]).mean().unstack()
-            is_signed, most = np.nanmin(table) < -1e-9, np.nanmax(np.abs(table))
+            is_signed = np.nanmin(table) < -1e-9
+            most = np.nanmax(np.abs(table))
             colours = {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if is_signed else {"cmap": "Blues"}
             figure.colorbar(axes.pcolormesh(table.columns, table.index + 0.5, table, **colours))
             axes.set(ylabel="hour of the day", yticks=range(0, 25, 6))
@@ -61,7 +62,8 @@ def plot_result(result: Any, has_revenue: bool, path: str | os.PathLike[str] | N
 
 
 def _bars(axes: Any, values: pd.Series) -> None:
-    positions, every = np.arange(len(values)), (len(values) - 1) // _MOST_LABELS + 1
+    positions = np.arange(len(values))
+    every = (len(values) - 1) // _MOST_LABELS + 1
     axes.bar(positions, values)
     axes.set_xticks(positions[::every], values.index[::every], rotation=45, ha="right", parse_math=False)
     axes.yaxis.set_major_formatter(lambda value, _: money(value))

@@ -29,7 +29,9 @@ class PriceReader:
     """Results are ``[..., times, prices]``. States are ``[paths, times]`` on a grid that holds ``read_at``."""
 
     def __init__(self, dynamics: Dynamics, terms: ControlProblem) -> None:
-        self.dynamics, self._terms, self._times = dynamics, terms, dynamics.grid(terms.times)
+        self.dynamics = dynamics
+        self._terms = terms
+        self._times = dynamics.grid(terms.times)
         self.commodities = [dynamics.commodity(price.commodity) for price in terms.prices]
 
     def _months(self, index: MonthlyIndex) -> list[_Fixed]:

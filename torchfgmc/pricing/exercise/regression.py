@@ -31,19 +31,23 @@ class RegressionPolicy:
         n_paths: int,
         with_penalties: bool = False,
     ) -> None:
-        self._problem, self.grid, self.boundary = problem, grid, Boundary(grid)
+        self._problem = problem
+        self.grid = grid
+        self.boundary = Boundary(grid)
         self._fits: dict[int, tuple[Basis, np.ndarray]] = {}
         self._hedges: dict[int, np.ndarray] = {}  # by date, the forwards to hold into it from each node
         self._penalties: dict[int, np.ndarray] = {}
         rows, n_inputs = _by_time(samples, n_paths)
         values = last_values(grid, self._discounted(len(rows) - 1, rows[-1]))
         for t in progress(range(len(rows))[::-1], "fitting"):
-            inputs, surprises = self._inputs(t, rows[t, :n_inputs]), rows[t + 1 : t + 2, n_inputs:].reshape(-1, n_paths)
+            inputs = self._inputs(t, rows[t, :n_inputs])
+            surprises = rows[t + 1 : t + 2, n_inputs:].reshape(-1, n_paths)
             basis = Basis(inputs)
             functions = basis(inputs)
             # The next surprise is no part of the policy, but as a regressor it takes the noise out of the others.
             weights, self._hedges[t + 1] = _regress(values, functions, surprises.T)
-            self._fits[t], later = (basis, weights), _product(weights, functions.T)
+            self._fits[t] = (basis, weights)
+            later = _product(weights, functions.T)
             if with_penalties and len(surprises):
                 self._penalties[t + 1] = _regress(
                     values - later, functions[:, :0], _martingales(basis, functions, surprises)

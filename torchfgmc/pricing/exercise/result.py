@@ -176,7 +176,9 @@ def make_result(
 
     if not value.isfinite():
         raise ValueError("The value overflows float64. Check the sizes of the prices, the volumes and the volatility.")
-    terms, device, study = problem.terms, problem.device, Study(problem, paths, monthly, n_paths)
+    terms = problem.terms
+    device = problem.device
+    study = Study(problem, paths, monthly, n_paths)
     delta, buckets, groups = problem.by_bucket(expected.slope)
 
     def placed(values: Tensor | np.ndarray) -> Tensor:

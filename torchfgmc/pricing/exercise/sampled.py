@@ -85,7 +85,8 @@ class SampledEngine(Engine):
                 discounts = problem.discounts[:, [0, -1]]
                 cash = (discounts[:, 0] * takings + discounts[:, 1] * fixed - gains).sum(0)
                 centre = cash.mean() if centre is None else centre  # keeps the digits of the variance
-                hedge, total = hedge + gains.sum(), total + (cash - centre).sum()
+                hedge = hedge + gains.sum()
+                total = total + (cash - centre).sum()
                 squares += np.square(cash - centre).sum()
         means = torch.from_numpy(sums / n)
         expected = Expectations._make([*means.T[:4], means[:, 4:]])
@@ -99,7 +100,9 @@ class SampledEngine(Engine):
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         """At the best policy a small change of it is worth nothing, so the paths are moved under fixed decisions."""
-        value, problem, seed = self.price(contract, model), ExerciseProblem.of(contract, model), resolve_seed(self.seed)
+        value = self.price(contract, model)
+        problem = ExerciseProblem.of(contract, model)
+        seed = resolve_seed(self.seed)
         each = max(min(self.n_paths, _MOST_PATHS_FOR_GREEKS) // _GROUPS, 1)
 
         def slopes(variant: MarketModel, names: Sequence[str]) -> dict[str, Tensor]:
@@ -108,7 +111,8 @@ class SampledEngine(Engine):
             with torch.enable_grad():
                 leaves = as_leaves(variant).map_parameters(lambda name, leaf: leaf.requires_grad_(name in names))
                 moving = ExerciseProblem.under(own.terms, leaves)
-                paths, wanted = SimulatedPaths(leaves.prepare(), own.terms, seed), leaves.named_parameters()
+                paths = SimulatedPaths(leaves.prepare(), own.terms, seed)
+                wanted = leaves.named_parameters()
                 groups = []
                 for group in progress(range(_GROUPS), "greeks"):
                     parts = []

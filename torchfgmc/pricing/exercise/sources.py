@@ -44,8 +44,11 @@ class SimulatedPaths:
     """A model's prices, and its state if that is more than they show and a policy wants it."""
 
     def __init__(self, dynamics: Dynamics, terms: ControlProblem, seed: int) -> None:
-        self.reader, self._seed, self._wants_more = PriceReader(dynamics, terms), seed, not terms.sees_round_trip
-        self.sampler, self._now = dynamics.sampler(self.reader.read_at), dynamics.state_times(terms.times)
+        self.reader = PriceReader(dynamics, terms)
+        self._seed = seed
+        self._wants_more = not terms.sees_round_trip
+        self.sampler = dynamics.sampler(self.reader.read_at)
+        self._now = dynamics.state_times(terms.times)
         loading = dynamics.loadings(terms.times, self.reader.commodities[0])[0]
         self._spot_shows_all = dynamics.n_states == 1 and bool(loading.all())
 
@@ -72,7 +75,10 @@ class StoredPaths:
 
     def __init__(self, spot: Tensor, factors: Tensor | None, n_fit: int, seed: int) -> None:
         order = torch.randperm(len(spot), generator=torch.Generator("cpu").manual_seed(seed), device="cpu")
-        self._spot, self._factors, self._fitting, self._valuing = spot, factors, order[:n_fit], order[n_fit:]
+        self._spot = spot
+        self._factors = factors
+        self._fitting = order[:n_fit]
+        self._valuing = order[n_fit:]
         self._remembers = factors is None and _past_foretells(spot[self._fitting[:4096]].detach().cpu().double())
         if self._remembers:
             warnings.warn(
@@ -97,7 +103,8 @@ class StoredPaths:
 
 
 def _running_means(spot: Tensor) -> list[Tensor]:
-    weights, means = spot.new_tensor(_MEMORIES)[:, None], [spot[:, 0].expand(len(_MEMORIES), -1)]
+    weights = spot.new_tensor(_MEMORIES)[:, None]
+    means = [spot[:, 0].expand(len(_MEMORIES), -1)]
     for column in spot.T[1:]:
         means.append(torch.lerp(means[-1], column, weights))
     return list(torch.stack(means, -1))

@@ -53,7 +53,8 @@ class Study:
 
     def _fitted(self, paths: PathSource, with_penalties: bool) -> RegressionPolicy:
         terms = self.problem.terms
-        n, size = min(max(_FIT_VALUES // len(terms), 1000), 10_000), _levels_for(terms)
+        n = min(max(_FIT_VALUES // len(terms), 1000), 10_000)
+        size = _levels_for(terms)
         return RegressionPolicy(
             self.problem, grid_of(terms, size), map(paths.fitting, self._parts(n)), n, with_penalties
         )
@@ -61,8 +62,11 @@ class Study:
     @torch.no_grad()
     def monthly_cash(self) -> np.ndarray:
         if self._monthly is None:
-            paths, (names, month), parts = self._simulated(0), self.problem.terms.months, []
-            policy, undiscounted = self._fitted(paths, False), np.ones_like(self.problem.discounts)
+            paths = self._simulated(0)
+            names, month = self.problem.terms.months
+            parts = []
+            policy = self._fitted(paths, False)
+            undiscounted = np.ones_like(self.problem.discounts)
             for sample in map(paths.valuing, self._parts(2000)):
                 cash = policy.plan(sample)[0].cash(weighted(sample.prices, undiscounted))
                 parts.append(np.add.reduceat(cash, np.searchsorted(month, np.arange(len(names)))))
@@ -72,10 +76,13 @@ class Study:
     @torch.no_grad()
     def bounds(self, n_paths: int, seed: int, rolls: int | None) -> tuple[Estimate | None, Estimate, Estimate | None]:
         """The rolling intrinsic, perfect foresight and the dual bound."""
-        problem, paths = self.problem, self._stored or self._simulated(seed)
+        problem = self.problem
+        paths = self._stored or self._simulated(seed)
         n_paths = min(n_paths, self._n_stored) if self._stored else n_paths
         policy = None if self._stored or problem.terms.sees_round_trip else self._fitted(paths, True)
-        hindsight, foresight, dual = Hindsight(problem.terms, n_paths), [], []
+        hindsight = Hindsight(problem.terms, n_paths)
+        foresight = []
+        dual = []
         for part in progress(self._parts(n_paths), "upper bounds"):
             sample = paths.valuing(part)
             prices = problem.discounted(sample.prices)
@@ -90,10 +97,13 @@ class Study:
 
     def _rolling(self, n_paths: int, seed: int, rolls: int | None) -> Estimate:
         """Each new plan locks in what it gains on the old, at the forwards of then. Those gains have little noise."""
-        problem, paths, n_times = self.problem, self._simulated(seed), len(self.problem.terms)
+        problem = self.problem
+        paths = self._simulated(seed)
+        n_times = len(self.problem.terms)
         count = min(rolls or max(_ROLLED_DECISIONS // n_times, 6), n_times)
         grid = grid_of(problem.terms, _levels_for(problem.terms))
-        states, total = paths.states(Stream.DEFAULT, range(n_paths)), np.full(n_paths, self.intrinsic)
+        states = paths.states(Stream.DEFAULT, range(n_paths))
+        total = np.full(n_paths, self.intrinsic)
         first = known_plan(grid, self._curve)
         plan = Plan(first.flows.repeat(n_paths, 2), first.states.repeat(n_paths, 1), first.nodes.repeat(n_paths, 1))
         start, before = None, 0
@@ -101,7 +111,8 @@ class Study:
             done = t - before
             if done:
                 start = plan.states[done - 1], plan.nodes[done - 1].astype(np.int64)
-            plan, before = Plan(*(part[done:] for part in plan)), t
+            plan = Plan(*(part[done:] for part in plan))
+            before = t
             prices = problem.discounted(paths.reader.curves(t, states, paths.sampler.grid))
             better = known_plan(grid, prices, start)
             gain = (better.cash(prices) - plan.cash(prices)).sum(0)
@@ -112,7 +123,9 @@ class Study:
 
     def _rolling_auction(self, n_paths: int, seed: int) -> Estimate:
         """Each day's plan is made on the forwards of the last decision before it."""
-        problem, paths, terms = self.problem, self._simulated(seed), self.problem.terms
+        problem = self.problem
+        paths = self._simulated(seed)
+        terms = self.problem.terms
         assert terms.round_trips is not None
         day = np.searchsorted(terms.round_trips, np.arange(len(terms)), side="right") - 1
         seen_at = torch.cat([terms.times.new_zeros(1), terms.times])[terms.round_trips[day]]

@@ -47,7 +47,8 @@ class OptionAlongPaths:
             reason = ""
         if reason:
             raise ValueError(f"An option cannot be priced along these paths: {reason}.")
-        self._strike, self._sign = option.strike.item(), 1.0 if option.kind == "call" else -1.0
+        self._strike = option.strike.item()
+        self._sign = 1.0 if option.kind == "call" else -1.0
         self._is_log, self._n_before = dynamics.form.is_exponential, n_before
         self._discount = (dynamics.discount(paid_at) / dynamics.discount(times.clamp(max=expiry.item()))).float()
         if n_before:
@@ -55,36 +56,40 @@ class OptionAlongPaths:
 
     def _tables(self, dynamics: Dynamics, times: Tensor, expiry: Tensor) -> tuple[Tensor, Tensor]:
         assert dynamics.affine is not None
-        seen, factors = Observation(dynamics, self.underlying, expiry), dynamics.affine.factors
+        seen = Observation(dynamics, self.underlying, expiry)
+        factors = dynamics.affine.factors
         shares = seen.weights.to(dynamics.device) * (seen.forwards.level[0] if self._is_log else 1)
         weights = [(exposure[0] @ shares / shares.sum()).expand(len(times)) for exposure in seen.forwards.exposures]
-        start, end = dynamics.state_times(times), dynamics.state_times(expiry).expand(len(times))
+        start = dynamics.state_times(times)
+        end = dynamics.state_times(expiry).expand(len(times))
         increments = factors.increments(start[None], end[None], [weight[None] for weight in weights])
         deviations = torch.stack([one.cumulant(2) for one in increments]).sum(0).sqrt().clamp(min=1e-12)
         nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=dynamics.device)
-        distances, centres = (
-            _FINEST * nodes.sinh()[:, None] * deviations,
-            dynamics.form.centre(factors, weights, start, end),
-        )
+        distances = _FINEST * nodes.sinh()[:, None] * deviations
+        centres = dynamics.form.centre(factors, weights, start, end)
         if self._is_log:
             strikes, forward = distances.clamp(max=10).exp(), 1.0
             state = State(increments, (-centres).exp()[None], torch.ones_like(centres)[None])
         else:
-            strikes, forward, state = distances, 0.0, State(increments, -centres[None])
+            strikes = distances
+            forward = 0.0
+            state = State(increments, -centres[None])
         puts = option_values(LinearIndex(strikes, "put"), state, _TOLERANCE)
         time_values = (puts - torch.relu(strikes - forward)).clamp(min=0)
         return deviations.float(), time_values.T.contiguous().float()
 
     def __call__(self, forwards: Tensor) -> Tensor:
         """``[paths, times]``, from the prices of ``underlying``."""
-        before, count = forwards[:, : self._n_before], self._n_before
+        before = forwards[:, : self._n_before]
+        count = self._n_before
         fixed = torch.cat([before, forwards[:, count : count + 1].expand(-1, forwards.shape[1] - count)], 1)
         prices = torch.relu(self._sign * (fixed - self._strike))
         if count:
             distance = math.log(max(self._strike, 1e-30)) - before.log() if self._is_log else self._strike - before
             place = torch.asinh(distance / (_FINEST * self._deviations.to(before))) / _REACH
             place = ((place + 1) * (_NODES - 1) / 2).clamp(0, _NODES - 1.001).T
-            left, table = place.long(), self._time_values.to(before)
+            left = place.long()
+            table = self._time_values.to(before)
             time_value = torch.lerp(table.gather(1, left), table.gather(1, left + 1), place - left).T
             prices[:, :count] += time_value * before if self._is_log else time_value
         return prices * self._discount.to(prices)

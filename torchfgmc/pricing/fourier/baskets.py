@@ -47,7 +47,8 @@ class Basket(NamedTuple):
         starts = padded([period.starts for period in periods], with_last=True)
         lengths = padded([period.lengths for period in periods], with_last=True)
         weights = padded([period.weights for period in periods], with_last=False)
-        now, factors = dynamics.state_times(times), dynamics.affine.factors
+        now = dynamics.state_times(times)
+        factors = dynamics.affine.factors
         decays = factors.decays(now[:, None], dynamics.state_times(starts))
         exposures = [w * decay for w, decay in zip(dynamics.loadings(starts, commodity), decays, strict=True)]
         values = dynamics.expected(starts, commodity, lengths) * weights.to(dynamics.device)
@@ -75,7 +76,8 @@ class Basket(NamedTuple):
 
     def as_one_exponential(self) -> State:
         """Exact for a single delivery, and else a cheap approximation with the right mean."""
-        start, end = torch.zeros_like(self.times)[None], self.times[None]
+        start = torch.zeros_like(self.times)[None]
+        end = self.times[None]
         increments = self.factors.increments(start, end, self.mean_exposures[..., None, :].unbind())
         scale = as_rows(self.values.sum(-1) * torch.exp(-self.log_mgf()))[None]
         return State(increments, scale, torch.ones_like(scale))
@@ -89,8 +91,10 @@ class _Groups(NamedTuple):
 
 def _grouped(basket: Basket) -> _Groups:
     """By slices of the main axis of the exposures, and then spread out to have their variance again."""
-    shares, mean = basket.shares, basket.mean_exposures[..., None]
-    offsets, variances = basket.exposures - mean, basket.cumulants(2)[..., None]
+    shares = basket.shares
+    mean = basket.mean_exposures[..., None]
+    offsets = basket.exposures - mean
+    variances = basket.cumulants(2)[..., None]
     with torch.no_grad():
         scaled = (offsets * variances.sqrt()).movedim(0, -1)
         axis = torch.linalg.eigh((scaled * shares[..., None]).mT @ scaled).eigenvectors[..., -1:]
@@ -138,7 +142,8 @@ class _TiltedLaws:
 
 def basket_puts(basket: Basket, strikes: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The undiscounted values and their estimated errors, ``[strikes, rows]``, from strikes that broadcast to that."""
-    groups, forward = _grouped(basket), as_rows(basket.values.sum(-1))
+    groups = _grouped(basket)
+    forward = as_rows(basket.values.sum(-1))
     laws = _TiltedLaws(basket, groups, tolerance)
     intrinsic = torch.relu(strikes - forward)
     random = laws.is_random.nonzero()[:, 0]
@@ -153,10 +158,13 @@ def basket_puts(basket: Basket, strikes: Tensor, tolerance: float) -> tuple[Tens
 
     with torch.no_grad():
         # At the best y, the future's mean given Y = y is the strike.
-        y, best, highest = guess, guess, torch.full_like(guess, -torch.inf)
+        y = guess
+        best = guess
+        highest = torch.full_like(guess, -torch.inf)
         for _ in range(_SEARCH_STEPS):
             cdf, density = laws.at(y)
-            best, highest = torch.where(bound(cdf) > highest, y, best), torch.maximum(bound(cdf), highest)
+            best = torch.where(bound(cdf) > highest, y, best)
+            highest = torch.maximum(bound(cdf), highest)
             miss = torch.log((values * density[1:]).sum(0) / density[0] / strikes)
             y = y - miss.nan_to_num(0.0, 0.0, 0.0).clamp(-0.3, 0.3)
     correction = (best - guess).detach()

@@ -41,9 +41,13 @@ def contour_puts(
         unit = torch.maximum(cf.sd, boundary.detach().abs()).max().clamp(min=1e-100)
         height = min(cf.p_minus.min().item() / 2, 0.5 / unit.item())
     else:
-        boundary, unit, height = torch.log(strikes / state.scale[0]) - drift, strikes.new_ones(()), -0.5
+        boundary = torch.log(strikes / state.scale[0]) - drift
+        unit = strikes.new_ones(())
+        height = -0.5
 
-    spacing, total, change = 2.2 / math.log(1e3 / tolerance), torch.zeros_like(boundary), torch.zeros_like(boundary)
+    spacing = 2.2 / math.log(1e3 / tolerance)
+    total = torch.zeros_like(boundary)
+    change = torch.zeros_like(boundary)
     for side in -1, 1:
         is_own = (boundary <= 0) == (side > 0)
         for u, weights in _nodes(height, side * _ANGLE, spacing) if is_own.any() else ():

@@ -60,7 +60,8 @@ class Fourier(Engine):
 
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
         self.check_takes(contract, model)
-        holding, dynamics = holding_of(contract), self.placed(model).prepare()
+        holding = holding_of(contract)
+        dynamics = self.placed(model).prepare()
         parts = []
         for part in holding.contracts:
             index = part.declarations.index
@@ -87,7 +88,8 @@ class Fourier(Engine):
         def columns(variant: MarketModel) -> Tensor:
             return headline(on_host.price(contract, variant)).value.reshape(*model.batch_shape, -1)
 
-        value, on_host = headline(self.price(contract, model)), Fourier(self.tolerance, device=CPU)
+        value = headline(self.price(contract, model))
+        on_host = Fourier(self.tolerance, device=CPU)
         with torch.enable_grad():
             leaves = as_leaves(model)
             first = jacobian(columns(leaves), differentiable(leaves))
@@ -120,7 +122,8 @@ def index_value(
         seen = [Observation(dynamics, underlying, fixings.times) for underlying in underlyings]
         return IndexValue(present(option_values(index, state_of(index, seen, dynamics), tolerance)))
     basket = Basket.of(dynamics, dynamics.commodity(underlyings[0].commodity), fixings.times, [period])
-    strikes, forward = index.strike.reshape(-1, 1).to(dynamics.device) - period.fixed, as_rows(basket.values.sum(-1))
+    strikes = index.strike.reshape(-1, 1).to(dynamics.device) - period.fixed
+    forward = as_rows(basket.values.sum(-1))
     puts, errors = basket_puts(basket, strikes, tolerance)
     if (errors > _LARGE_ERROR * forward).any():
         warnings.warn(

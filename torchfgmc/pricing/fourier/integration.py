@@ -36,7 +36,8 @@ def option_values(option: LinearIndex, state: State, tolerance: float) -> Tensor
     parts, banded = [], []
     for some in rows.split(_size(state, _ROWS_ON_A_CONTOUR // len(strikes))) if is_strip else ():
         part = state.select(some)
-        drift, cf = drift_of(part.increments), characteristic_function(part.increments)
+        drift = drift_of(part.increments)
+        cf = characteristic_function(part.increments)
         put, is_accurate = contour_puts(part, strikes[:, some], cf, drift, tolerance)
         if put.isfinite().all():  # a NaN would reach every gradient
             value = _by_parity(option, put, _mean(part, cf, drift), strikes[:, some])
@@ -47,7 +48,8 @@ def option_values(option: LinearIndex, state: State, tolerance: float) -> Tensor
     def values_of(rows: Tensor) -> Tensor:
         return _values(option, state.select(rows), strikes[:, rows], tolerance)
 
-    rows, size = torch.cat(banded) if is_strip else rows, _size(state, _ROWS_AT_ONCE)
+    rows = torch.cat(banded) if is_strip else rows
+    size = _size(state, _ROWS_AT_ONCE)
     evaluate = recomputed(values_of) if len(rows) > 4 * size else values_of
     parts += [(some, evaluate(some)) for some in rows.split(size) if len(some)]
     values = torch.cat([part for _, part in parts], 1)[:, torch.cat([some for some, _ in parts]).argsort()]
@@ -71,11 +73,13 @@ def _by_parity(option: LinearIndex, put: Tensor, mean: Tensor, strikes: Tensor) 
 
 
 def _values(option: LinearIndex, state: State, strikes: Tensor, tolerance: float) -> Tensor:
-    drift, cf = drift_of(state.increments), characteristic_function(state.increments)
+    drift = drift_of(state.increments)
+    cf = characteristic_function(state.increments)
     mean = _mean(state, cf, drift)
 
     # A row with nothing random, such as a maturity of 0, is worth its payoff.
-    put, above = torch.relu(strikes - mean), (mean > strikes).to(mean.dtype)
+    put = torch.relu(strikes - mean)
+    above = (mean > strikes).to(mean.dtype)
     random = (cf.sd > 1e-14 * (mean.abs() if state.power is None else 1)).nonzero()[:, 0]
     if len(random):
         part = state.select(random)
@@ -85,7 +89,8 @@ def _values(option: LinearIndex, state: State, strikes: Tensor, tolerance: float
         if part.power is not None:
             index = _Exponentials(part.scale * torch.exp(part.power * centre), part.power)
         random_put, random_above = _put_and_digital(cdf, index, strikes[:, random])
-        put, above = put.index_copy(1, random, random_put), above.index_copy(1, random, random_above)
+        put = put.index_copy(1, random, random_put)
+        above = above.index_copy(1, random, random_above)
 
     if option.payout is not None:
         return option.payout.to(above) * (above if option.kind == "call" else 1 - above)

@@ -34,7 +34,8 @@ class State(NamedTuple):
 
 def state_of(index: LinearIndex, seen: Sequence[Observation], dynamics: Dynamics) -> State:
     """From an observation of each underlying. Rows run over ``[payments, *batch]``."""
-    affine, times = dynamics.affine, dynamics.state_times(seen[0].times)
+    affine = dynamics.affine
+    times = dynamics.state_times(seen[0].times)
     assert affine is not None
     if index.average is not None or any((one.read_at < times[:, None]).any() for one in seen):
         return _over_a_path(index, seen, dynamics, affine)
@@ -65,9 +66,11 @@ def _of_an_exchange(index: LinearIndex, seen: Sequence[Observation], affine: Aff
 
 
 def _of_exponentials(seen: Observation, affine: Affine, times: Tensor) -> State:
-    scale, exposures = _scales(seen, affine, times), seen.forwards.exposures
+    scale = _scales(seen, affine, times)
+    exposures = seen.forwards.exposures
     if len(scale) == 1:
-        weights, power = [exposure[..., 0] for exposure in exposures], torch.ones_like(scale)
+        weights = [exposure[..., 0] for exposure in exposures]
+        power = torch.ones_like(scale)
     else:  # there is one factor, and each delivery's exposure is a share of the largest
         (exposure,) = exposures
         largest = exposure.detach().gather(-1, exposure.abs().argmax(-1, keepdim=True))
@@ -81,7 +84,8 @@ def _over_a_path(index: LinearIndex, seen: Sequence[Observation], dynamics: Dyna
     ends = merge_grids([one.read_at for one in seen])
     starts = torch.cat([ends.new_zeros(1), ends[:-1]])
     count = len(seen[0].times) + index.n_past
-    weights, shock = [], torch.zeros((), dtype=torch.float64, device=dynamics.device)
+    weights = []
+    shock = torch.zeros((), dtype=torch.float64, device=dynamics.device)
     for i, (decays, start) in enumerate(zip(affine.factors.decays(starts, ends), affine.starts, strict=True)):
         on_grid = shock.new_zeros(*dynamics.batch_shape, len(ends))
         for one, leg in zip(seen, index.weights, strict=True):

@@ -98,7 +98,9 @@ class MonteCarlo(Engine):
         return self._price(contract, self.placed(model), self._settings())
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
-        settings, holding, value = self._settings(), holding_of(contract), None
+        settings = self._settings()
+        holding = holding_of(contract)
+        value = None
         if self.target_stderr is not None or self.control_variate:
             value = self._price(contract, model, settings)
         n_paths = (
@@ -138,7 +140,8 @@ class MonteCarlo(Engine):
     @staticmethod
     def _result(contract: Contract, model: MarketModel, value: Tensor, stderr: Tensor, n_paths: int) -> PriceResult:
         check_finite(value + stderr)
-        value, stderr = delivered(value, model.device), delivered(stderr, model.device)
+        value = delivered(value, model.device)
+        stderr = delivered(stderr, model.device)
         if contract.is_book:
             total = PriceResult(value[..., -1], stderr[..., -1], n_paths)
             return BookResult(value[..., :-1], stderr[..., :-1], n_paths, total=total)
@@ -155,7 +158,8 @@ class MonteCarlo(Engine):
         zero = estimator.pilot.new_zeros(
             5 if self.control_variate else 2, *estimator.pilot.shape[:-2], len(estimator.quantities) + 1
         )
-        sums, done = zero.expand(replicates, *zero.shape), 0
+        sums = zero.expand(replicates, *zero.shape)
+        done = 0
         with self._bar(ranks) as bar:
             while True:
                 starts = range(done, goal, estimator.chunk_size)
@@ -163,11 +167,13 @@ class MonteCarlo(Engine):
                 bar.total += len(work)
                 added = [zero] * replicates
                 for item in work:
-                    replicate, first = item % replicates, starts[item // replicates]
+                    replicate = item % replicates
+                    first = starts[item // replicates]
                     paths = range(first, min(first + estimator.chunk_size, goal))
                     added[replicate] = added[replicate] + sums_of(replicate, paths)
                     bar.update()
-                sums, done = sums + ranks.sum(torch.stack(added)), goal
+                sums = sums + ranks.sum(torch.stack(added))
+                done = goal
                 value, stderr = estimator.estimate(sums, done)
                 excess = stderr[..., :-1].max().item() / self.target_stderr if self.target_stderr else 0.0
                 if not excess > 1 or done == limit:

@@ -89,7 +89,8 @@ class Estimator:
             twin = _geometric_twin(position) if dynamics.form.is_exponential else None
             terms = position.contract.underlyings, position.fixings, dynamics
             if twin is not None and (obstacle := index_obstacle(twin, *terms)):
-                twin, reason = None, f"Fourier cannot price the geometric one: {obstacle}"
+                twin = None
+                reason = f"Fourier cannot price the geometric one: {obstacle}"
             twins.append(None if twin is None else position.with_stand_in(twin))
             if twin is None:
                 values.append(self.quantities.new_zeros(*dynamics.batch_shape, width))
@@ -116,10 +117,8 @@ class Estimator:
 
         fused = [position for position, is_chosen in zip(positions, chosen, strict=True) if is_chosen]
         self._plain = [position for position, is_chosen in zip(positions, chosen, strict=True) if not is_chosen]
-        self._fused, self._is_fused = (
-            FusedBook(fused, self.quantities[is_fused].detach(), self._means is not None),
-            is_fused,
-        )
+        self._fused = FusedBook(fused, self.quantities[is_fused].detach(), self._means is not None)
+        self._is_fused = is_fused
 
     def pilot_states(self, n_paths: int | None = None) -> list[Tensor]:
         """Paths apart from those of the estimate."""
@@ -140,7 +139,8 @@ class Estimator:
         """Straight from a kernel, if one can."""
         if readout is None:
             return None
-        uniforms, backend = self._uniforms(replicate), self._settings.backend
+        uniforms = self._uniforms(replicate)
+        backend = self._settings.backend
         return read_prices(self.sampler, readout, uniforms, paths, backend=backend, first_order=first_order)
 
     def prices(self, replicate: int, paths: range, first_order: bool = False) -> Prices:
@@ -162,7 +162,8 @@ class Estimator:
             return self._fused_sums(prices[self._fused.key], prices)
         if not self._controls:
             return self.moments(self.valuation.payoffs(prices))
-        y, (twins, exact) = self._samples(self.valuation.payoffs(prices)), self._controls
+        y = self._samples(self.valuation.payoffs(prices))
+        twins, exact = self._controls
         columns = [
             self.valuation.payoffs(prices, [twin]) if twin else y.new_zeros(*y.shape[:-2], len(paths), width)
             for twin, width in zip(twins, self.valuation.widths, strict=True)
@@ -200,7 +201,8 @@ class Estimator:
         if control:
             c, cc, yc = control
             beta = torch.where(cc > c * c, (yc - y * c) / (cc - c * c), 0.0)
-            values, variance = values - beta * means[:, 2], variance - beta * (yc - y * c)
+            values = values - beta * means[:, 2]
+            variance = variance - beta * (yc - y * c)
         if len(values) > 1:
             return values.mean(0), values.detach().std(0) / len(values) ** 0.5
         return values[0], (variance.clamp(min=0) / (n - 1)).sqrt()

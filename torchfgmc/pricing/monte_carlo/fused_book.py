@@ -27,7 +27,8 @@ class FusedBook:
             assert option is not None
             fixings = tuple(position.columns[0][1].tolist())
             past = [] if option.past is None else option.past.tolist()
-            mean, count = means.setdefault((i,) if are_summed else fixings, len(means)), len(fixings) + len(past)
+            mean = means.setdefault((i,) if are_summed else fixings, len(means))
+            count = len(fixings) + len(past)
             signed = position.discount.item() * (1 if option.kind == "call" else -1)
             strikes = option.strike.reshape(-1).tolist()
             parities = [0.0] * len(strikes) if position.parity is None else position.parity.tolist()
@@ -37,7 +38,8 @@ class FusedBook:
         self._order = np.argsort(self._terms[:, 0], kind="stable")
         # Each sum of fixings is kept as runs of neighbours, and so costs two running totals a run.
         runs = [_runs(fixings) for fixings in means]
-        self._runs, self._bounds = np.concatenate(runs), np.cumsum([0, *map(len, runs)])
+        self._runs = np.concatenate(runs)
+        self._bounds = np.cumsum([0, *map(len, runs)])
 
     def __call__(self, prices: Tensor) -> tuple[Tensor, Tensor]:
         """``[2, columns]`` sums of the payoffs and of their squares, and ``[paths]`` payoffs of the holding."""
@@ -75,7 +77,8 @@ def _sum_payoffs(
     prices: np.ndarray, held: np.ndarray, terms: np.ndarray, order: np.ndarray, runs: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     sums = np.zeros((2, len(terms)))
-    running, fixed = np.zeros((prices.shape[1] + 1, _BLOCK + 8)), np.empty(_BLOCK)
+    running = np.zeros((prices.shape[1] + 1, _BLOCK + 8))
+    fixed = np.empty(_BLOCK)
     for first in range(0, len(prices), _BLOCK):
         size = min(_BLOCK, len(prices) - first)
         for i in range(size):
@@ -90,7 +93,8 @@ def _sum_payoffs(
                 current = mean
                 fixed[:] = 0.0
                 for run in range(bounds[mean], bounds[mean + 1]):
-                    before, after = running[runs[run, 0]], running[runs[run, 1]]
+                    before = running[runs[run, 0]]
+                    after = running[runs[run, 1]]
                     for i in range(size):
                         fixed[i] += after[i] - before[i]
             total, squares = _add_payoffs(fixed, held[first : first + size], terms[column])

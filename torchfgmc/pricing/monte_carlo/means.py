@@ -22,7 +22,8 @@ class Means:
     """A mean for each position of a valuation. ``readout`` gives their sums of fixings."""
 
     def __init__(self, positions: Sequence[Position], readout: Readout) -> None:
-        self._positions, sums = positions, readout.level.new_zeros(len(positions), len(readout.done))
+        self._positions = positions
+        sums = readout.level.new_zeros(len(positions), len(readout.done))
         for row, position in zip(sums, positions, strict=True):
             row[position.columns[0][1]] = 1.0
         self.readout = readout._replace(sums=sums)
@@ -30,7 +31,8 @@ class Means:
     @staticmethod
     def of(valuation: Valuation, readout: Readout | None, most_columns: int = _MOST_COLUMNS) -> "Means | None":
         """If the valuation is of that kind."""
-        positions, dynamics = valuation.positions, valuation.dynamics
+        positions = valuation.positions
+        dynamics = valuation.dynamics
         is_plain = readout is not None and not dynamics.batch_shape and dynamics.path_device.type == "cpu"
         is_small = len(positions) <= _MOST_MEANS and sum(valuation.widths) <= most_columns
         return (

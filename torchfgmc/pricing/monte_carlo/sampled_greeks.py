@@ -75,7 +75,8 @@ class SampledGreeks:
         return replicate, range(first, first + self._each)
 
     def _group_means(self, sums: Callable[[int, range], Tensor], chunk_size: int | None = None) -> Tensor:
-        size, means = chunk_size or self._base.chunk_size, {}
+        size = chunk_size or self._base.chunk_size
+        means = {}
         for group in self._ranks.share(range(self._groups)):
             replicate, paths = self._group_paths(group)
             parts = (sums(replicate, paths[i : i + size]) for i in range(0, len(paths), size))
@@ -87,7 +88,8 @@ class SampledGreeks:
 
     def _states_of(self, estimator: Estimator) -> Callable[[int, range], Sequence[Tensor]] | None:
         """Few paths on a device cost only their launches, so there the groups are cut from one draw."""
-        n_paths, is_on_cpu = self._groups * self._each, self._dynamics.path_device == CPU
+        n_paths = self._groups * self._each
+        is_on_cpu = self._dynamics.path_device == CPU
         if is_on_cpu or self._settings.sobol or n_paths > min(_FEW_PATHS, estimator.chunk_size):
             return None
         states = estimator.states(0, range(n_paths))
@@ -114,7 +116,8 @@ class SampledGreeks:
     @torch.enable_grad()
     def _pathwise(self) -> dict[str, Tensor]:
         estimator = self._tracked[1]
-        valuation, drawn = estimator.valuation, self._states_of(estimator)
+        valuation = estimator.valuation
+        drawn = self._states_of(estimator)
 
         def sums(replicate: int, paths: range) -> Tensor:
             if drawn:
@@ -132,7 +135,8 @@ class SampledGreeks:
             return None
         shift, *shifted = rungs[int(chosen)]
         variants = [Means.of(one.valuation, one.readout) for one in shifted]
-        readout, level = means.readout, means.readout.level.detach()
+        readout = means.readout
+        level = means.readout.level.detach()
         weights: Any = readout.sums
         levels = torch.cat([one.readout.level for one in variants if one])
         added = torch.zeros(2, dtype=level.dtype, device=CPU)
@@ -155,7 +159,8 @@ class SampledGreeks:
             return torch.cat([moments.flatten(), gamma.reshape(1), slopes[0]])
 
         found = self._group_means(sums)
-        moments, estimate = found[:, :4].reshape(-1, 2, 2) * self._each, None
+        moments = found[:, :4].reshape(-1, 2, 2) * self._each
+        estimate = None
         if self._groups * self._each == self._n_paths:
             each = self._each if self._settings.sobol else self._n_paths
             estimate = self._base.estimate(moments if self._settings.sobol else moments.sum(0, keepdim=True), each)
@@ -169,13 +174,15 @@ class SampledGreeks:
 
     def _ladder(self, commodity: int) -> tuple[list[_Rung], Tensor]:
         """Ever narrower shifts of a curve, and for each column the widest in which few paths meet a kink or a jump."""
-        model, curve = self._model, self._model.curves[commodity].prices
+        model = self._model
+        curve = self._model.curves[commodity].prices
         spread = torch.stack([prices.std(-2).mean(-1) for prices in self._pilot_prices.values()]).amin(0).cpu()
         widest = (self._share * spread).maximum(1e-6 * curve.abs().amax(-1)).clamp(min=1e-12)
         if self._dynamics.form.is_exponential:
             widest = widest.minimum(curve.amin(-1) / 4)
         n_payments = sum(position.discount.shape[-1] for position in self._base.valuation.positions)
-        chosen, rungs = torch.zeros((), dtype=torch.long, device=CPU), []
+        chosen = torch.zeros((), dtype=torch.long, device=CPU)
+        rungs = []
         for rung in range(_RUNGS):
             shift = widest / 3**rung
             up, down = (self._estimator(shifted_curve(model, commodity, sign * shift)) for sign in (1, -1))

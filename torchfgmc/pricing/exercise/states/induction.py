@@ -38,7 +38,8 @@ def best_moves(
     moves: Moves, prices: np.ndarray, later: np.ndarray, room: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The value ``[nodes, states]`` from that of the next nodes, and the choices if there is ``room`` for them."""
-    values, choices = np.empty((len(moves.kept), later.shape[1])), _NO_CHOICES
+    values = np.empty((len(moves.kept), later.shape[1]))
+    choices = _NO_CHOICES
     if room is not None:
         most = moves.corners.shape[1] + (moves.runs[:, 1, 1] - moves.runs[:, 0, 0]).max()
         choices = room[: values.size].reshape(values.shape) if most < 256 else np.empty(values.shape, np.uint16)
@@ -72,7 +73,8 @@ def follow(
 
     ``later(t)`` gives the value of the nodes after decision t, in the two arrays that ``loops.choose`` takes.
     """
-    (n_times, n_rows, n), first = prices.shape, len(grid.terms) - len(prices)
+    n_times, n_rows, n = prices.shape
+    first = len(grid.terms) - len(prices)
     states, nodes = start or (grid.nodes(0).repeat(n, 0), np.zeros(n, np.int64))
     plan = Plan(np.empty((n_times, n_rows + 1, n)), np.empty((n_times, n, 2)), np.empty((n_times, n), np.int32))
     each = np.arange(n)

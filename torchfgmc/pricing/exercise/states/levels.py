@@ -18,10 +18,15 @@ class LevelGrid(StateGrid):
     terms: LevelProblem
 
     def __init__(self, terms: LevelProblem, size: int, is_for_known_prices: bool) -> None:
-        self.terms, self._spacing, self._slack = terms, Spacing(terms, size, is_for_known_prices), terms.slack
-        self.is_exact, self.levels, self.step = self._spacing.is_exact, self._spacing.levels, self._spacing.step
+        self.terms = terms
+        self._spacing = Spacing(terms, size, is_for_known_prices)
+        self._slack = terms.slack
+        self.is_exact = self._spacing.is_exact
+        self.levels = self._spacing.levels
+        self.step = self._spacing.step
         self._bounds = torch.stack([terms.lower, terms.upper], 1).numpy()
-        self._knots, self._rates = terms.knots.numpy(), torch.stack([terms.down.rate, terms.up.rate], 1).numpy()
+        self._knots = terms.knots.numpy()
+        self._rates = torch.stack([terms.down.rate, terms.up.rate], 1).numpy()
         n, budget = len(terms), terms.budget
         down, up = (np.column_stack([side.spot, side.fixed, np.ones(n)]) for side in (terms.down, terms.up))
         down[:, :VOLUME] *= -1
@@ -97,34 +102,50 @@ def _moves(
     """The listed moves are to stay, and to each end of the reach. Under a budget, those to nodes are listed too."""
     share_kept, slack, least, most, pivot, resets = numbers
     n, has_budget = len(states), len(counts) > 0
-    kept, reach, runs = states[:, 0] * share_kept, np.empty((n, 3)), np.zeros((n, 2, 2), np.int32)
-    places, shares, between = np.empty((n, 3), np.int64), np.empty((n, 3)), np.zeros((n, 2), np.int64)
+    kept = states[:, 0] * share_kept
+    reach = np.empty((n, 3))
+    runs = np.zeros((n, 2, 2), np.int32)
+    places = np.empty((n, 3), np.int64)
+    shares = np.empty((n, 3))
+    between = np.zeros((n, 2), np.int64)
     for i in range(n):
         k, share = _locate(knots, states[i, 0], 0.0)
         low = kept[i] - rates[0, k] - share * (rates[0, k + (share > 0)] - rates[0, k])
         high = kept[i] + rates[1, k] + share * (rates[1, k + (share > 0)] - rates[1, k])
         if has_budget:
-            room, needed = most - states[i, 1], least - states[i, 1]
+            room = most - states[i, 1]
+            needed = least - states[i, 1]
             high = max(min(high, max(kept[i], pivot) + room), low)
             low = min(max(low, kept[i] + needed if needed > 0 else min(kept[i], pivot) - room), high)
-        low, high = min(max(low, nodes[0]), nodes[-1]), min(max(high, nodes[0]), nodes[-1])
-        reach[i, 0], reach[i, 1], reach[i, 2] = min(max(kept[i], low), high), low, high
+        low = min(max(low, nodes[0]), nodes[-1])
+        high = min(max(high, nodes[0]), nodes[-1])
+        reach[i, 0] = min(max(kept[i], low), high)
+        reach[i, 1] = low
+        reach[i, 2] = high
         for a in range(3):
             places[i, a], shares[i, a] = _locate(nodes, reach[i, a], slack)
-        runs[i, 0, 0], runs[i, 0, 1] = places[i, 1] + 1, places[i, 0] + (shares[i, 0] > 0)
-        runs[i, 1, 0], runs[i, 1, 1] = places[i, 0] + 1, places[i, 2] + (shares[i, 2] > 0)
+        runs[i, 0, 0] = places[i, 1] + 1
+        runs[i, 0, 1] = places[i, 0] + (shares[i, 0] > 0)
+        runs[i, 1, 0] = places[i, 0] + 1
+        runs[i, 1, 1] = places[i, 2] + (shares[i, 2] > 0)
         if has_budget and pivot == -np.inf and not resets:  # the counts within reach
             between[i, 0] = _locate(counts, states[i, 1], slack)[0] + 1
             between[i, 1] = _locate(counts, states[i, 1] + high - kept[i] - 2 * slack, 0.0)[0] + 1 - between[i, 0]
 
     n_levels = max((runs[:, 1, 1] - runs[:, 0, 0]).max(), 0) if has_budget else 0
-    columns, n_corners, width = 3 + n_levels + max(between[:, 1].max(), 0), 4 if has_budget else 2, max(len(counts), 1)
-    target, flows = np.zeros((n, columns, 2)), np.empty((n, columns, lines.shape[1]))
-    corners, weights = np.empty((n, columns, n_corners), np.int32), np.empty((n, columns, n_corners))
+    columns = 3 + n_levels + max(between[:, 1].max(), 0)
+    n_corners = 4 if has_budget else 2
+    width = max(len(counts), 1)
+    target = np.zeros((n, columns, 2))
+    flows = np.empty((n, columns, lines.shape[1]))
+    corners = np.empty((n, columns, n_corners), np.int32)
+    weights = np.empty((n, columns, n_corners))
     for i in range(n):
         for a in range(columns):
             if a < 3:
-                level, left, share = reach[i, a], places[i, a], shares[i, a]
+                level = reach[i, a]
+                left = places[i, a]
+                share = shares[i, a]
             else:
                 if a < 3 + n_levels:
                     level = nodes[min(runs[i, 0, 0] + a - 3, len(nodes) - 1)]

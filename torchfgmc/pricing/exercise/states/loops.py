@@ -24,13 +24,17 @@ def search(
     If choices are wanted, each candidate carries its number in the last bits of its value, so a plain maximum finds
     both.
     """
-    longest, mask = max((moves.runs[:, :, 1] - moves.runs[:, :, 0]).max(), 1), uint64(0xFFFF if choices.size else 0)
+    longest = max((moves.runs[:, :, 1] - moves.runs[:, :, 0]).max(), 1)
+    mask = uint64(0xFFFF if choices.size else 0)
     for start in range(first * TILE, end * TILE, TILE):
         size = min(TILE, later.shape[1] - start)
-        price, own = prices[:, start : start + size].copy(), np.empty((len(later), size))
+        price = prices[:, start : start + size].copy()
+        own = np.empty((len(later), size))
         for j in range(len(later)):
             _copy(own[j], later[j, start:])
-        cash, best, spare = np.zeros((4, size)), np.empty((len(values), size)), np.zeros((3, size))
+        cash = np.zeros((4, size))
+        best = np.empty((len(values), size))
+        spare = np.zeros((3, size))
         for k in range(4):
             for u in range(len(price)):
                 _add(cash[k], price[u], moves.lines[k, u])
@@ -77,7 +81,11 @@ def _add(out: np.ndarray, row: np.ndarray, scale: float) -> None:
 def _listed(
     best: np.ndarray, rest: np.ndarray, moves: Moves, price: np.ndarray, later: np.ndarray, mask: np.uint64
 ) -> None:
-    corners, weights, flows, spot, discount = moves.corners, moves.weights, moves.flows, price[0], price[-1]
+    corners = moves.corners
+    weights = moves.weights
+    flows = moves.flows
+    spot = price[0]
+    discount = price[-1]
     has_more = len(price) > 2 or corners.shape[2] > 2
     for i in range(len(best)):
         top = best[i]
@@ -85,8 +93,13 @@ def _listed(
         for a in range(corners.shape[1]):
             if a and _repeats(corners, weights, flows, i, a):
                 continue
-            left, right, last = later[corners[i, a, 0]], later[corners[i, a, 1]], rest if has_more else discount
-            w, v, exposure, fixed = weights[i, a, 0], weights[i, a, 1], flows[i, a, 0], flows[i, a, -2]
+            left = later[corners[i, a, 0]]
+            right = later[corners[i, a, 1]]
+            last = rest if has_more else discount
+            w = weights[i, a, 0]
+            v = weights[i, a, 1]
+            exposure = flows[i, a, 0]
+            fixed = flows[i, a, -2]
             if has_more:
                 rest[:] = 0.0
                 for u in range(1, len(price)):
@@ -116,26 +129,38 @@ def _runs(
     The window slides with the node. Suffix maxima of its first part and a running maximum of the rest give that in a
     few operations, however long the run is, and whether or not the value is concave.
     """
-    slope, running, always, change = spare[1], spare[2], cash[2], cash[side]
-    size, pivot, reached, base = uint64(len(slope)), 0, 0, 0
+    slope = spare[1]
+    running = spare[2]
+    always = cash[2]
+    change = cash[side]
+    size = uint64(len(slope))
+    pivot = 0
+    reached = 0
+    base = 0
     _copy(slope, change)
     _add(slope, cash[3], 1.0)
     suffix[0] = -1e300
     for i in range(len(best)):
-        low, high = moves.runs[i, side, 0], moves.runs[i, side, 1]
+        low = moves.runs[i, side, 0]
+        high = moves.runs[i, side, 1]
         if high <= low:
             continue
         if not base <= low < pivot or high < reached:
             base, pivot, reached, running[:] = low, high, high, -1e300
             for j in range(high - 1, low - 1, -1):
-                out, above, row, level = suffix[pivot - j], suffix[pivot - j - 1], later[j], moves.nodes[j]
+                out = suffix[pivot - j]
+                above = suffix[pivot - j - 1]
+                row = later[j]
+                level = moves.nodes[j]
                 for s in range(size):
                     out[s] = max(above[s], _marked(row[s] + slope[s] * level, uint64(j), mask))
         for j in range(reached, high):
             row, level = later[j], moves.nodes[j]
             for s in range(size):
                 running[s] = _larger(running[s], _marked(row[s] + slope[s] * level, uint64(j), mask))
-        reached, kept, offset = high, moves.kept[i], uint64(moves.corners.shape[1] - moves.runs[i, 0, 0])
+        reached = high
+        kept = moves.kept[i]
+        offset = uint64(moves.corners.shape[1] - moves.runs[i, 0, 0])
         first, top = suffix[pivot - low], best[i]
         for s in range(size):
             found = max(running[s], first[s])
@@ -213,8 +238,10 @@ def choose(
     ``later`` is ``[nodes, paths]``, or else the weights of ``functions [paths, functions]``.
     """
     target, corners, weights, flows, runs, kept, nodes, lines = moves
-    states, nearest = np.zeros((len(rows), 2)), np.empty(len(rows), np.int64)
-    known, known_for = np.empty(len(later)), np.full(len(later), -1)
+    states = np.zeros((len(rows), 2))
+    nearest = np.empty(len(rows), np.int64)
+    known = np.empty(len(later))
+    known_for = np.full(len(later), -1)
     for path in range(len(rows)):
         i, best, listed, into = rows[path], -np.inf, 0, -1
         for a in range(corners.shape[1]):
@@ -225,7 +252,8 @@ def choose(
                 j = corners[i, a, c]
                 if weights[i, a, c]:
                     if known_for[j] != path:
-                        known[j], known_for[j] = _later(later, functions, j, path), path
+                        known[j] = _later(later, functions, j, path)
+                        known_for[j] = path
                     value += weights[i, a, c] * known[j]
             if value > best:
                 best, listed = value, a
@@ -237,7 +265,8 @@ def choose(
                 if value > best:
                     best, into = value, j
         if into < 0:
-            states[path, 0], states[path, 1] = target[i, listed, 0], target[i, listed, 1]
+            states[path, 0] = target[i, listed, 0]
+            states[path, 1] = target[i, listed, 1]
             nearest[path] = corners[i, listed, 0]
         else:
             states[path, 0], nearest[path] = nodes[into], into

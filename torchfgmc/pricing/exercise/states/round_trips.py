@@ -22,11 +22,13 @@ def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> Plan:
     """From ``prices [times, 2, paths]``."""
     assert terms.round_trips is not None
     rates, spot, fixed = (np.stack([up.ravel(), down.ravel()]) for up, down in zip(terms.up, terms.down, strict=True))
-    edges, start = np.append(terms.round_trips, len(terms)), terms.lower[0].item()
+    edges = np.append(terms.round_trips, len(terms))
+    start = terms.lower[0].item()
     budget = np.inf if terms.budget is None else terms.budget.upper.max()
     limits = np.array([terms.lower.min().item() - start, terms.upper.max().item() - start, budget, terms.slack])
     n_times, _, n = prices.shape
-    flows, states = np.empty((n_times, 3, n)), np.zeros((n_times, n, 2))
+    flows = np.empty((n_times, 3, n))
+    states = np.zeros((n_times, n, 2))
 
     def work(first: int, end: int) -> None:
         _days(flows, states, edges[first : end + 1], prices, spot, fixed, rates, limits, start)
@@ -48,18 +50,24 @@ def _days(
     start: float,
 ) -> None:
     for day in range(len(edges) - 1):
-        first, n = edges[day], edges[day + 1] - edges[day]
-        gains, own_rates = np.empty((2, n)), rates[:, first : first + n].copy()
+        first = edges[day]
+        n = edges[day + 1] - edges[day]
+        gains = np.empty((2, n))
+        own_rates = rates[:, first : first + n].copy()
         for path in range(prices.shape[2]):
             for k in range(n):
                 t = first + k
                 for side in range(2):
                     gains[side, k] = spot[side, t] * prices[t, 0, path] + fixed[side, t] * prices[t, 1, path]
-            changes, level = _best_day(gains, own_rates, limits), start
+            changes = _best_day(gains, own_rates, limits)
+            level = start
             for k in range(n):
-                t, side, size = first + k, int(changes[k] < 0), abs(changes[k])
+                t = first + k
+                side = int(changes[k] < 0)
+                size = abs(changes[k])
                 level += changes[k]
-                flows[t, 0, path], flows[t, 1, path] = spot[side, t] * size, fixed[side, t] * size
+                flows[t, 0, path] = spot[side, t] * size
+                flows[t, 1, path] = fixed[side, t] * size
                 flows[t, 2, path], states[t, path, 0] = changes[k], level
 
 
@@ -88,7 +96,8 @@ def _trade(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> tuple[np
                 sell = -np.inf
         if bought < 0:
             break
-        size, sign = min(budget, left[_UP, bought], left[_DOWN, sold]), 1.0 if bought < sold else -1.0
+        size = min(budget, left[_UP, bought], left[_DOWN, sold])
+        sign = 1.0 if bought < sold else -1.0
         for k in range(min(bought, sold), max(bought, sold)):
             size = min(size, highest - levels[k] if bought < sold else levels[k] - lowest)
         for k in range(min(bought, sold), max(bought, sold)):
@@ -111,7 +120,9 @@ def _relaxed(
     which doing both at once gains just ``worth``, that of a unit of the budget. Any multiplier gives a bound.
     """
     n = gains.shape[1]
-    own, most, shares = gains.copy(), rates.copy(), np.zeros(n)
+    own = gains.copy()
+    most = rates.copy()
+    shares = np.zeros(n)
     for k in range(n):
         if modes[k] != _EITHER:
             most[1 - modes[k], k] = 0.0
@@ -120,7 +131,11 @@ def _relaxed(
             own[_UP, k] -= shares[k] / rates[_UP, k]
             own[_DOWN, k] -= shares[k] / rates[_DOWN, k]
     volumes, last_gain = _trade(own, most, limits)
-    changes, bound, value, worst, worst_miss = volumes[_UP] - volumes[_DOWN], 0.0, 0.0, -1, 0.0
+    changes = volumes[_UP] - volumes[_DOWN]
+    bound = 0.0
+    value = 0.0
+    worst = -1
+    worst_miss = 0.0
     for k in range(n):
         hoped = shares[k] + own[_UP, k] * volumes[_UP, k] + own[_DOWN, k] * volumes[_DOWN, k]
         real = gains[int(changes[k] < 0), k] * abs(changes[k])
@@ -140,7 +155,8 @@ def _best_day(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> np.nd
     for _ in range(5):  # the worth that agrees with its own solution gives the tightest bound
         middle = (low + high) / 2
         low, high = (middle, high) if _relaxed(gains, rates, limits, modes, middle)[4] > middle else (low, middle)
-    hopes, waiting = np.empty(_MOST_BRANCHES + 2), np.empty((_MOST_BRANCHES + 2, len(modes)), np.int8)
+    hopes = np.empty(_MOST_BRANCHES + 2)
+    waiting = np.empty((_MOST_BRANCHES + 2, len(modes)), np.int8)
     hopes[0], waiting[0], count = np.inf, modes, 1
     for _ in range(_MOST_BRANCHES):
         top = np.argmax(hopes[:count])
@@ -166,13 +182,16 @@ def _best_day(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> np.nd
 def _polished(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray, plan: np.ndarray, best: float) -> np.ndarray:
     """Turns one negative period, or two near ones, the other way, for as long as that gains."""
     is_negative = gains[_UP] + gains[_DOWN] > 0
-    modes, periods = np.where(is_negative, plan < 0, _EITHER).astype(np.int8), np.flatnonzero(is_negative)
+    modes = np.where(is_negative, plan < 0, _EITHER).astype(np.int8)
+    periods = np.flatnonzero(is_negative)
     has_gained = True
     while has_gained:
         has_gained = False
         for i in range(len(periods)):
             for j in range(i, min(i + _NEAR, len(periods))):
-                trial, one, other = modes.copy(), periods[i], periods[j]
+                trial = modes.copy()
+                one = periods[i]
+                other = periods[j]
                 trial[one], trial[other] = 1 - modes[one], 1 - modes[other]
                 _, value, changes, _, _ = _relaxed(gains, rates, limits, trial, np.inf)
                 if value > best * (1 + 1e-9):

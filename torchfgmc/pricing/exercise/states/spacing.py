@@ -21,13 +21,18 @@ class Spacing:
 
     def __init__(self, terms: LevelProblem, size: int, is_for_known_prices: bool) -> None:
         self._terms, self._slack, budget = terms, terms.slack, terms.budget
-        self._low, self._high = terms.lower.min().item(), terms.upper.max().item()
+        self._low = terms.lower.min().item()
+        self._high = terms.upper.max().item()
         self._rates = np.abs(np.concatenate([terms.up.rate.numpy(), terms.down.rate.numpy()]))
-        span, fastest = self._high - self._low, min(self._rates.max(), self._high - self._low)
+        span = self._high - self._low
+        fastest = min(self._rates.max(), self._high - self._low)
         corners = np.array([terms.lower[0].item(), *(limit for limit, _, _ in terms.penalties)])
         bounds = np.concatenate([corners, terms.lower.numpy(), terms.upper.numpy()])
         if span <= self._slack:
-            self.is_exact, self.step, self.levels, self.counts = budget is None, 1.0, corners[:1], np.zeros(1)
+            self.is_exact = budget is None
+            self.step = 1.0
+            self.levels = corners[:1]
+            self.counts = np.zeros(1)
             return
 
         if budget is not None:  # every move within reach is then listed, so the work grows with the cube of the size
@@ -70,7 +75,8 @@ class Spacing:
         return self._distinct(bounds - step * np.floor((bounds - self._low + self._slack) / step))
 
     def _common_step(self, bounds: np.ndarray) -> float | None:
-        span, budget = self._high - self._low, self._terms.budget
+        span = self._high - self._low
+        budget = self._terms.budget
         sizes = self._rates[self._rates < span]  # a rate of the span never binds
         if budget is not None:
             sizes = np.concatenate([sizes, bounds - self._low, budget.lower, budget.upper])
