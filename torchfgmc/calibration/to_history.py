@@ -20,7 +20,7 @@ from torchfgmc.calibration.history.result import HistoryFit
 from torchfgmc.calibration.history.settings import FitSettings
 from torchfgmc.calibration.one_factor.fitting import fit_one_factor
 from torchfgmc.market.factor_model import DEFAULT_FORM
-from torchfgmc.market.forms import FORMS, Form
+from torchfgmc.market.links import LINKS, Form
 from torchfgmc.processes import OUNTS, OUProcess
 
 Family = type[OUProcess] | str
@@ -76,7 +76,7 @@ def calibrate(
     >>> fit.model.simulate([0.0, 0.5], n_paths=1, seed=0)[0, 0].item() == float(prices.iloc[-1])
     True
     """
-    check_choice("form", form, FORMS)
+    check_choice("form", form, LINKS)
     check_choice("average", average, (None, "day"))
     if calendar is not None and not isinstance(calendar, Calendar):
         raise ValueError(f"calendar must be a Calendar, such as Calendar('Europe/Berlin', 'DE'), but got {calendar!r}.")

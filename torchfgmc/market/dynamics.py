@@ -13,8 +13,8 @@ from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.curves import ForwardCurve, RateCurve
-from torchfgmc.market.forms import PriceForm
 from torchfgmc.market.forwards import Forwards
+from torchfgmc.market.links import Link
 from torchfgmc.market.units import check_horizon
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.processes.sampler import Sampler
@@ -24,7 +24,7 @@ class Market(NamedTuple):
     """What every model is set in, as float64 copies."""
 
     timeline: Timeline
-    form: PriceForm
+    form: Link
     curves: Sequence[ForwardCurve]
     commodities: tuple[str, ...]
     rate: Tensor | RateCurve

@@ -20,7 +20,7 @@ from torchfgmc.market.curves import RateCurve, as_curve, as_rate, zone_of
 from torchfgmc.market.curves.shaped import in_the_shape_of, is_hourly
 from torchfgmc.market.dynamics import Dynamics, Market
 from torchfgmc.market.factor_dynamics import FactorDynamics
-from torchfgmc.market.forms import FORMS, Form
+from torchfgmc.market.links import LINKS, Form
 from torchfgmc.market.loadings import Loading, tail_limits
 from torchfgmc.market.model import MarketModel
 from torchfgmc.market.units import check_rate, check_volatility
@@ -83,7 +83,7 @@ class FactorModel(MarketModel):
         self.validate()
         check_rate(self.rate)
         for row, curve in zip(self.loading_rows(), self.curves, strict=True):
-            check_volatility(self.factors, row, curve, FORMS[self.form])
+            check_volatility(self.factors, row, curve, LINKS[self.form])
 
     @abstractmethod
     def loading_rows(self) -> list[list[Loading]]:
@@ -112,7 +112,7 @@ class FactorModel(MarketModel):
         timeline, batch_shape = model.timeline, model.batch_shape
         curves = [curve.on(timeline) for curve in model.curves]
         rate = model.rate.on(timeline) if isinstance(model.rate, RateCurve) else model.rate
-        market = Market(timeline, FORMS[model.form], curves, model.commodities, rate, batch_shape, self.device)
+        market = Market(timeline, LINKS[model.form], curves, model.commodities, rate, batch_shape, self.device)
         factors = FactorSet([factor.on(timeline) for factor in model.factors], model.correlation, batch_shape)
         return model.dynamics_of(market, factors)
 
@@ -237,11 +237,11 @@ class FactorModel(MarketModel):
         return shapes
 
     def validate(self) -> None:
-        check_choice("form", self.form, FORMS)
+        check_choice("form", self.form, LINKS)
         super().validate()
         if self.correlation is not None:
             check_correlation(as_real("correlation", self.correlation), len(gaussian_positions(self.factors)))
-        if FORMS[self.form].is_exponential:
+        if LINKS[self.form].is_exponential:
             self._check_positive_and_finite()
 
     def _check_positive_and_finite(self) -> None:
@@ -283,7 +283,7 @@ def _form_of(factors: Sequence[Factor], form: Form) -> Form:
     fitted = {factor.fitted_form for factor in factors} - {None}
     if form is DEFAULT_FORM:
         form = "additive" if fitted == {"additive"} else "log"
-    check_choice("form", form, FORMS)
+    check_choice("form", form, LINKS)
     if fitted - {form}:
         warnings.warn(
             f"A factor was fitted in the {(fitted - {form}).pop()} form, but this model has form={form!r}, in which "

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.grids import take_columns
-from torchfgmc.market.forms import PriceForm
+from torchfgmc.market.links import Link
 from torchfgmc.sampling.program import Readout
 
 
@@ -22,7 +22,7 @@ class Forwards:
         exposures: One like ``level`` for each factor.
     """
 
-    def __init__(self, form: PriceForm, level: Tensor, exposures: Sequence[Tensor]) -> None:
+    def __init__(self, form: Link, level: Tensor, exposures: Sequence[Tensor]) -> None:
         self.form, self.level = form, level
         self.exposures = [exposure.expand_as(level) for exposure in exposures]
         self._is_one = [not is_tracked(exposure) and bool((exposure == 1).all()) for exposure in exposures]

@@ -15,7 +15,7 @@ from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.curves import ForwardCurve
 from torchfgmc.market.dynamics import Dynamics
-from torchfgmc.market.forms import Form
+from torchfgmc.market.links import Form
 from torchfgmc.market.paths import MarketPaths, PathMaker
 from torchfgmc.market.underlyings import Underlying
 from torchfgmc.processes import Factor

@@ -11,8 +11,8 @@ from torchfgmc.calendars.timeline import DAY
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.dynamics import Affine, Market
 from torchfgmc.market.factor_dynamics import FactorDynamics
-from torchfgmc.market.forms import PriceForm
 from torchfgmc.market.forwards import Forwards
+from torchfgmc.market.links import Link
 from torchfgmc.market.loadings import Loading
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.processes.regimes import TODAY, RegimeFactors, RegimeSampler
@@ -23,7 +23,7 @@ from torchfgmc.sampling.program import Readout
 class RegimeForwards(Forwards):
     """The level depends on the regime, which is the last part of the state. ``levels`` has a last dimension for it."""
 
-    def __init__(self, form: PriceForm, levels: Tensor, exposures: Sequence[Tensor]) -> None:
+    def __init__(self, form: Link, levels: Tensor, exposures: Sequence[Tensor]) -> None:
         super().__init__(form, levels[..., TODAY], exposures)
         self._levels = levels
 

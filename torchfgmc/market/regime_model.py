@@ -15,7 +15,7 @@ from torchfgmc.calendars.timeline import DAY
 from torchfgmc.market.curves import ForwardCurve, RateCurve
 from torchfgmc.market.dynamics import Dynamics, Market
 from torchfgmc.market.factor_model import DEFAULT_FORM
-from torchfgmc.market.forms import Form
+from torchfgmc.market.links import Form
 from torchfgmc.market.regime_dynamics import RegimeDynamics
 from torchfgmc.market.spot_model import SpotModel
 from torchfgmc.processes import Factor

@@ -12,7 +12,7 @@ from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.profiles import Profile
 from torchfgmc.market.curves import ForwardCurve, RateCurve
 from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
-from torchfgmc.market.forms import Form
+from torchfgmc.market.links import Form
 from torchfgmc.market.loadings import Loading, as_row, columns_of
 from torchfgmc.processes import Factor
 

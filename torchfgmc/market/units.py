@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc.market.curves import ForwardCurve, RateCurve
-from torchfgmc.market.forms import PriceForm
+from torchfgmc.market.links import Link
 from torchfgmc.market.loadings import Loading
 from torchfgmc.processes import Factor
 
@@ -34,9 +34,7 @@ def check_horizon(name: str, years: float) -> None:
 
 
 @torch.no_grad()
-def check_volatility(
-    factors: Sequence[Factor], loadings: Sequence[Loading], curve: ForwardCurve, form: PriceForm
-) -> None:
+def check_volatility(factors: Sequence[Factor], loadings: Sequence[Loading], curve: ForwardCurve, form: Link) -> None:
     """Of one commodity, over a year, at the largest of its loadings."""
     variance = 0.0
     for factor, loading in zip(factors, loadings, strict=True):

@@ -18,7 +18,7 @@ from torchfgmc.calibration.history.result import HistoryFit
 from torchfgmc.calibration.history.seasonality import Seasonality
 from torchfgmc.calibration.history.settings import FitSettings
 from torchfgmc.market import ForwardCurve, RegimeModel, SpotModel
-from torchfgmc.market.forms import FORMS
+from torchfgmc.market.links import LINKS
 from torchfgmc.processes.regimes import TODAY
 from torchfgmc.sampling.uniforms import Uniforms
 
@@ -130,7 +130,7 @@ class DailyFit(HistoryFit):
         starts = torch.zeros(len(parts.processes), n, dtype=torch.float64, device=dynamics.device)
         starts[0] = data.values()[0] - level[0].item()
         *factors, _ = dynamics.sampler(dynamics.grid(data.prices.index)).draw(Uniforms(seed), range(n), starts.unbind())
-        form = FORMS[data.form]
+        form = LINKS[data.form]
         return form.moved(level.exp() if form.is_exponential else level, sum(factors[1:], factors[0]))
 
     def filtered_to(self, data: Observations) -> Self:

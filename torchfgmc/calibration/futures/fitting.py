@@ -23,7 +23,7 @@ from torchfgmc.calibration.history.diagnostics import bound_notes
 from torchfgmc.calibration.optimise import LeastSquares, Maximum, maximise
 from torchfgmc.io.reading.settlements import as_settlements, read_settlements
 from torchfgmc.market import QuotedCurve, SpotModel
-from torchfgmc.market.forms import FORMS, Form
+from torchfgmc.market.links import LINKS, Form
 from torchfgmc.processes import OUNTS, OUTS, GaussianOU, OUProcess, SeasonalOU
 
 _MOST_FACTORS = 5
@@ -67,7 +67,7 @@ def calibrate_to_futures(
     >>> round(fit.model.process.b.item(), 1)
     1.0
     """
-    check_choice("form", form, FORMS)
+    check_choice("form", form, LINKS)
     check_choice("seasonal", seasonal, (None, True, False))
     rate = as_number("rate", rate, constraints.real)
     if isinstance(settlements, str | os.PathLike):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc.calendars.labels import delivery_period
-from torchfgmc.market.forms import Form
+from torchfgmc.market.links import Form
 
 _LETTERS = {1: "M", 3: "Q", 6: "S", 12: "Y"}  # by the months that a contract lasts
 _MOST_NEARBY = 36

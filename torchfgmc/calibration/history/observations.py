@@ -8,7 +8,7 @@ import pandas as pd
 from torchfgmc.calendars.dates import to_text
 from torchfgmc.calibration.history.padding import without_padding
 from torchfgmc.calibration.history.settings import FitSettings
-from torchfgmc.market.forms import Form
+from torchfgmc.market.links import Form
 
 DAY = pd.Timedelta(days=1)
 YEAR = 365 * DAY

@@ -14,7 +14,7 @@ from torchfgmc.calibration.history.result import HistoryFit
 from torchfgmc.calibration.history.seasonality import Seasonality
 from torchfgmc.calibration.one_factor.forecast import model_from
 from torchfgmc.calibration.one_factor.likelihood import transition_scores
-from torchfgmc.market.forms import FORMS
+from torchfgmc.market.links import LINKS
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -51,7 +51,7 @@ class OneFactorFit(HistoryFit):
         level = self._level(self.prices.index)
         paths = self.process.simulate(years, n, seed, x0=float(self.data.values()[0] - level.iloc[0]))
         season = torch.from_numpy(self.seasonal_curve.to_numpy(copy=True))
-        return FORMS[self.model.form].moved_in_place(season, paths.sub_(self.process.cumulant(1, years)))
+        return LINKS[self.model.form].moved_in_place(season, paths.sub_(self.process.cumulant(1, years)))
 
     def filtered_to(self, data: Observations) -> Self:
         level = self._level(data.prices.index)

@@ -17,7 +17,7 @@ from torchfgmc.calibration.families import parameters
 from torchfgmc.calibration.options.space import Space
 from torchfgmc.market import MarketModel
 from torchfgmc.market.factor_model import FactorModel
-from torchfgmc.market.forms import FORMS
+from torchfgmc.market.links import LINKS
 from torchfgmc.processes import OUNTS
 
 _HEAVIEST = 1.05  # the least p_plus, over the largest loading
@@ -40,7 +40,7 @@ class TailChart:
         self._space, self._swaps = space, []
         coordinates = list(space.box.coordinates)
         free = {name: i for i, name in enumerate(space.box.names) if name not in bounded}
-        has_limit = isinstance(model, FactorModel) and FORMS[model.form].is_exponential
+        has_limit = isinstance(model, FactorModel) and LINKS[model.form].is_exponential
         for i, prefix in enumerate(model.factor_prefixes() if has_limit else ()):
             p_minus, p_plus = (rate.item() for rate in model.factors[i].strip)
             if {prefix + "kappa", prefix + "theta"} <= free.keys():

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfgmc.market.forms import PriceForm
+from torchfgmc.market.links import Link
 from torchfgmc.processes import Factor, Transition
 
 _LOG_TAIL = math.log(1e7)  # the nodes leave out at most exp(-this) of the probability, and of the forward
@@ -24,7 +24,7 @@ class FactorLaw:
         centre: ``[times]``, what the form takes from share * state to leave the forward as the mean.
     """
 
-    def __init__(self, factor: Factor, loadings: Tensor, times: Tensor, form: PriceForm) -> None:
+    def __init__(self, factor: Factor, loadings: Tensor, times: Tensor, form: Link) -> None:
         self._factor = factor
         self._weight = loadings[loadings.abs().argmax()].detach()
         self.share = (loadings / self._weight).expand(len(times))
@@ -77,7 +77,7 @@ class FactorLaw:
         z = self._weight * (z - z @ self.probability + step.cumulant(1) - self._path(step))
         return z if self._weight > 0 else z.flip(0)
 
-    def _end(self, side: int, far: Transition, form: PriceForm) -> float:
+    def _end(self, side: int, far: Transition, form: Link) -> float:
         """How far the state may go on one side, by Chernoff's bound, under the measure of the forward if that tilts."""
         weight = side * self._weight
         tilt = max((side * self.share).max().item(), 0.0) if form.is_exponential else 0.0

@@ -16,7 +16,7 @@ from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.market.curves import RateCurve, as_rate
 from torchfgmc.market.dynamics import discount_factors
-from torchfgmc.market.forms import FORMS, Form
+from torchfgmc.market.links import LINKS, Form
 from torchfgmc.pricing.engine import device_name
 from torchfgmc.pricing.exercise.problem import NO_DECISIONS, SEES_THE_DAY, ExerciseProblem, control_problem_of
 from torchfgmc.pricing.exercise.result import ExerciseResult
@@ -122,7 +122,7 @@ class LeastSquaresMonteCarlo(SampledEngine):
             valuation_date: Needed for a contract with dates.
             calendar: The market's time zone and holidays.
         """
-        check_choice("form", form, FORMS)
+        check_choice("form", form, LINKS)
         timeline = Timeline(valuation_date, calendar)
         terms = control_problem_of(contract, timeline)
         spot = _as_paths("spot", spot)
@@ -139,14 +139,14 @@ class LeastSquaresMonteCarlo(SampledEngine):
         factors = None if factors is None else _as_paths("factors", factors)
         if factors is not None and (factors.ndim != 3 or factors.shape[:2] != spot.shape):
             raise ValueError(f"factors must be [{len(spot)}, {len(terms)}, factors], but is {list(factors.shape)}.")
-        if FORMS[form].is_exponential:
+        if LINKS[form].is_exponential:
             check_constraint("spot, with form='log',", spot, constraints.positive)
         dates = (terms.spot_paid_at, terms.fixed_paid_at)
         discounts = [discount_factors(as_rate(rate, timeline), times).detach().cpu() for times in dates]
         if discounts[0].ndim != 1:
             raise ValueError(f"rate must be one number or one RateCurve, but got {rate!r:.80}.")
         forward = spot.detach().cpu().mean(0, dtype=torch.float64)[:, None]
-        problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], FORMS[form], device=spot.device)
+        problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], LINKS[form], device=spot.device)
         n_fit = min(self.n_fit_paths, len(spot) // 2)
         paths = StoredPaths(spot, factors, n_fit, resolve_seed(self.seed))
         with torch.no_grad():

@@ -12,7 +12,7 @@ from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import MarketModel
-from torchfgmc.market.forms import PriceForm
+from torchfgmc.market.links import Link
 from torchfgmc.pricing.exercise.prices import PriceReader
 
 NO_DECISIONS = "it is not a Swing, a Storage, a Battery or a PowerPlant, and has no decisions to make"
@@ -46,7 +46,7 @@ class ExerciseProblem:
         forward: Tensor,
         spot_discount: Tensor,
         discount: Tensor,
-        form: PriceForm,
+        form: Link,
         model: MarketModel | None = None,
         device: torch.device | None = None,
     ) -> None:

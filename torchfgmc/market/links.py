@@ -1,9 +1,11 @@
-"""How a price depends on the sum of its factors."""
+"""Links: how a price depends on the weighted sum of its factors, which is called its shock."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,17 +14,45 @@ from torchfgmc._common.parameters import CPU
 from torchfgmc.processes.factor_set import FactorSet
 
 Form = Literal["log", "additive"]
+Values = TypeVar("Values")  # a tensor, an array or a pandas object
 
 _VALUES_AT_ONCE = 2**19  # of paths by times by deliveries, which then stay in the cache
 _ON_A_DEVICE = 2**25
 _FUSED_FROM = 2**16
 
 
-class PriceForm(ABC):
-    """A price is a level that is moved by a shock."""
+class Link(ABC):
+    """price = moved(level, shock), where scaled(price) = scaled(level) + shock.
+
+    Attributes:
+        name: The ``form`` that users ask for.
+        scale_name: What a scaled price is called in a report.
+        floor: Prices stay above it.
+        is_linear: Whether a mean of prices is the price of the mean level and the mean shock.
+    """
 
     name: ClassVar[Form]
+    scale_name: ClassVar[str]
+    floor: ClassVar[float]
+    is_linear: ClassVar[bool]
     is_exponential: ClassVar[bool]  # so that prices are positive, and their tails are powers
+
+    @abstractmethod
+    def scaled(self, prices: Values) -> Values:
+        """Prices on the scale on which shocks add up."""
+
+    @abstractmethod
+    def unscaled(self, values: Values) -> Values:
+        """The inverse of ``scaled``."""
+
+    @abstractmethod
+    def least_tail_rate(self, moment: float) -> float:
+        """What the rate of a shock's upper tail must exceed, for prices to have that moment."""
+
+    def tail_index(self, rate: float) -> float:
+        """The largest p for which E[price^p] is finite, if the shock's upper tail has that rate."""
+        needed = self.least_tail_rate(1.0)
+        return rate / needed if needed else math.inf
 
     @abstractmethod
     def moved(self, level: Tensor, shock: Tensor) -> Tensor:
@@ -53,11 +83,23 @@ class PriceForm(ABC):
         """
 
 
-class LogForm(PriceForm):
+class LogLink(Link):
     """price = level exp(shock)."""
 
     name = "log"
+    scale_name = "log price"
+    floor = 0.0
+    is_linear = False
     is_exponential = True
+
+    def scaled(self, prices: Any) -> Any:
+        return prices.log() if isinstance(prices, Tensor) else np.log(prices)
+
+    def unscaled(self, values: Any) -> Any:
+        return values.exp() if isinstance(values, Tensor) else np.exp(values)
+
+    def least_tail_rate(self, moment: float) -> float:
+        return moment
 
     def moved(self, level: Tensor, shock: Tensor) -> Tensor:
         return level * torch.exp(shock)
@@ -96,11 +138,23 @@ class LogForm(PriceForm):
         return torch.cat(rows, -3).transpose(-3, -2)
 
 
-class AdditiveForm(PriceForm):
+class AdditiveLink(Link):
     """price = level + shock."""
 
     name = "additive"
+    scale_name = "price"
+    floor = -math.inf
+    is_linear = True
     is_exponential = False
+
+    def scaled(self, prices: Values) -> Values:
+        return prices
+
+    def unscaled(self, values: Values) -> Values:
+        return values
+
+    def least_tail_rate(self, moment: float) -> float:
+        return 0.0
 
     def moved(self, level: Tensor, shock: Tensor) -> Tensor:
         return level + shock
@@ -122,4 +176,4 @@ class AdditiveForm(PriceForm):
         return shocks.transpose(-3, -2) + (levels * weights[..., None]).sum(-2)[..., None, :, :]
 
 
-FORMS: dict[str, PriceForm] = {form.name: form for form in (LogForm(), AdditiveForm())}
+LINKS: dict[str, Link] = {link.name: link for link in (LogLink(), AdditiveLink())}
