@@ -24,6 +24,10 @@ class TimeRule(ABC):
     def years_on(self, timeline: Any, name: str) -> Tensor:
         """The times under a ``Timeline``. Errors call them ``name``."""
 
+    def with_past(self, timeline: Any, name: str) -> Tensor:
+        """The same, with those before the valuation date as negative years."""
+        return self.years_on(timeline, name)
+
 
 Times = list[Time] | list[float] | Tensor | TimeRule
 

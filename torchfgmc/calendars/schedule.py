@@ -91,24 +91,32 @@ class Schedule(TimeRule):
 
     def years_on(self, timeline: Timeline, name: str) -> Tensor:
         if self.period is None:
+            timeline.years(self.start or 0.0, name)  # refuses a start that is past
+        years = self.with_past(timeline, name)
+        years = years[years > -SAME_TIME].clamp(min=0)
+        if self.period is not None and not len(years):
+            raise ValueError(f"{name} is for {self.period}, of which nothing is left on {timeline.describe(0.0)}.")
+        return years
+
+    def with_past(self, timeline: Timeline, name: str) -> Tensor:
+        if self.period is None:
             years = self._from_start_to_end(timeline, name)
         else:
             first, after = delivery_period(self.period, timeline.dated_origin(f"{name} is for {self.period}").date())
             start, end = timeline.years([first, after], name, signed=True).tolist()
             years = self._points(as_moment(first, name), start, end, 0, timeline, name)
-            years = years[(years > -SAME_TIME) & (years < end - 1e-9)].clamp(min=0)
+            years = years[years < end - 1e-9]
         if self.every in _WORKING:
             clock = timeline.wall_clock(years)
             days = timeline.calendar.working_weekday(clock) if self.every == "business_day" else weekday_of(clock)
             years = years[torch.from_numpy(days < SATURDAY)]
         if self.load not in (None, "base"):
             years = years[timeline.is_peak(years) == (self.load == "peak")]
-        if self.period is not None and not len(years):
-            raise ValueError(f"{name} is for {self.period}, of which nothing is left on {timeline.describe(0.0)}.")
         return years
 
     def _from_start_to_end(self, timeline: Timeline, name: str) -> Tensor:
-        start, end = (timeline.years(time, name).item() for time in (self.start or 0.0, self.end))
+        start = timeline.years(self.start or 0.0, name, signed=True).item()
+        end = timeline.years(self.end, name, signed=start < 0).item()
         if end < start:
             raise ValueError(f"The end of {name}, {self.end!r}, comes before its start, {self.start!r}.")
         first = None

@@ -69,6 +69,18 @@ class Timeline:
         """The same, checked to be a list of increasing times."""
         return as_grid(times if isinstance(times, Tensor) else self.years(times, name), name)
 
+    def with_past(self, times: Times | Time, name: str = "times") -> Tensor:
+        """As ``grid``, but dates before the valuation date are kept, as negative years."""
+        if not has_dates(times):
+            return self.grid(times, name)
+        if isinstance(times, TimeRule):
+            years = times.with_past(self, name)
+        else:
+            years = torch.atleast_1d(self.years(times, name, signed=True))
+        years = torch.where(years.abs() < SAME_TIME, 0.0, years)
+        as_grid(years - years.min().clamp(max=0) if years.numel() else years, name)
+        return years
+
     def _unchecked_years(self, times: Any, name: str) -> Any:
         if isinstance(times, Tensor):
             return unrounded(times)

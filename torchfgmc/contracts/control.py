@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.dates import Times
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.market.indices import MonthlyIndex
 from torchfgmc.market.underlyings import Underlying
@@ -29,6 +30,7 @@ class ControlProblem:
         triggers: The name and direction of each kind of decision that has a boundary in the spot.
         round_trips: The first decision of each period, if the level is back at its start after every period.
         sees_round_trip: Whether the holder knows all of such a period's prices at its start.
+        schedule: The times as the contract has them, which says whether they stand for days.
     """
 
     times: Tensor
@@ -41,6 +43,7 @@ class ControlProblem:
     triggers: dict[str, int] = field(default_factory=dict)
     round_trips: np.ndarray | None = None
     sees_round_trip: bool = False
+    schedule: Times | None = None
 
     def __len__(self) -> int:
         return len(self.times)

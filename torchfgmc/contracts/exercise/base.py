@@ -1,5 +1,6 @@
 """What the contracts with decisions share."""
 
+import dataclasses
 import warnings
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -28,17 +29,23 @@ class ExerciseContract(Contract, ABC):
             self.as_control_problem(Timeline())
 
     def as_control_problem(self, timeline: Timeline) -> ControlProblem:
-        term = self.term_of_the_past
         decisions = Decisions.of(self.times, timeline, self.is_part_way)
-        first = getattr(self.times, "first_day", None)
-        if term and not self.is_part_way and first is not None and timeline.years(first, signed=True) < 0:
+        if decisions.n_past and (assumption := self._assumed_of_the_past(decisions)):
+            first = timeline.describe(timeline.with_past(self.times)[0].item())
             warnings.warn(
-                f"The {type(self).__name__} began on {first}, before the valuation date, and is valued as if nothing "
-                f"had been done so far. Give {term}= to say what has.",
+                f"The {type(self).__name__} began on {first}, before the valuation date, and is valued as if "
+                f"{assumption}",
                 UserWarning,
                 stacklevel=2,
             )
-        return self.control_problem_at(decisions)
+        problem = self.control_problem_at(decisions)
+        return dataclasses.replace(problem, schedule=self.times)
+
+    def _assumed_of_the_past(self, decisions: Decisions) -> str | None:
+        """What is taken for granted about the times that are left out, and the term that would settle it."""
+        if self.term_of_the_past is None or self.is_part_way:
+            return None
+        return f"nothing had been done so far. Give {self.term_of_the_past}= to say what has."
 
     @property
     def is_part_way(self) -> bool:

@@ -75,6 +75,13 @@ class Battery(ExerciseContract):
             raise ValueError("daily_reset=False needs foresight='none': an auction's day ends where it started.")
         self.check_terms()
 
+    def _assumed_of_the_past(self, decisions: Decisions) -> str | None:
+        every = decisions.timeline.with_past(self.times)
+        last_past, first = decisions.timeline.day_numbers(every[decisions.n_past - 1 :][:2])
+        if self.daily_reset and last_past < first:
+            return None
+        return f"it held start_charge={self.start_charge:g} MWh now, and had made no cycle today."
+
     def control_problem_at(self, decisions: Decisions) -> LevelProblem:
         times = decisions.times
         n = len(decisions.times)

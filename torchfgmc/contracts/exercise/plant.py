@@ -89,6 +89,11 @@ class PowerPlant(ExerciseContract):
             raise ValueError("carbon_price needs a carbon_intensity, in tonnes for a unit of fuel: about 0.2 for gas.")
         self.check_terms()
 
+    def _assumed_of_the_past(self, decisions: Decisions) -> str | None:
+        if self.hours_in_state is not None:
+            return None
+        return f"it had long been {self.start_state}. Give start_state= and hours_in_state= to say how it stands now."
+
     def control_problem_at(self, decisions: Decisions) -> CommitmentProblem:
         times = decisions.times
         n = len(decisions.times)

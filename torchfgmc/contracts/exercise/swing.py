@@ -1,5 +1,6 @@
 """The swing option."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -111,6 +112,12 @@ class Swing(ExerciseContract):
             raise ValueError(f"{side}_rights needs the same max_daily - min_daily at every time. Use {side}_total.")
         if n_past and base.any() and not isinstance(self.min_daily, int | float):
             raise ValueError(f"{side}_rights with taken needs one min_daily for all times. Use {side}_total.")
+        if taken and base.any() and not n_past:
+            warnings.warn(
+                f"The times have no past dates, so all of taken={taken:g} counts against {side}_rights, and none of it "
+                "as min_daily. If that is not so, give the times from the contract's first date.",
+                stacklevel=2,
+            )
         return f"{side}_rights={rights}", as_number(f"{side}_rights", rights) * width.max() - (taken - n_past * base[0])
 
     def control_problem_at(self, decisions: Decisions) -> LevelProblem:
@@ -124,7 +131,8 @@ class Swing(ExerciseContract):
             )
         width = np.maximum(most - base, 0)
         taken = np.concatenate([[0], width.cumsum()])
-        minimum, maximum = (self._limit(side, base, width, decisions.n_past) for side in ("min", "max"))
+        n_past = decisions.n_past if self.is_part_way else 0
+        minimum, maximum = (self._limit(side, base, width, n_past) for side in ("min", "max"))
         if minimum and maximum and minimum[1] > maximum[1] + slack:
             raise ValueError(f"{minimum[0]} is above {maximum[0]}, so no total at {decisions.name(-1)} meets both.")
 
@@ -184,7 +192,7 @@ class Swing(ExerciseContract):
         )
         if not has_months:
             return problem
-        if decisions.n_past and self.taken_this_month is None:
+        if n_past and self.taken_this_month is None:
             raise ValueError("Monthly limits on a swing that is part-way through need taken_this_month. Give it, or 0.")
         so_far = as_number("taken_this_month", self.taken_this_month or 0.0)
         has_totals = minimum is not None or maximum is not None

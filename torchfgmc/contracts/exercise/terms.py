@@ -1,6 +1,5 @@
 """Reading the terms of a contract with decisions, each of which may differ from one decision to the next."""
 
-import datetime
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ from torchfgmc.calendars.timeline import Timeline
 ByDate = float | list[float] | Mapping[Time, float]
 
 _MOST_RATCHETS = 12  # a longer Series with a few gaps in its numbers is a column of a filtered table
-_LOOK_BACK = 20  # years, within which a contract that is part-way through began
 _SAME_DATE = 1e-7  # years, or three seconds
 
 
@@ -65,20 +63,24 @@ class Decisions(NamedTuple):
 
     @staticmethod
     def of(times: Any, timeline: Timeline, may_be_past: bool) -> "Decisions":
-        if may_be_past and timeline.origin is not None and has_dates(times):
-            earlier = Timeline(timeline.origin - _LOOK_BACK * datetime.timedelta(days=365), timeline.calendar)
-            shift = earlier.years(timeline.origin)
-            every = earlier.grid(times) - shift
+        is_period = getattr(times, "period", None) is not None
+        if (may_be_past or is_period) and timeline.origin is not None and has_dates(times):
+            every = timeline.with_past(times)
             years = every[every > -_SAME_DATE].clamp(min=0)
             if not len(years):
-                raise ValueError(f"All the times are before the valuation date {timeline.describe(0.0)}.")
+                raise ValueError(
+                    f"All the times are before the valuation date, so nothing is left on {timeline.describe(0.0)}."
+                )
             return Decisions(years, timeline, timeline.wall_clock(years), len(every) - len(years))
         try:
             years = timeline.grid(times)
         except ValueError as error:
             if "before the valuation date" not in str(error):
                 raise
-            fix = "Leave it out, or give a storage its current_inventory, or a swing what it has taken."
+            fix = (
+                "Leave it out, as Schedule.of does, or give a storage its current_inventory, or a swing what it has "
+                "taken."
+            )
             raise ValueError(f"{str(error).partition('. ')[0]}. {fix}") from None
         if timeline.calendar.timezone is None and zone_name(timeline.zone) is None:  # then the times' own clock counts
             if getattr(times, "tz", None) is not None:

@@ -13,6 +13,8 @@ from torchfgmc._common.checks import as_real, check_constraint, check_memory, ha
 from torchfgmc._common.parameters import CPU, delivered
 from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
+from torchfgmc.calendars.days import days_named
+from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
@@ -60,8 +62,9 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
 
     Args:
         contract: The asset.
-        prices: A Series by date, or ``[times]`` or ``[paths, times]`` at the contract's times. For a contract on
-            several prices, a mapping or a table with one of those for each commodity; a swing's index is 'index'.
+        prices: A Series by date, of which a contract by the day takes each day's mean, or ``[times]`` or
+            ``[paths, times]`` at the contract's times. For a contract on several prices, a mapping or a table with one
+            of those for each commodity; a swing's index is 'index'.
         calendar: The market's, if neither the contract's times nor the prices have its time zone.
 
     >>> import torchfgmc as fg
@@ -121,25 +124,27 @@ def _named(by_name: dict[Any, Any], price: Any, n_prices: int) -> tuple[str, Any
     raise ValueError(f"prices has the names {[key for key in by_name if key is not None]}, but not {wanted}.")
 
 
-def _aligned(name: str, prices: Any, terms: ControlProblem, timeline: Timeline) -> Tensor:
-    if has_dated_index(prices) and timeline.origin is not None:
-        if prices.index.has_duplicates:
-            raise ValueError(
-                f"{name} has {prices.index[prices.index.duplicated()][0]} twice. Give it its time zone, or keep one."
-            )
-        prices = prices.sort_index()
-        wanted = terms.times.numpy()
-        years = timeline.years(prices.index, name, signed=True).numpy()
-        rows = np.searchsorted(years, wanted - _SAME_TIME).clip(max=len(years) - 1)
-        for t in np.flatnonzero(np.abs(years[rows] - wanted) > _SAME_TIME)[:1]:
-            raise ValueError(
-                f"{name} has no price for {timeline.describe(wanted[t])}. Give one for each of the contract's times."
-            )
-        if len(rows) > 1 and (np.diff(rows) > 1).all():
+def _at_the_times(name: str, series: Any, terms: ControlProblem, timeline: Timeline) -> np.ndarray:
+    days = days_named(terms.schedule, terms.times, timeline)
+    prices = prices_at(series, terms.times, timeline) if days is None else prices_of_days(series, days, timeline)
+    for t in np.flatnonzero(np.isnan(prices))[:1]:
+        part = "" if days is None else ", or only for some of its hours"
+        raise ValueError(
+            f"{name} has no price for {timeline.describe(terms.times[t].item())}{part}. Give one for each of the "
+            "contract's times."
+        )
+    if days is None and len(terms) > 1:
+        years = timeline.years(series.index, name, signed=True).numpy()
+        if (np.diff(np.searchsorted(years, terms.times.numpy() - _SAME_TIME)) > 1).all():
             raise ValueError(
                 f"{name} is finer than the contract's times. Take its means over their periods, or use its times."
             )
-        prices = prices.to_numpy(float)[rows]
+    return prices
+
+
+def _aligned(name: str, prices: Any, terms: ControlProblem, timeline: Timeline) -> Tensor:
+    if has_dated_index(prices) and timeline.origin is not None:
+        prices = _at_the_times(name, as_series(name, prices), terms, timeline)
     elif hasattr(prices, "iloc"):
         prices = prices.sort_index().to_numpy(float)
     values = as_real(name, prices)
