@@ -130,8 +130,8 @@ def _at_the_times(name: str, series: Any, terms: ControlProblem, timeline: Timel
     for t in np.flatnonzero(np.isnan(prices))[:1]:
         part = "" if days is None else ", or only for some of its hours"
         raise ValueError(
-            f"{name} has no price for {timeline.describe(terms.times[t].item())}{part}. Give one for each of the "
-            "contract's times."
+            f"{name} has no price for {timeline.describe(terms.times[t].item())}{part}. Give a finite one for each of "
+            "the contract's times."
         )
     if days is None and len(terms) > 1:
         years = timeline.years(series.index, name, signed=True).numpy()
