@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-NUMBER = re.compile(r"-?\d[\d,]*\.?\d*")
+NUMBER = re.compile(r"(?<![\w.-])-?\d(?:,?\d)*\.?\d*(?![\w-])")  # the digits of a label or a date are text
 
 
 def blocks(page):
@@ -23,8 +23,28 @@ def blocks(page):
     return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-def numbers(text):
-    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+def last_digit(text):
+    """What a number may have been rounded to: its last decimal, or for a whole one that ends in 0, tens."""
+    whole, _, decimals = text.partition(".")
+    if decimals.strip("0") or len(decimals) > 1:
+        return 10.0 ** -len(decimals)
+    return 10.0 if whole.endswith("0") and len(whole.lstrip("-")) > 1 else 1.0
+
+
+def mismatches(printed, shown):
+    """Each number is held to its own size: a fit ends a little elsewhere on another processor, by up to 3%."""
+    found = []
+    for got, wanted in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        value, target = (float(text.replace(",", "")) for text in (got, wanted))
+        if abs(value - target) > 0.03 * abs(target) + 1.001 * last_digit(wanted):
+            found.append((got, wanted))
+    return found
+
+
+def test_a_small_number_is_not_excused_by_a_large_one_beside_it():
+    shown = "value 46,559 +- 72, delta -90.0, vol 0.04"
+    assert not mismatches("value 46,900 +- 74, delta -100.0, vol 0.05", shown)
+    assert len(mismatches("value 46,559 +- 80, delta 90.0, vol 0.06", shown)) == 3
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
@@ -34,10 +54,9 @@ def test_python_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, 
     for code, shown in blocks(page):
         exec(code, names)
         printed = capsys.readouterr().out
-        if shown:  # a fit ends a little elsewhere on another processor
+        if shown:
             assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
-            scale = max(map(abs, numbers(shown)))
-            assert numbers(printed) == pytest.approx(numbers(shown), rel=0.03, abs=0.02 * scale)
+            assert not mismatches(printed, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -136,6 +136,9 @@ def test_a_strike_that_follows_a_monthly_index(fixing):
     index = paths.forwards[:, 28, 0] if fixing == "month_ahead" else paths.spot[:, :28].mean(1)
     cash = (paths.spot[:, 28:] - index[:, None]).relu().sum(1)
     assert abs(result.value - cash.mean()) < 4 * torch.hypot(result.stderr, cash.std() / 200)
-    assert result.bounds(200, 0).rolling_intrinsic.value.item() == pytest.approx(result.value.item(), rel=0.35)
+    # With no limit on the total, a plan that is made anew each day takes just the days that pay, and so is the best.
+    rolling = result.bounds(10_000, 0, rolls=31).rolling_intrinsic
+    assert rolling.stderr < 0.03 * cash.mean()
+    assert abs(rolling.value - cash.mean()) < 4 * torch.hypot(rolling.stderr, cash.std() / 200)
     with pytest.raises(ValueError, match="known="):
         fg.price(fg.Swing(0.0, DAYS, strike_index=fg.MonthlyIndex(fixing)), model)
