@@ -18,7 +18,7 @@ from torchfgmc.io.reading.deliveries import (
     periods_in,
     valuation_date_in,
 )
-from torchfgmc.io.reading.table import FilePath, Table, counted, listing, naming
+from torchfgmc.io.reading.table import FilePath, TextTable, counted, listing, naming
 from torchfgmc.market.curves import ForwardCurve, QuotedCurve
 from torchfgmc.market.curves.bootstrap import MOST_QUOTES
 
@@ -57,7 +57,7 @@ def read_forward_curve(
     >>> folder.cleanup()
     """
     with naming(path):
-        table = Table.of_file(path, is_delivery, sheet, encoding, date_order)
+        table = TextTable.of_file(path, is_delivery, sheet, encoding, date_order)
         table.select(where)
         dated = date_columns(table)
         columns = delivery_columns(table, delivery, dated)
@@ -75,7 +75,9 @@ def read_forward_curve(
     return curve
 
 
-def _quotes(table: Table, columns: list[int], prices: np.ndarray, today: datetime.date, used: int) -> dict[str, float]:
+def _quotes(
+    table: TextTable, columns: list[int], prices: np.ndarray, today: datetime.date, used: int
+) -> dict[str, float]:
     first: dict[Period, int] = {}
     quotes, expired = {}, []
     cells = table.cells(columns[0])

@@ -13,7 +13,7 @@ from torchfgmc.calendars.labels import Period, delivery_period
 from torchfgmc.io.reading.headers import names_end, words
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date, parse_dates
-from torchfgmc.io.reading.table import Table
+from torchfgmc.io.reading.table import TextTable
 
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 EXPIRY = re.compile(r"expir|last.?trad|first.?trad|notice|verfall")
@@ -38,7 +38,7 @@ def is_delivery(cell: str) -> bool:
     return is_date(cell) or is_label(cell)
 
 
-def delivery_columns(table: Table, delivery: str | list[str] | None, dated: list[int]) -> list[int]:
+def delivery_columns(table: TextTable, delivery: str | list[str] | None, dated: list[int]) -> list[int]:
     if delivery:
         names = [delivery] if isinstance(delivery, str) else delivery
         if len(names) > 2:
@@ -62,7 +62,7 @@ def delivery_columns(table: Table, delivery: str | list[str] | None, dated: list
     )
 
 
-def date_columns(table: Table) -> list[int]:
+def date_columns(table: TextTable) -> list[int]:
     """Excel's serial numbers count under a header that speaks of a date."""
     dated = table.columns_of(lambda cell: is_date(cell) and not period_of(cell))
     serials = table.columns_of(_is_serial)
@@ -73,13 +73,13 @@ def _is_serial(cell: str) -> bool:
     return bool(re.fullmatch(r"[2-6]\d{4}([.,]0*)?", cell))
 
 
-def trade_date_columns(table: Table, dated: list[int]) -> list[int]:
+def trade_date_columns(table: TextTable, dated: list[int]) -> list[int]:
     """Those of ``dated`` that may be the trade date's."""
     dated = [i for i in dated if not EXPIRY.search(words(table.names[i])) and not names_end(table.names[i])]
     return [i for i in dated if _TRADED.search(words(table.names[i]))] or dated
 
 
-def valuation_date_in(table: Table, given: Time | None, dated: list[int]) -> Time:
+def valuation_date_in(table: TextTable, given: Time | None, dated: list[int]) -> Time:
     """Also keeps only that date's rows, where the file has a curve for each trade date."""
     traded = trade_date_columns(table, dated)
     if len(traded) != 1:
@@ -100,7 +100,7 @@ def valuation_date_in(table: Table, given: Time | None, dated: list[int]) -> Tim
     return given
 
 
-def days_in(table: Table, column: int) -> list[datetime.date]:
+def days_in(table: TextTable, column: int) -> list[datetime.date]:
     with table.reading(column) as cells:
         if all(map(_is_serial, pd.unique(cells))):
             return [_EXCEL_ORIGIN + int(cell[:5]) * _DAY for cell in cells]
@@ -109,7 +109,7 @@ def days_in(table: Table, column: int) -> list[datetime.date]:
     return stamps.wall.astype("datetime64[D]").tolist()
 
 
-def _delivery_days(table: Table, column: int, is_end: bool = False) -> list[datetime.date]:
+def _delivery_days(table: TextTable, column: int, is_end: bool = False) -> list[datetime.date]:
     with table.reading(column) as cells:
         if all(map(_is_serial, pd.unique(cells))):
             return days_in(table, column)
@@ -121,7 +121,7 @@ def _delivery_days(table: Table, column: int, is_end: bool = False) -> list[date
     return days_in(table, column)
 
 
-def periods_in(table: Table, columns: list[int], today: datetime.date) -> list[Period]:
+def periods_in(table: TextTable, columns: list[int], today: datetime.date) -> list[Period]:
     with table.reading(columns[0]) as cells:
         if len(columns) == 1 and any(map(period_of, cells)):
             for position in [i for i, cell in enumerate(cells) if not period_of(cell)][:1]:
@@ -132,7 +132,7 @@ def periods_in(table: Table, columns: list[int], today: datetime.date) -> list[P
     return list(zip(starts, ends, strict=True))
 
 
-def _ends(table: Table, column: int, starts: list[datetime.date]) -> list[datetime.date]:
+def _ends(table: TextTable, column: int, starts: list[datetime.date]) -> list[datetime.date]:
     """The day after delivery. Files give either that or the last day, and the way that periods meet shows which."""
     ends = _delivery_days(table, column, is_end=True)
     edges = set(starts)
@@ -153,7 +153,7 @@ def _ends(table: Table, column: int, starts: list[datetime.date]) -> list[dateti
     return [end + is_last * _DAY for end in ends]
 
 
-def _implied_ends(table: Table, column: int, starts: list[datetime.date]) -> list[datetime.date]:
+def _implied_ends(table: TextTable, column: int, starts: list[datetime.date]) -> list[datetime.date]:
     """Each price holds until the next date, and the last for as long as the one before."""
     days = sorted(set(starts))
     steps = {(later - day).days for day, later in pairwise(days)}

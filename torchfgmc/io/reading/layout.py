@@ -15,7 +15,7 @@ _TIME_WORDS = re.compile(
 )
 
 
-class Layout(NamedTuple):
+class PageLayout(NamedTuple):
     names: list[str]
     descriptions: list[str]  # each name with the other header rows, which hold units and tickers
     header: int | None
@@ -31,7 +31,7 @@ def key_of(row: list[str], is_key: Callable[[str], bool], has_numbers: bool) -> 
 
 def find_layout(
     grid: Grid, is_key: Callable[[str], bool], fallback: Callable[[str], bool], has_numbers: bool
-) -> Layout | None:
+) -> PageLayout | None:
     """``fallback`` recognises keys that are only numbers, which count only under a header that speaks of time."""
     head = grid.head()
     for recognise in (is_key, fallback):
@@ -76,7 +76,7 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool], has_nu
     return start, key
 
 
-def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> Layout:
+def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> PageLayout:
     def filled(row: int) -> int:
         return sum(map(bool, head[row]))
 
@@ -106,4 +106,4 @@ def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> Lay
         name = next(filter(None, parts), f"column {column + 1}")
         names.append(f"{name} (column {column + 1})" if name in names else name)
         descriptions.append(" ".join([names[-1], *parts[1:]]))
-    return Layout(names, descriptions, header, start, key)
+    return PageLayout(names, descriptions, header, start, key)

@@ -10,7 +10,7 @@ import pandas as pd
 from torchfgmc.io.reading.deliveries import EXPIRY, date_columns, days_in, is_label, periods_in
 from torchfgmc.io.reading.headers import names_end, words
 from torchfgmc.io.reading.stamps import is_date
-from torchfgmc.io.reading.table import FilePath, Table, naming
+from torchfgmc.io.reading.table import FilePath, TextTable, naming
 
 _NEARBY = re.compile(r"\D*?(\d{1,3})(?:st|nd|rd|th)?\D*")
 _LAST_TRADE = re.compile(r"last.?trad|expir|verfall|ltd")
@@ -93,7 +93,7 @@ def _as_last_trades(expiries: Any) -> pd.Series:
 
 def _read_expiries(path: FilePath) -> tuple[list[Any], list[Any] | None]:
     with naming(path):
-        table = Table.of_file(path, is_date, None, None, None, has_numbers=False)
+        table = TextTable.of_file(path, is_date, None, None, None, has_numbers=False)
         dated = date_columns(table)
         last = [i for i in dated if _LAST_TRADE.search(words(table.names[i]))] or dated
         if len(last) != 1:

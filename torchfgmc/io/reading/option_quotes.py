@@ -22,7 +22,7 @@ from torchfgmc.io.reading.headers import words
 from torchfgmc.io.reading.numbers import is_number
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date
-from torchfgmc.io.reading.table import FilePath, Table, naming
+from torchfgmc.io.reading.table import FilePath, TextTable, naming
 
 _KINDS = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
 # In the order in which a header is tried, so that 'Strike price' is no premium.
@@ -67,7 +67,7 @@ def read_option_quotes(
     """
     check_keys("columns", columns or {}, _ROLES)
     with naming(path):
-        table = Table.of_file(path, is_date, sheet, encoding, date_order)
+        table = TextTable.of_file(path, is_date, sheet, encoding, date_order)
         table.select(where)
         roles = _roles(table, columns or {})
         today = valuation_date_in(table, valuation_date, [i for i in date_columns(table) if i not in roles.values()])
@@ -90,7 +90,7 @@ def read_option_quotes(
     return quotes
 
 
-def _roles(table: Table, named: Mapping[str, str]) -> dict[str, int]:
+def _roles(table: TextTable, named: Mapping[str, str]) -> dict[str, int]:
     roles = {role: table.find(name, "columns") for role, name in named.items()}
 
     def choose(role: str, candidates: list[int], pattern: str = "") -> None:

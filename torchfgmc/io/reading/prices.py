@@ -14,7 +14,7 @@ from torchfgmc.io.reading.across import hours_down
 from torchfgmc.io.reading.containers import Page
 from torchfgmc.io.reading.joining import files_of, in_one_date_order, joined
 from torchfgmc.io.reading.stamps import Stamps, is_date
-from torchfgmc.io.reading.table import FilePath, Table, counted, naming, pages_of
+from torchfgmc.io.reading.table import FilePath, TextTable, counted, naming, pages_of
 from torchfgmc.io.reading.times import read_times
 
 # Between them, these repeat every hour that the large power markets' clocks do.
@@ -76,7 +76,7 @@ def read_prices(
     def read(file: FilePath, page: Page, order: str | None) -> pd.Series:
         with naming(f"{os.fspath(file)}, {page.name}" if len(pages) > 1 and page.name else file):
             reshaped = hours_down(page.grid, column)
-            table = Table(page._replace(grid=reshaped or page.grid), is_date, order)
+            table = TextTable(page._replace(grid=reshaped or page.grid), is_date, order)
             table.select(where)
             times, used, clock = read_times(table, time, stamps, timezone)
             chosen = len(table.names) - 1 if reshaped else table.price_column(column, used)
@@ -112,7 +112,7 @@ def _check_timezone(timezone: str | None) -> None:
 
 
 def _place(
-    table: Table,
+    table: TextTable,
     times: Stamps,
     positions: np.ndarray,
     prices: np.ndarray,
@@ -164,7 +164,7 @@ def _is_doubled(wall: pd.DatetimeIndex, timezone: str) -> np.ndarray:
     return wall.tz_localize(timezone, ambiguous="NaT", nonexistent="shift_forward").isna()
 
 
-def _settle_repeats(table: Table, rows: pd.DataFrame, repeated: str | None, used: list[int]) -> pd.Series:
+def _settle_repeats(table: TextTable, rows: pd.DataFrame, repeated: str | None, used: list[int]) -> pd.Series:
     if rows.index.is_unique:
         return rows["price"]
     # A local time that comes exactly twice while some market's clocks go back is two times.

@@ -21,7 +21,7 @@ from torchfgmc.io.reading.deliveries import (
 )
 from torchfgmc.io.reading.nearby import by_contract, nearby_numbers
 from torchfgmc.io.reading.numbers import is_number
-from torchfgmc.io.reading.table import FilePath, Table, counted, listing, naming
+from torchfgmc.io.reading.table import FilePath, TextTable, counted, listing, naming
 
 _MOST_CELLS = 5 * 10**7
 
@@ -60,7 +60,7 @@ def read_settlements(
     >>> folder.cleanup()
     """
     with naming(path):
-        table = Table.of_file(path, is_delivery, sheet, encoding, date_order)
+        table = TextTable.of_file(path, is_delivery, sheet, encoding, date_order)
         table.select(where)
         dated = date_columns(table)
         if len(dated) == 1 and not table.columns_of(is_label) and not delivery:
@@ -71,7 +71,7 @@ def read_settlements(
     return as_settlements(wide, expiries)
 
 
-def _wide(table: Table, dates: int, decimal: str | None, missing: Sequence[str | float]) -> pd.DataFrame:
+def _wide(table: TextTable, dates: int, decimal: str | None, missing: Sequence[str | float]) -> pd.DataFrame:
     columns = [i for i in table.columns_of(is_number) if i not in [dates, *table.filtered]]
     known = len(table.notes)
     prices = {table.names[i]: table.prices(i, decimal, missing) for i in columns}
@@ -80,7 +80,7 @@ def _wide(table: Table, dates: int, decimal: str | None, missing: Sequence[str |
 
 
 def _long(
-    table: Table,
+    table: TextTable,
     dated: list[int],
     column: str | None,
     delivery: str | list[str] | None,

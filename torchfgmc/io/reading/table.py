@@ -69,7 +69,7 @@ def several_sheets(pages: Sequence[Page]) -> ValueError:
     return ValueError(f"Several sheets or files hold prices: {listing(names)}. Pass sheet={names[0]!r} or another.")
 
 
-class Table:
+class TextTable:
     @staticmethod
     def of_file(
         path: FilePath,
@@ -78,11 +78,11 @@ class Table:
         encoding: str | None,
         order: str | None,
         has_numbers: bool = True,
-    ) -> "Table":
+    ) -> "TextTable":
         pages = pages_of(path, is_key, sheet, encoding, has_numbers)
         if len(pages) > 1:
             raise several_sheets(pages)
-        return Table(pages[0], is_key, order, has_numbers)
+        return TextTable(pages[0], is_key, order, has_numbers)
 
     def __init__(self, page: Page, is_key: Callable[[str], bool], order: str | None, has_numbers: bool = True) -> None:
         check_choice("date_order", order, (None, "dmy", "mdy", "ymd"))

@@ -10,7 +10,7 @@ import pandas as pd
 from torchfgmc.io.reading.headers import Zone, names_end, names_start, names_utc, words, zone_in
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
-from torchfgmc.io.reading.table import NUMERIC_TIME, Table, counted
+from torchfgmc.io.reading.table import NUMERIC_TIME, TextTable, counted
 
 _HOUR = re.compile(
     r"\b(hours?|hr|he|hb|stunde|heures?|hora|ora|uur|period[eo]?|sp|time|zeit|uhrzeit)\b|^(h|column \d+)$"
@@ -27,7 +27,7 @@ class Times(NamedTuple):
     zone: str | None  # that of the file's clock, if it has no offsets
 
 
-def read_times(table: Table, time: str | list[str] | None, stamps: str | None, timezone: str | None) -> Times:
+def read_times(table: TextTable, time: str | list[str] | None, stamps: str | None, timezone: str | None) -> Times:
     """The start of each row's period. ``time`` names the date's column, and perhaps the hour's and its part's."""
     named = [table.find(name, "time") for name in ([time] if isinstance(time, str) else time or [])]
     if len(named) > 3:
@@ -67,7 +67,7 @@ def read_times(table: Table, time: str | list[str] | None, stamps: str | None, t
     return Times(Stamps(wall, offsets), [*used, *dated, *hours], clock)
 
 
-def _stated_zone(table: Table, columns: list[int]) -> Zone | None:
+def _stated_zone(table: TextTable, columns: list[int]) -> Zone | None:
     said = [table.descriptions[column] for column in columns]
     said += re.findall(
         r"(?:times?|hours?|zeit|zone)\b[^,;.]{0,25}?(?:\bin\b|:|\()(.{2,24})", "\n".join(table.titles), re.I
@@ -92,13 +92,13 @@ def _differ(one: str, other: str | None, wall: np.ndarray) -> bool:
     return first.tz_convert(one).utcoffset() != first.tz_convert(other).utcoffset()
 
 
-def _part_columns(table: Table, used: list[int]) -> list[int]:
+def _part_columns(table: TextTable, used: list[int]) -> list[int]:
     """Those that number the parts of an hour."""
     columns = set(table.columns_of(lambda cell: bool(_WITHIN.fullmatch(cell)))) - {*used, *table.filtered}
     return [i for i in sorted(columns) if _PART.search(words(table.names[i])) and len(set(table.cells(i))) > 1]
 
 
-def _within_the_hour(table: Table, column: int) -> np.ndarray:
+def _within_the_hour(table: TextTable, column: int) -> np.ndarray:
     """Seconds, from parts that are numbered from 1, or from minutes."""
     with table.reading(column) as cells:
         for position in [i for i, cell in enumerate(cells) if not _WITHIN.fullmatch(cell)][:1]:
@@ -115,7 +115,7 @@ def _within_the_hour(table: Table, column: int) -> np.ndarray:
         return 60 * (numbers - (numbers.max() == 60) * numbers.min())
 
 
-def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
+def _mend_offsets(table: TextTable, wall: np.ndarray, offsets: np.ndarray) -> None:
     """Overrule an offset that lasts a row or two while the clock ticks on evenly: no time zone does that."""
     mended: list[int] = []
     for start, end in pairwise(np.flatnonzero(np.diff(offsets)) + 1):
@@ -131,7 +131,7 @@ def _mend_offsets(table: Table, wall: np.ndarray, offsets: np.ndarray) -> None:
         )
 
 
-def _marks_ends(table: Table, column: int, wall: np.ndarray, dated: list[int], timezone: str | None) -> bool:
+def _marks_ends(table: TextTable, column: int, wall: np.ndarray, dated: list[int], timezone: str | None) -> bool:
     name = table.names[column]
     ends = [other for other in dated if names_end(table.names[other])]
     if column in ends or any(re.search(r"[ T]24:00(:00)?$", cell) for cell in _midnights(table, column, wall)):
@@ -149,12 +149,12 @@ def _marks_ends(table: Table, column: int, wall: np.ndarray, dated: list[int], t
     return False
 
 
-def _midnights(table: Table, column: int, wall: np.ndarray) -> list[str]:
+def _midnights(table: TextTable, column: int, wall: np.ndarray) -> list[str]:
     """The cells at midnight that are not intervals."""
     return [cell for cell in table.cells(column)[wall == wall.astype("datetime64[D]")] if len(cell) < 21]
 
 
-def _period(table: Table, column: int, times: np.ndarray) -> np.ndarray:
+def _period(table: TextTable, column: int, times: np.ndarray) -> np.ndarray:
     """The usual step between times that mark the ends of periods."""
     steps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
     if not len(steps) or steps[counts.argmax()] != steps[0]:
@@ -169,7 +169,7 @@ def _period(table: Table, column: int, times: np.ndarray) -> np.ndarray:
     return steps[0]
 
 
-def _date_column(table: Table, dated: list[int], timezone: str | None) -> int:
+def _date_column(table: TextTable, dated: list[int], timezone: str | None) -> int:
     columns = [column for column in dated if column not in table.filtered] or dated or [table.key]
     columns = [column for column in columns if not names_end(table.names[column])] or columns
     in_utc = [column for column in columns if names_utc(table.names[column])]
@@ -183,7 +183,7 @@ def _date_column(table: Table, dated: list[int], timezone: str | None) -> int:
     return columns[0]
 
 
-def _read_dates(table: Table, column: int) -> tuple[Stamps, list[int]]:
+def _read_dates(table: TextTable, column: int) -> tuple[Stamps, list[int]]:
     with table.reading(column) as cells:
         if not (first := NUMERIC_TIME.fullmatch(cells[0])):
             return parse_dates(cells, table.date_order), [column]
@@ -209,7 +209,7 @@ def _read_dates(table: Table, column: int) -> tuple[Stamps, list[int]]:
     return Stamps(wall, None, (f"Read {cells[0]} as Excel's number for {wall[0]}.",)), [column]
 
 
-def _hour_columns(table: Table, used: list[int], has_repeats: bool) -> list[int]:
+def _hour_columns(table: TextTable, used: list[int], has_repeats: bool) -> list[int]:
     """The column that gives the time of day, and then any that give the period's end."""
     columns = table.columns_of(is_time_of_day)
     columns = [c for c in columns if _HOUR.search(words(table.names[c])) or any(":" in x for x in table.sample(c))]
@@ -238,7 +238,7 @@ def _is_price(cells: list[str]) -> bool:
     return not all(re.search(r"[:hm]|\.(00|15|30|45)", cell, re.I) for cell in cells)
 
 
-def _add_hours(table: Table, column: int, days: np.ndarray, stamps: str | None, timezone: str | None) -> np.ndarray:
+def _add_hours(table: TextTable, column: int, days: np.ndarray, stamps: str | None, timezone: str | None) -> np.ndarray:
     with table.reading(column) as cells:
         if not _COUNT.fullmatch(cells[0]):
             seconds = parse_times_of_day(cells)
@@ -262,7 +262,7 @@ def _add_hours(table: Table, column: int, days: np.ndarray, stamps: str | None, 
 
 
 def _count_periods(
-    table: Table, column: int, days: np.ndarray, counts: np.ndarray, stamps: str | None, timezone: str | None
+    table: TextTable, column: int, days: np.ndarray, counts: np.ndarray, stamps: str | None, timezone: str | None
 ) -> np.ndarray:
     """Times for hours, half hours or quarter hours that are numbered through the day."""
     name, most = table.names[column], counts.max()

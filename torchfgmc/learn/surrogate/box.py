@@ -26,7 +26,7 @@ _CHUNK_VALUES = 2**20
 _TOLERANCE = 1e-6  # far below the sampling error, and its tables are cheaper
 
 
-class Box:
+class TrainingBox:
     """Ranges of a family's parameters, of ``log_moneyness`` = log(strike / forward), and of the count of ``fixings``.
 
     Attributes:

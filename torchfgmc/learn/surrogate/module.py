@@ -12,7 +12,7 @@ from torchfgmc.contracts import Asian
 from torchfgmc.contracts.index import Kind
 from torchfgmc.learn.base import perceptron
 from torchfgmc.learn.surrogate.base import DifferentialModule
-from torchfgmc.learn.surrogate.box import Box, Style
+from torchfgmc.learn.surrogate.box import Style, TrainingBox
 from torchfgmc.market import SpotModel
 from torchfgmc.pricing import MonteCarlo, price
 
@@ -35,7 +35,7 @@ class Surrogate(DifferentialModule):
     torch.Size([2])
     """
 
-    box: Box
+    box: TrainingBox
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Surrogate(DifferentialModule):
         learning_rate: float = 5e-3,
     ) -> None:
         arguments = {"process": process, "box": box, "style": style, "dt": dt, "width": width, "depth": depth}
-        super().__init__(Box(process, box, style, dt), learning_rate, arguments)
+        super().__init__(TrainingBox(process, box, style, dt), learning_rate, arguments)
         sizes = as_count("width", width, most=2**14), as_count("depth", depth, most=64)
         self.level = perceptron(len(self.names) - 1, 1, *sizes)
         self.smile = perceptron(len(self.names) + 1, 1, *sizes) if network is None else network
