@@ -85,8 +85,8 @@ from torchfgmc.processes import (
 if TYPE_CHECKING:
     from torchfgmc.calibration.futures.fitting import calibrate_to_futures
     from torchfgmc.calibration.futures.result import FuturesFit
-    from torchfgmc.calibration.history.result import HistoryFit
     from torchfgmc.calibration.history.sample import sample_prices
+    from torchfgmc.calibration.history_fit import HistoryFit
     from torchfgmc.calibration.options.fitting import calibrate_to_options
     from torchfgmc.calibration.options.result import OptionFit
     from torchfgmc.calibration.to_history import calibrate, compare_families
@@ -113,7 +113,7 @@ _LAZY = {
     "calibrate": "calibration.to_history",
     "compare_families": "calibration.to_history",
     "sample_prices": "calibration.history.sample",
-    "HistoryFit": "calibration.history.result",
+    "HistoryFit": "calibration.history_fit",
     "calibrate_to_options": "calibration.options.fitting",
     "OptionFit": "calibration.options.result",
     "PathDataModule": "learn.data",

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import torchfgmc as fg
-from torchfgmc.calibration.daily.structure import Structure
+from torchfgmc.calibration.daily.structure import DailyStructure
 
 from references import assert_mean
 
@@ -26,7 +26,7 @@ TRUTH = {
 
 @pytest.fixture(scope="module")
 def prices():
-    parts = Structure([fg.GaussianOU, fg.OUNTS], 5, False, True).parts(TRUTH)
+    parts = DailyStructure([fg.GaussianOU, fg.OUNTS], 5, False, True).parts(TRUTH)
     chain = {"levels": parts.levels.tolist(), "transitions": parts.transitions.tolist()}
     model = fg.RegimeModel(parts.factors(), 30.0, valuation_date="2009-12-31", **chain)
     dates = pd.bdate_range("2010", "2025-12-31")

@@ -66,8 +66,7 @@ def test_calls_keep_their_meaning(record):
             assert default in (None, new[parameter][2]), (name, parameter)
             assert kind == "KEYWORD_ONLY" or (list(new).index(parameter), new[parameter][1]) == (place, kind), name
         added = new.keys() - {parameter[0] for parameter in old}
-        if name != "HistoryFit":  # a result, which only a fit makes
-            assert all(new[parameter][2] is not None for parameter in added), name
+        assert all(new[parameter][2] is not None for parameter in added), name
 
 
 def test_the_underscore_hooks_of_contracts_work():

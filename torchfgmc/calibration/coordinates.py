@@ -18,17 +18,17 @@ class Coordinate(NamedTuple):
     start: float
     lower: float
     upper: float
-    is_log: bool = True
+    by_ratio: bool = True
 
     @staticmethod
     def within(name: str, start: float, lower: float = -math.inf, upper: float = math.inf) -> "Coordinate":
         """By its log if the limits and the start allow."""
         if lower == 0 and upper == math.inf and start > 0:
             return Coordinate(name, start, start * math.exp(-_LOG_REACH), start * math.exp(_LOG_REACH))
-        return Coordinate(name, start, lower, upper, is_log=False)
+        return Coordinate(name, start, lower, upper, by_ratio=False)
 
 
-class Box:
+class SearchBox:
     """A point has an entry for each coordinate. ``start``, ``lower`` and ``upper`` are points."""
 
     def __init__(self, coordinates: Sequence[Coordinate]) -> None:
@@ -36,19 +36,19 @@ class Box:
         self.names = [one.name for one in coordinates]
         rows = [(one.start, one.lower, one.upper) for one in coordinates]
         start, self.lower, self.upper = np.array(
-            [np.log(row) if one.is_log else row for one, row in zip(coordinates, rows, strict=True)]
+            [np.log(row) if one.by_ratio else row for one, row in zip(coordinates, rows, strict=True)]
         ).T
         self.start = start.clip(self.lower, self.upper)
 
     def values(self, point: np.ndarray) -> dict[str, float]:
         """The parameters at a point."""
         return {
-            one.name: math.exp(x) if one.is_log else float(x) for one, x in zip(self.coordinates, point, strict=True)
+            one.name: math.exp(x) if one.by_ratio else float(x) for one, x in zip(self.coordinates, point, strict=True)
         }
 
-    def starting_at(self, values: Mapping[str, float]) -> "Box":
+    def starting_at(self, values: Mapping[str, float]) -> "SearchBox":
         """With new starts for those of its coordinates that ``values`` names."""
-        return Box([one._replace(start=values.get(one.name, one.start)) for one in self.coordinates])
+        return SearchBox([one._replace(start=values.get(one.name, one.start)) for one in self.coordinates])
 
     def is_on_bound(self, point: np.ndarray) -> np.ndarray:
         return np.minimum(point - self.lower, self.upper - point) < _ON_BOUND
@@ -81,18 +81,6 @@ class Box:
         return pd.DataFrame(
             {"estimate": list(found.values()), "stderr": np.where(errors > 0, errors, np.nan)}, list(found)
         )
-
-
-def correlation_matrix(partials: Sequence[float], size: int) -> np.ndarray:
-    """From partial correlations, each in (-1, 1), row by row below the diagonal. It is always positive definite."""
-    root, remaining = np.eye(size), iter(partials)
-    for i in range(1, size):
-        left = 1.0
-        for j in range(i):
-            root[i, j] = next(remaining) * math.sqrt(left)
-            left -= root[i, j] ** 2
-        root[i, i] = math.sqrt(left)
-    return (root @ root.T).clip(-1, 1)
 
 
 def yearly_wave(cos: float, sin: float) -> np.ndarray:

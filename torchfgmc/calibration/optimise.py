@@ -1,18 +1,20 @@
 """The one optimiser of every fit: Levenberg and Marquardt's method, within a box."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 from tqdm import tqdm
 
-from torchfgmc.calibration.coordinates import Box
+from torchfgmc.calibration.coordinates import SearchBox
 
 NEGLIGIBLE_GAIN = 0.01  # in log-likelihood; a move of one standard error is worth 0.5
 _LONGEST_STEP = 1.0  # of a coordinate with limits, so that no step leaps into a corner
 _MOST_RETREATS = 8
+_FIRST_DAMPING = 1e-3
 
 
 class Slope(NamedTuple):
@@ -28,8 +30,23 @@ class Objective(Protocol):
     def slope(self, point: np.ndarray) -> Slope: ...
 
 
+class Found(NamedTuple):
+    """What one search, or several, adds to a fit."""
+
+    parameters: pd.DataFrame
+    on_bound: tuple[str, ...] = ()
+    converged: bool = True
+
+    @staticmethod
+    def joined(parts: Mapping[str, "Found"]) -> "Found":
+        """Each part's names get its key as a prefix."""
+        tables = [one.parameters.add_prefix(key, axis=0) for key, one in parts.items() if len(one.parameters)]
+        on_bound = tuple(key + name for key, one in parts.items() for name in one.on_bound)
+        return Found(pd.concat(tables), on_bound, all(one.converged for one in parts.values()))
+
+
 class Maximum(NamedTuple):
-    box: Box
+    box: SearchBox
     point: np.ndarray
     value: float
     information: np.ndarray
@@ -38,6 +55,11 @@ class Maximum(NamedTuple):
     @property
     def values(self) -> dict[str, float]:
         return self.box.values(self.point)
+
+    def found(self, spread: np.ndarray | None = None, derive: Callable[[dict[str, float]], Mapping] = dict) -> Found:
+        """The parameters, or what is derived from them, with the errors of ``covariance``."""
+        table = self.box.estimates(self.point, self.covariance(spread), derive)
+        return Found(table, self.box.on_bound(self.point), self.converged)
 
     def covariance(self, spread: np.ndarray | None = None) -> np.ndarray:
         """Of the point, with what is on a bound held there. With the ``spread`` of the gradient, it is a sandwich."""
@@ -50,7 +72,7 @@ class Maximum(NamedTuple):
 
 def maximise(
     objective: Objective,
-    box: Box,
+    box: SearchBox,
     *,
     negligible: float = NEGLIGIBLE_GAIN,
     most_evaluations: int = 200,
@@ -58,7 +80,7 @@ def maximise(
 ) -> Maximum:
     """A local search from ``box.start``, until steps gain a ``negligible`` amount. ``progress`` names a bar."""
     point, value = box.start, objective.value(box.start)  # what is wrong with the start is the user's to hear
-    damping, evaluations, idle = 1e-3, 1, 0
+    damping, evaluations, idle = _FIRST_DAMPING, 1, 0
     slope = objective.slope(point)
 
     def attempt(step: np.ndarray) -> tuple[float, np.ndarray]:
@@ -75,13 +97,16 @@ def maximise(
         while idle < 2 and evaluations < most_evaluations:
             for _ in range(_MOST_RETREATS):
                 step = _step(slope, damping, point, box)
-                promised = step @ slope.gradient - step @ slope.information @ step / 2
+                promised = _promise(slope, step)
                 found, trial = attempt(step)
                 if found > value or promised < negligible / 10:
                     break
                 damping *= 8
             if not found > value:
-                return Maximum(box, point, value, slope.information, True)
+                # Every step was refused. That is a maximum only if little more was to be had from a bold one.
+                bold = _promise(slope, _step(slope, _FIRST_DAMPING, point, box))
+                is_top = bold < negligible or (math.isfinite(found) and (idle > 0 or bold < 50 * negligible))
+                return Maximum(box, point, value, slope.information, bool(is_top))
             if found - value > 1.3 * promised:  # the information is too large, as it is under heavy tails
                 found, trial = max((found, trial), attempt(2 * step), key=lambda pair: pair[0])
             damping *= 0.2 if found - value > 0.5 * promised else 2.0
@@ -92,7 +117,12 @@ def maximise(
     return Maximum(box, point, value, slope.information, idle >= 2)
 
 
-def _step(slope: Slope, damping: float, point: np.ndarray, box: Box) -> np.ndarray:
+def _promise(slope: Slope, step: np.ndarray) -> float:
+    """The gain that the quadratic model expects."""
+    return step @ slope.gradient - step @ slope.information @ step / 2
+
+
+def _step(slope: Slope, damping: float, point: np.ndarray, box: SearchBox) -> np.ndarray:
     """To the top of the damped quadratic model, within the box."""
     diagonal = np.diag(slope.information)
     is_boxed = np.isfinite(box.lower) | np.isfinite(box.upper)
@@ -118,7 +148,7 @@ Terms = Callable[[np.ndarray], np.ndarray]
 class LogLikelihood:
     """The sum of some ``terms``, one an observation. The information is the outer product of their scores."""
 
-    def __init__(self, terms: Terms, box: Box) -> None:
+    def __init__(self, terms: Terms, box: SearchBox) -> None:
         self._terms, self._box = terms, box
 
     def value(self, point: np.ndarray) -> float:

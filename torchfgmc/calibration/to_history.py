@@ -1,6 +1,6 @@
 """Fitting a model to a price history: the choice of the model, and the checks that every fit gets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -15,9 +15,8 @@ from torchfgmc.calibration.daily.fitting import fit_daily
 from torchfgmc.calibration.day_ahead.fitting import fit_day_ahead
 from torchfgmc.calibration.families import FAMILIES, family_of
 from torchfgmc.calibration.history.holdout import first_held_out, holdout_scores
-from torchfgmc.calibration.history.observations import Observations, observe
-from torchfgmc.calibration.history.result import HistoryFit
-from torchfgmc.calibration.history.settings import FitSettings
+from torchfgmc.calibration.history.observations import FitSettings, Observations, observe
+from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.one_factor.fitting import fit_one_factor
 from torchfgmc.market.factor_model import DEFAULT_FORM
 from torchfgmc.market.links import LINKS, Form
@@ -78,6 +77,8 @@ def calibrate(
     """
     check_choice("form", form, LINKS)
     check_choice("average", average, (None, "day"))
+    for name, value in ("trend", trend), ("weekly", weekly), ("daily", daily):
+        check_choice(name, value, (None, True, False))
     if calendar is not None and not isinstance(calendar, Calendar):
         raise ValueError(f"calendar must be a Calendar, such as Calendar('Europe/Berlin', 'DE'), but got {calendar!r}.")
     settings = FitSettings(
@@ -93,33 +94,26 @@ def calibrate(
         calendar=calendar,
         progress=progress,
     )
-    is_one_factor = not (isinstance(family, list | tuple) or _is_auto(family))
-    fit_to = _fitter(family, settings)
+    is_auto = isinstance(family, str) and family.lower() == "auto"
+    is_one_factor = not (is_auto or isinstance(family, list | tuple))
+    families: Any = None if is_auto else family_of(family) if is_one_factor else list(map(family_of, family))  # type: ignore[arg-type]
     data = observe(prices, str(form) if is_one_factor or form is not DEFAULT_FORM else None, settings)  # type: ignore[arg-type]
     first = None if holdout is None or holdout is False else first_held_out(data, holdout)
     with torch.inference_mode(False), torch.enable_grad():
-        fit = fit_to(data)
+        fit = _fit(data, families)
         if first is None:
             return fit
-        earlier = fit_to(observe(data.prices.iloc[:first], data.form, settings))
-    scores = holdout_scores(data, first, lambda past: earlier.update(past).model, settings.horizon, progress)
+        earlier = _fit(observe(data.prices.iloc[:first], data.form, settings), families)
+    scores = holdout_scores(data, first, lambda past: earlier.update(past).model)
     return replace(fit, holdout=scores)
 
 
-def _is_auto(family: Any) -> bool:
-    return isinstance(family, str) and family.lower() == "auto"
-
-
-def _fitter(family: Any, settings: FitSettings) -> Callable[[Observations], HistoryFit]:
-    if not (isinstance(family, list | tuple) or _is_auto(family)):
-        kind = family_of(family)
-        return lambda data: fit_one_factor(data, kind, settings)
-    families = None if _is_auto(family) else [family_of(one) for one in family]
-
-    def fit(data: Observations) -> HistoryFit:
-        return (fit_day_ahead if data.is_intraday else fit_daily)(data, families, settings)
-
-    return fit
+def _fit(data: Observations, families: Any) -> HistoryFit:
+    estimator: Any = fit_one_factor if isinstance(families, type) else fit_day_ahead if data.is_intraday else fit_daily
+    estimate, found, seasonality, notes, own = estimator(data, families)
+    fields = found._asdict() | estimate.filtered(data)._asdict() | (own or {})
+    fields |= {"prices": data.prices, "tick": data.tick, "data": data, "settings": data.settings}
+    return HistoryFit(**fields, seasonality=seasonality, notes=[*data.notes, *notes], _estimate=estimate)
 
 
 def compare_families(
@@ -155,30 +149,11 @@ def compare_families(
     >>> fg.compare_families(fg.sample_prices()[-200:], [fg.GaussianOU, fg.OUNTS]).index.tolist()
     ['OUNTS', 'GaussianOU']
     """
+    options = {name: value for name, value in locals().items() if name not in ("prices", "families")}
     if families is not None and (not isinstance(families, list | tuple) or not families):
         raise ValueError(f"families must be a list such as [OUNTS, OUTS], but got {families!r}.")
     kinds = dict.fromkeys(map(family_of, families or FAMILIES))
-    fits = [
-        calibrate(
-            prices,
-            kind,
-            form=form,
-            average=average,
-            trend=trend,
-            yearly=yearly,
-            weekly=weekly,
-            daily=daily,
-            tick=tick,
-            min_tail_rate=min_tail_rate,
-            horizon=horizon,
-            rate=rate,
-            calendar=calendar,
-            holdout=holdout,
-            progress=progress,
-        )
-        for kind in kinds
-    ]
-    return ranked(fits)
+    return ranked([calibrate(prices, kind, **options) for kind in kinds])
 
 
 def ranked(fits: list[HistoryFit]) -> pd.DataFrame:

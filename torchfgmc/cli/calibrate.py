@@ -10,8 +10,8 @@ import pandas as pd
 from torchfgmc._common.checks import check_keys
 from torchfgmc.calendars import Calendar
 from torchfgmc.calibration.families import FAMILIES
-from torchfgmc.calibration.history.result import HistoryFit
 from torchfgmc.calibration.history.sample import HOURLY_SAMPLE_FILE, HOURLY_ZONE, SAMPLE_FILE
+from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
 from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, TABLE, Command, Flags, destinations, taken_by, within_span
 from torchfgmc.cli.tables import table

@@ -10,16 +10,19 @@ from torchfgmc.calendars import Calendar
 from torchfgmc.calendars.calendar import month_of
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.calibration.daily.kernel import VARIANCE, WEIGHT, run_filter
-from torchfgmc.calibration.daily.structure import Parts
+from torchfgmc.calibration.daily.structure import DailyParts
 from torchfgmc.calibration.history.observations import Observations
 from torchfgmc.calibration.mixtures import normal_mixture
 from torchfgmc.processes import GaussianOU
 
 _COMPONENTS = {"alone": 16, "slow": 7}
+_FRIDAY = 4
+_MONTHS_BY_WEEKDAYS = 12, 7  # a day's cell is its place in such a table of activity, flattened
+_NO_DAY = -1  # the cell after that table, which has no activity
 _LONGEST_GAP = 400  # days; a longer one is filtered as if it were this long
 
 
-class Filtered(NamedTuple):
+class FilterPass(NamedTuple):
     log_probabilities: np.ndarray  # of each price's tick, after the first
     normal_scores: np.ndarray
     state: np.ndarray  # [regimes, 3]: the probability, and the fast factor's mean and variance, at the last price
@@ -28,7 +31,7 @@ class Filtered(NamedTuple):
 class Filter:
     """Steps over the same days of the week and the same months are of one kind, and share their laws."""
 
-    def __init__(self, data: Observations, season: np.ndarray, calendar: Calendar | None) -> None:
+    def __init__(self, data: Observations, season: np.ndarray) -> None:
         self.values = data.values() - season
         widths = data.values(1) - data.values(-1)
         self._noise = (widths[1:] ** 2 + widths[:-1] ** 2) / 12
@@ -37,13 +40,16 @@ class Filter:
         gaps = np.diff(days).astype(int).clip(max=_LONGEST_GAP)
         # Row i has the days whose steps lead to price i + 1, the latest first.
         spanned = days[1:, None] - 1 - np.arange(gaps.max())
-        cells = 7 * month_of(spanned) + (calendar or Calendar()).working_weekday(spanned).clip(min=4)
-        cells = np.where(np.arange(gaps.max()) < gaps[:, None], cells, -1)
+        weekdays = (
+            (data.settings.calendar or Calendar()).working_weekday(spanned).clip(min=_FRIDAY)
+        )  # working days are alike
+        cells = np.ravel_multi_index((month_of(spanned), weekdays), _MONTHS_BY_WEEKDAYS)
+        cells = np.where(np.arange(gaps.max()) < gaps[:, None], cells, _NO_DAY)
         self._kinds = pd.factorize(np.array([row.tobytes() for row in cells], object))[0]
         self._cells = cells[np.unique(self._kinds, return_index=True)[1]]
-        self._gaps = (self._cells >= 0).sum(1)
+        self._gaps = (self._cells != _NO_DAY).sum(1)
 
-    def __call__(self, parts: Parts, with_scores: bool = False) -> Filtered:
+    def __call__(self, parts: DailyParts, with_scores: bool = False) -> FilterPass:
         mixtures, decays, variance = [], [], 0.0
         for i, process in enumerate(parts.processes):
             day = process.transition(0.0, DAY)
@@ -78,4 +84,4 @@ class Filter:
             with_scores,
         )
         below, above = special.ndtri(tails.clip(1e-100, 1)).T if with_scores else tails.T
-        return Filtered(log_densities + self._log_ticks, np.where(below < 0, below, -above), state)
+        return FilterPass(log_densities + self._log_ticks, np.where(below < 0, below, -above), state)

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 
 from torchfgmc.calendars import Profile
-from torchfgmc.calibration.coordinates import Box, Coordinate, yearly_wave
+from torchfgmc.calibration.coordinates import Coordinate, SearchBox, yearly_wave
 from torchfgmc.calibration.families import Moments, heavy_tailed_coordinates, process_at
 from torchfgmc.market.regime_model import long_run
 from torchfgmc.processes import Factor, OUProcess, SeasonalOU
 
+ROLES = {1: ["factor"], 2: ["slow", "fast"]}  # by the number of factors
 _SLOW_SPEEDS = 0.05, 15.0  # a year
 
 
-class Parts(NamedTuple):
+class DailyParts(NamedTuple):
     """Each array has a row for each factor, the slow one first."""
 
     processes: list[OUProcess]
@@ -38,7 +39,7 @@ class Parts(NamedTuple):
         return long_run(torch.from_numpy(self.transitions)).numpy()
 
 
-class Structure(NamedTuple):
+class DailyStructure(NamedTuple):
     """What the model has. Regimes are ordered from calm to wild, and the chain steps to a neighbour."""
 
     families: Sequence[type[OUProcess]]
@@ -46,16 +47,12 @@ class Structure(NamedTuple):
     has_season: bool
     has_weekend: bool
 
-    @property
-    def roles(self) -> list[str]:
-        return ["slow", "fast"] if len(self.families) == 2 else ["factor"]
-
-    def box(self, moments: Moments, level: float, spread: float, min_tail_rate: float) -> Box:
+    def box(self, moments: Moments, level: float, spread: float, min_tail_rate: float) -> SearchBox:
         """``level`` and ``spread`` are the mean and the deviation of the values."""
         coordinates = [Coordinate("level", level, level - 5 * spread, level + 5 * spread, False)]
         fastest = 2.0 / max(moments.dt, 1 / 365)
         speeds = {"slow": (1.0, *_SLOW_SPEEDS), "fast": (fastest / 8, min(_SLOW_SPEEDS[1], fastest / 10), fastest)}
-        for role, family in zip(self.roles, self.families, strict=True):
+        for role, family in zip(ROLES[len(self.families)], self.families, strict=True):
             speed = speeds.get(role, (moments.b, 0.01, fastest))
             share = 1 / len(self.families)
             own = heavy_tailed_coordinates(family, moments._replace(b=speed[0]), share, min_tail_rate)
@@ -70,12 +67,12 @@ class Structure(NamedTuple):
         if self.n_regimes > 1:
             coordinates += [Coordinate(name, 0.02, 1e-3, 0.3) for name in ("wilder", "calmer")]
             coordinates.append(Coordinate("pull", 1.3, 1.0, 4.0))
-        return Box(coordinates)
+        return SearchBox(coordinates)
 
-    def parts(self, values: Mapping[str, float]) -> Parts:
+    def parts(self, values: Mapping[str, float]) -> DailyParts:
         processes, by_month, levels = [], [], []
         rank = np.arange(self.n_regimes) - (self.n_regimes - 1) / 2
-        for role, family in zip(self.roles, self.families, strict=True):
+        for role, family in zip(ROLES[len(self.families)], self.families, strict=True):
             own = {name.partition(".")[2]: value for name, value in values.items() if name.startswith(role + ".")}
             processes.append(process_at(family, own))
             by_month.append(yearly_wave(own.get("season_cos", 0.0), own.get("season_sin", 0.0)))
@@ -87,4 +84,4 @@ class Structure(NamedTuple):
         calmer = values.get("calmer", 0.0) * pull[1:]
         moves = np.diag(wilder / (1 + 2 * wilder), 1) + np.diag(calmer / (1 + 2 * calmer), -1)
         transitions = moves + np.diag(1 - moves.sum(1))
-        return Parts(processes, np.array(by_month), by_weekday, np.array(levels), transitions, values["level"])
+        return DailyParts(processes, np.array(by_month), by_weekday, np.array(levels), transitions, values["level"])

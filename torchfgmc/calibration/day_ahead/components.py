@@ -1,17 +1,17 @@
 """Independent daily factors, each with a shape within the day, a speed and tails of its own."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
 from torchfgmc.calendars.timeline import DAY
-from torchfgmc.calibration.coordinates import Box
+from torchfgmc.calibration.coordinates import SearchBox
 from torchfgmc.calibration.families import Moments, heavy_tailed_coordinates, process_at
 from torchfgmc.calibration.mixtures import normal_mixture
-from torchfgmc.calibration.optimise import LogLikelihood, maximise
+from torchfgmc.calibration.optimise import Found, LogLikelihood, maximise
 from torchfgmc.processes import GaussianOU, OUProcess
 
 _MEMORIES = 0.05, 0.97  # the share of a factor that is left after a day
@@ -21,10 +21,9 @@ _MIXTURE = 24
 class Component(NamedTuple):
     """A factor with a variance of 1 in the long run."""
 
+    loading: np.ndarray  # [12, kinds, slots]
     process: OUProcess
-    parameters: pd.DataFrame
-    on_bound: tuple[str, ...]
-    converged: bool
+    found: Found
 
 
 def separate(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,21 +50,21 @@ def _pairs(series: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndar
     return series[follows], series[follows - 1]
 
 
-def fit_component(series: np.ndarray, numbers: np.ndarray, family: type[OUProcess], min_tail_rate: float) -> Component:
-    """The tails are the likeliest for a day's innovations."""
+def fit_component(series: np.ndarray, numbers: np.ndarray, loading: np.ndarray, family: Any, rate: float) -> Component:
+    """The tails are the likeliest for a day's innovations, with a ``rate`` at least that at the largest loading."""
     speed = speed_of(series, numbers)
     now, before = _pairs(series, numbers)
     b = speed["estimate"].item()
     gaussian = GaussianOU(b, math.sqrt(2 * b))
     if family is GaussianOU:
-        return Component(gaussian, speed, (), True)
+        return Component(loading, gaussian, Found(speed))
 
     day = gaussian.transition(0.0, DAY)
     moves = now - day.decay.item() * before
     moves = (moves - moves.mean()) * day.cumulant(2).sqrt().item() / moves.std()
     moments = Moments(b, DAY, *(float(stats.kstat(moves, k)) for k in (2, 3, 4)))
-    tails = heavy_tailed_coordinates(family, moments, 1.0, min_tail_rate)[:-1]
-    box = Box([tails[0]._replace(name=one.name, start=one.start) for one in tails])  # a shape has both signs
+    tails = heavy_tailed_coordinates(family, moments, 1.0, rate * np.abs(loading).max())[:-1]
+    box = SearchBox([tails[0]._replace(name=one.name, start=one.start) for one in tails])  # a shape has both signs
 
     def process(point: np.ndarray) -> OUProcess:
         return _with_unit_variance(family, {"b": b, **box.values(point)})
@@ -75,8 +74,8 @@ def fit_component(series: np.ndarray, numbers: np.ndarray, family: type[OUProces
         return special.logsumexp(stats.norm.logpdf(moves[:, None], means, np.sqrt(variances)), 1, weights)
 
     best = maximise(LogLikelihood(terms, box), box, negligible=0.05, most_evaluations=40)
-    parameters = pd.concat([speed, box.estimates(best.point, best.covariance())])
-    return Component(process(best.point), parameters, box.on_bound(best.point), best.converged)
+    found = best.found()
+    return Component(loading, process(best.point), found._replace(parameters=pd.concat([speed, found.parameters])))
 
 
 def _with_unit_variance(family: type[OUProcess], values: dict[str, float]) -> OUProcess:

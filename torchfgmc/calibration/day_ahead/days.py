@@ -20,10 +20,6 @@ class Days(NamedTuple):
     dates: pd.DatetimeIndex
     weekdays: np.ndarray  # with a holiday as a Sunday
 
-    @staticmethod
-    def of(dates: pd.DatetimeIndex, calendar: Calendar | None) -> "Days":
-        return Days(dates, (calendar or Calendar()).working_weekday(dates.to_numpy()))
-
     @property
     def months(self) -> np.ndarray:
         return self.dates.month.to_numpy() - 1
@@ -41,31 +37,16 @@ class Days(NamedTuple):
         return Days(self.dates[chosen], self.weekdays[chosen])
 
 
-class Table(NamedTuple):
+class DayTable(NamedTuple):
     """Prices, or their logs, by the local clock."""
 
     days: Days
     values: np.ndarray  # [days, slots]
 
 
-class Places(NamedTuple):
-    """Where each of some times lies in a table of all the days from the first to the last."""
-
-    days: Days
-    rows: np.ndarray
-    quarters: np.ndarray
-
-    @staticmethod
-    def of(times: pd.DatetimeIndex, calendar: Calendar | None) -> "Places":
-        clock = times.tz_localize(None)
-        days = Days.of(pd.date_range(clock[0].normalize(), clock[-1].normalize()), calendar)
-        rows = (clock.normalize() - days.dates[0]).days.to_numpy()
-        return Places(days, rows, (4 * clock.hour + clock.minute // 15).to_numpy())
-
-
-def tables_of(data: Observations, calendar: Calendar | None) -> tuple[Table, Table]:
+def tables_of(data: Observations) -> tuple[DayTable, DayTable]:
     """The hours of each whole day, and the quarter-hours of those that have prices within the hour."""
-    places = Places.of(data.prices.index, calendar)
+    places = Reader(data.prices.index, data.settings.calendar)
     cells = places.rows * QUARTERS + places.quarters
     size = len(places.days.dates) * QUARTERS
     counts = np.bincount(cells, minlength=size).reshape(-1, HOURS, 4)
@@ -78,4 +59,25 @@ def tables_of(data: Observations, calendar: Calendar | None) -> tuple[Table, Tab
     filled = hours.interpolate(axis=1, limit_direction="both").to_numpy()
     fine = quarters.ffill(axis=1).bfill(axis=1).to_numpy().reshape(-1, QUARTERS)
     fine = np.where(np.isnan(fine), filled.repeat(4, 1), fine)
-    return Table(places.days.where(is_whole), filled[is_whole]), Table(places.days.where(is_split), fine[is_split])
+    return DayTable(places.days.where(is_whole), filled[is_whole]), DayTable(
+        places.days.where(is_split), fine[is_split]
+    )
+
+
+class Reader:
+    """Where some times lie in a table of their days. A price that stands for an hour reads the hour's mean."""
+
+    def __init__(self, times: pd.DatetimeIndex, calendar: Calendar | None) -> None:
+        clock = times.tz_localize(None)
+        dates = pd.date_range(clock[0].normalize(), clock[-1].normalize())
+        self.days = Days(dates, (calendar or Calendar()).working_weekday(dates.to_numpy()))
+        self.rows = (clock.normalize() - self.days.dates[0]).days.to_numpy()
+        self.quarters = (4 * clock.hour + clock.minute // 15).to_numpy()
+        self._is_hour = np.bincount(self.rows, self.quarters % 4)[self.rows] == 0
+
+    def __call__(self, tables: np.ndarray) -> np.ndarray:
+        """``[..., times]`` from ``[..., days, slots]``."""
+        if tables.shape[-1] == HOURS:
+            return tables[..., self.rows, self.quarters // 4]
+        hours = tables.reshape(*tables.shape[:-1], HOURS, -1).mean(-1)[..., self.rows, self.quarters // 4]
+        return np.where(self._is_hour, hours, tables[..., self.rows, self.quarters])

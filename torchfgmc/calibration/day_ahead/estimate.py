@@ -1,82 +1,116 @@
-"""All that a day-ahead fit estimates, and draws of a history from it."""
+"""The model of a day-ahead fit: from the history's last day to price, and from before its first for replicas."""
 
-from typing import NamedTuple
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from torchfgmc.calendars import Calendar
+from torchfgmc.calendars import Profile, Schedule
 from torchfgmc.calendars.timeline import DAY
-from torchfgmc.calibration.day_ahead.days import HOURS, KINDS, Days, Places
-from torchfgmc.calibration.day_ahead.level import Level
-from torchfgmc.calibration.day_ahead.quarters import Ramps
-from torchfgmc.calibration.day_ahead.season import Season
-from torchfgmc.processes import OUProcess
+from torchfgmc.calibration.day_ahead.days import HOURS, Reader
+from torchfgmc.calibration.day_ahead.filtering import States, decays_of, scores_of, states_of
+from torchfgmc.calibration.day_ahead.parts import WARM_UP, DayAheadParts
+from torchfgmc.calibration.history.estimate import Estimate, Filtered, convexity
+from torchfgmc.calibration.history.observations import YEAR, Observations, stamp
+from torchfgmc.market import DayAheadModel, ForwardCurve
 
-FIRST_STREAM = 2**16  # each daily factor draws from a stream of its own
-_WARM_UP = 10.0  # years before the first day, so that the factors start from their long-run laws
-
-
-class Draws(NamedTuple):
-    """Factors less their means, on each day of a history."""
-
-    slow: np.ndarray  # [paths, days]
-    daily: np.ndarray  # [paths, days, factors]
+_DIGITS = 4  # of a table's largest entry; they keep the model file short
+_PATHS_AT_ONCE = 50
 
 
-class Estimate(NamedTuple):
-    """A value, a price or its log, is the season, plus the slow level, plus each daily factor times its loading."""
+@dataclass(frozen=True, eq=False)
+class DayAheadEstimate(Estimate):
+    """Its residuals and its likelihood are those of the daily means."""
 
-    season: Season
-    level: Level | None
-    names: list[str]  # of the daily factors, by their roles
-    processes: list[OUProcess]
-    loadings: np.ndarray  # [factors, 12, kinds, slots]
-    ramps: Ramps | None
+    parts: DayAheadParts
 
-    def mean(self, days: Days) -> np.ndarray:
-        """``[days, slots]``."""
-        hours = self.season.mean(days)
-        return hours if self.ramps is None else self.ramps(hours)
+    @property
+    def family(self) -> str:
+        counts = Counter(type(process).__name__ for process in self._processes)
+        return " + ".join(name if n == 1 else f"{n} {name}" for name, n in counts.items()) + ", day-ahead"
 
-    def draws(self, days: Days, n: int, seed: int) -> Draws:
-        times = torch.from_numpy(_WARM_UP + DAY * days.numbers)
-        paths = [
-            (process.simulate(times, n, seed, stream=FIRST_STREAM + i) - process.cumulant(1, times)).numpy()
-            for i, process in enumerate(self.processes)
+    @property
+    def roles(self) -> list[str]:
+        return ["slow"] * (self.parts.level is not None) + self.parts.names
+
+    @property
+    def _processes(self) -> list[Any]:
+        return [*([self.parts.level.process] if self.parts.level else []), *self.parts.processes]
+
+    def advice(self, data: Observations) -> str:
+        return "Try the latest two years alone, and give the market's holidays. No price here has a floor at 0."
+
+    def describe(self, fit: Any) -> list[str]:
+        deviations = list(np.sqrt((self.parts.loadings**2).mean((1, 2, 3))))
+        if self.parts.level:
+            deviations.insert(0, self.parts.level.process.cumulant(2, 100.0).sqrt().item())
+        half_lives = [365 * math.log(2) / process.b.item() for process in self._processes]
+        table = pd.DataFrame({"half-life, days": half_lives, "deviation": deviations}, self.roles)
+        for name in "p_plus", "p_minus":
+            table[name] = fit.parameters["estimate"].reindex(table.index + f".{name}").to_numpy()
+        period = "hour" if self.parts.loadings.shape[-1] == HOURS else "quarter-hour"
+        return [
+            table.to_string(float_format="{:.3g}".format, na_rep=""),
+            f"one auction a day, with a price for each {period}; the likelihood and KS are those of the daily means",
         ]
-        slow = np.zeros_like(paths[0])
-        if self.level is not None:
-            slow = self.level.process.simulate(times, n, seed).numpy()
-            # The fitted season holds that part of the history's slow moves, which would otherwise count twice.
-            regressors = self.season.terms.of_mean(days).to_numpy()
-            slow = slow - slow @ np.linalg.pinv(regressors).T @ regressors.T
-        return Draws(slow, np.stack(paths, -1))
 
-    def values(self, days: Days, draws: Draws) -> np.ndarray:
-        """``[paths, days, slots]``."""
-        daily = (draws.daily * self.season.growth(days)[:, None]).swapaxes(0, 1)
-        shocks = (daily @ self.loadings[:, days.months, days.kinds].swapaxes(0, 1)).swapaxes(0, 1)
-        return self.mean(days) + draws.slow[..., None] + shocks
+    def filtered(self, data: Observations) -> Filtered:
+        states = states_of(self.parts, data)
+        read = Reader(data.prices.index, data.settings.calendar)
+        season = pd.Series(data.link.unscaled(read(self.parts.mean(read.days))), data.prices.index)
+        tick = float(np.median(data.values(1) - data.values(-1)))
+        return Filtered(self._from_last_day(states, data), season, *scores_of(self.parts, states, tick))
 
-    def by_hour(self) -> np.ndarray:
-        """The loadings, ``[factors, 12, kinds, hours]``."""
-        return self.loadings.reshape(-1, 12, KINDS, HOURS, self.loadings.shape[-1] // HOURS).mean(-1)
+    def replicas(self, fit: Any, n: int, seed: int) -> Tensor:
+        """On the local clock, on which every day has the same hours."""
+        calendar = fit.settings.calendar and replace(fit.settings.calendar, timezone=None)
+        read = Reader(fit.prices.index, calendar)
+        season = torch.from_numpy(self.parts.mean(read.days))
+        midnights = torch.from_numpy(WARM_UP + DAY * read.days.numbers)
+        years = (midnights[:, None] + DAY * (torch.arange(season.shape[1]).double() + 0.5) / season.shape[1]).flatten()
+        growth = Profile("date", self.parts.season.growth(read.days).tolist(), midnights.tolist())
+        loadings = self._loadings(growth if np.ptp(growth.values.numpy()) else None)
+        start = stamp(read.days.dates[0] - WARM_UP * YEAR)
+        curve = ForwardCurve(years, season.flatten(), "step")
+        model = DayAheadModel(self._processes, curve, 0.0, "additive", 0.0, start, loadings=loadings, calendar=calendar)
+        absorbed = np.zeros((n, len(midnights)))
+        if self.parts.level is not None:  # it is the model's first factor, and so has the same draws alone
+            absorbed = self.parts.absorbed(read.days, self.parts.level.process.simulate(midnights, n, seed).numpy())
+        chunks = model.simulate_chunks(years, n, seed, chunk_size=_PATHS_AT_ONCE)
+        pairs = zip(chunks, torch.from_numpy(absorbed).split(_PATHS_AT_ONCE), strict=True)
+        tables = (paths.unflatten(1, season.shape).sub_(part[..., None]) for paths, part in pairs)
+        return torch.from_numpy(np.concatenate([read(table.numpy()) for table in tables]))
+
+    def _loadings(self, growth: Profile | None) -> list[Any]:
+        daily = [Profile("month_and_hour", _rounded(one.flatten()), multiplier=growth) for one in self.parts.loadings]
+        return [1.0] * (self.parts.level is not None) + daily
+
+    def _from_last_day(self, states: States, data: Observations) -> DayAheadModel:
+        step = pd.Timedelta(days=1) / self.parts.loadings.shape[-1]
+        last = data.prices.index[-1]
+        times = data.curve_dates(step) - pd.Timedelta(minutes=last.minute) % step
+        read = Reader(times, data.settings.calendar)
+        ahead = (read.days.dates - states.days.dates[-1]).days.to_numpy()
+        left = decays_of(self._processes, ahead)[None]
+        slow = states.slow[-1] * left[..., 0]  # which is 0 if there is no slow level
+        daily = states.daily[-1] * left[..., -len(self.parts.processes) :]
+        values = read(self.parts.values(read.days, slow, daily))[0]
+
+        today = stamp(last)
+        model = data.model(DayAheadModel, self._processes, today, loadings=self._loadings(None))
+        years = torch.from_numpy(((times - last) / YEAR).to_numpy().clip(min=0))
+        expected = data.link.unscaled(values + convexity(model, years))
+        every: Any = "hour" if self.parts.loadings.shape[-1] == HOURS else "quarter_hour"
+        nodes = Schedule(start=stamp(times[0]), end=stamp(times[-1]), every=every)
+        return model.with_curve(
+            ForwardCurve(nodes, [float(data.prices.iloc[-1]), *_rounded(expected[1:])], "step", today)
+        )
 
 
-class Reader:
-    """Reads the values for some times off tables of days. A price that stands for an hour gets the hour's mean."""
-
-    def __init__(self, times: pd.DatetimeIndex, calendar: Calendar | None) -> None:
-        self._places = places = Places.of(times, calendar)
-        self.days = places.days
-        is_split = np.bincount(places.rows, places.quarters % 4) > 0
-        self._is_hour = ~is_split[places.rows]
-
-    def __call__(self, tables: np.ndarray) -> np.ndarray:
-        """``[..., times]`` from ``[..., days, slots]``."""
-        _, rows, quarters = self._places
-        by_hour = tables.reshape(*tables.shape[:-1], HOURS, -1)
-        hours = by_hour.mean(-1)[..., rows, quarters // 4]
-        return hours if tables.shape[-1] == HOURS else np.where(self._is_hour, hours, tables[..., rows, quarters])
+def _rounded(values: np.ndarray) -> list[float]:
+    return values.round(_DIGITS - int(np.log10(np.abs(values).max()))).tolist()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from torchfgmc.calendars.timeline import DAY
-from torchfgmc.calibration.coordinates import Box, Coordinate
+from torchfgmc.calibration.coordinates import Coordinate, SearchBox
 from torchfgmc.calibration.optimise import LogLikelihood, Maximum, maximise
 from torchfgmc.processes import GaussianOU
 
@@ -60,7 +60,7 @@ def fit_level(numbers: np.ndarray, means: np.ndarray, regressors: np.ndarray) ->
     latest = slice(-_MOST_DAYS, None)
     columns = np.column_stack([linalg.orth(regressors[latest]), means[latest]])
     spread = means[latest].std()
-    box = Box(
+    box = SearchBox(
         [
             Coordinate("slow.b", 2.0, *_SLOW_SPEEDS),
             Coordinate("slow.sigma", spread, spread / 20, 20 * spread),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfgmc.calibration.day_ahead.days import HOURS, QUARTERS, Table
+from torchfgmc.calibration.day_ahead.days import HOURS, QUARTERS, DayTable
 
 
 class Ramps(NamedTuple):
@@ -17,7 +17,7 @@ class Ramps(NamedTuple):
         return hours @ self.matrix + self.teeth
 
 
-def fit_ramps(table: Table) -> tuple[Ramps, np.ndarray]:
+def fit_ramps(table: DayTable) -> tuple[Ramps, np.ndarray]:
     """By least squares for each hour, and what that leaves of the table."""
     by_hour = table.values.reshape(-1, HOURS, 4)
     hours, each = by_hour.mean(2), np.eye(HOURS)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfgmc._common.checks import as_count, check_choice
-from torchfgmc.calibration.day_ahead.days import HOURS, KINDS, Days, Table
-from torchfgmc.calibration.history.settings import FitSettings
+from torchfgmc._common.checks import as_count
+from torchfgmc.calibration.day_ahead.days import HOURS, KINDS, Days, DayTable
+from torchfgmc.calibration.history.observations import FitSettings
+from torchfgmc.calibration.history.seasonality import DAYS_A_YEAR, days_since_2000, waves
 
-_YEAR = 365.2425
 _HARMONICS, _MOST_HARMONICS, _OF_SCALE = 3, 12, 2
 _SHORTEST_SEASON = 0.75  # years; two harmonics can bridge the rest
 _ROUNDS = 12
@@ -24,11 +24,9 @@ class Terms(NamedTuple):
 
     @staticmethod
     def chosen(days: Days, settings: FitSettings) -> "Terms":
-        for name in "trend", "weekly":
-            check_choice(name, getattr(settings, name), (None, True, False))
         if settings.daily is False:
             raise ValueError("daily=False takes out the shape of a day, which this model is made of. Leave it out.")
-        years = (days.numbers[-1] + 1) / _YEAR
+        years = (days.numbers[-1] + 1) / DAYS_A_YEAR
         yearly = settings.yearly
         supported = _HARMONICS if years >= 0.95 else 2 * int(years >= _SHORTEST_SEASON)
         harmonics = supported if yearly is None else as_count("yearly", yearly, 0)
@@ -38,30 +36,29 @@ class Terms(NamedTuple):
                 f"{years:.2f} years. Lower it."
             )
         n_knots = 1 if settings.trend is False else max(int(years + 0.5), 2 if settings.trend else 1)
-        length = min(_YEAR, (days.numbers[-1] + 1) / n_knots)
-        knots = _since_2000(days.dates)[-1] - length * (np.arange(n_knots)[::-1] + 0.5)
+        length = min(DAYS_A_YEAR, (days.numbers[-1] + 1) / n_knots)
+        knots = days_since_2000(days.dates)[-1] - length * (np.arange(n_knots)[::-1] + 0.5)
         return Terms(harmonics, knots, settings.weekly is not False)
 
     def trend(self, days: Days) -> np.ndarray:
         """``[days, knots - 1]``, which is 0 from the last knot on: a slope of the past is no forecast."""
-        time = _since_2000(days.dates)
+        time = days_since_2000(days.dates)
         return np.array([np.interp(time, self.knots, hat) for hat in np.eye(len(self.knots))]).T[:, :-1]
 
     def of_mean(self, days: Days) -> pd.DataFrame:
-        waves = _waves(_since_2000(days.dates) / _YEAR, self.harmonics)
-        names = ["level", *(f"{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("cos", "sin"))]
-        columns = dict(zip(names, waves.T, strict=True))
+        yearly = waves(days_since_2000(days.dates) / DAYS_A_YEAR, self.harmonics)
+        columns = {"level": np.ones(len(days.dates)), **yearly}
         columns |= {f"year-{i}": hat for i, hat in enumerate(self.trend(days).T[::-1], 1)}
         if self.is_weekly:
             for day, name in (0, "Monday"), (4, "Friday"), (5, "Saturday"), (6, "Sunday"):
                 columns[name] = 1.0 * (days.weekdays == day)
             is_weekend = days.kinds > 0
-            columns |= {f"weekend {name}": columns[name] * is_weekend for name in names[1:3]}
+            columns |= {f"weekend {name}": columns[name] * is_weekend for name in list(yearly)[:2]}
         return pd.DataFrame(columns)
 
     def of_scale(self, months: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-        waves = _waves((months + 0.5) / 12, min(-(-self.harmonics // 2), _OF_SCALE))
-        return np.column_stack([waves, kinds > 0]) if self.is_weekly else waves
+        yearly = waves((months + 0.5) / 12, min(-(-self.harmonics // 2), _OF_SCALE))
+        return np.column_stack([np.ones(len(months)), *yearly.values(), *[kinds > 0] * self.is_weekly])
 
 
 class Season(NamedTuple):
@@ -79,19 +76,7 @@ class Season(NamedTuple):
         return np.exp(self.terms.trend(days) @ self.growths)
 
 
-def fit_season(table: Table, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on the values themselves, and what is left of them."""
-    regressors = terms.of_mean(table.days).to_numpy()
-    if len(regressors) < 3 * regressors.shape[1]:
-        raise ValueError(f"{len(regressors)} days cannot determine {regressors.shape[1]} seasonal terms. Lower yearly.")
-    coefficients = np.linalg.lstsq(regressors, table.values, rcond=None)[0]
-    left = table.values - regressors @ coefficients
-    if left.std() < 1e-9 * np.abs(table.values).max():
-        raise ValueError("The season explains the prices exactly, so there is nothing random to fit.")
-    return coefficients, left
-
-
-def fit_scales(departures: Table, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+def fit_scales(departures: DayTable, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
     """The ``scales`` and ``growths`` of a ``Season``, by a gamma regression of the departures' sizes."""
     days = departures.days
     sizes = np.abs(departures.values)
@@ -111,12 +96,3 @@ def fit_scales(departures: Table, terms: Terms) -> tuple[np.ndarray, np.ndarray]
         growths += (by_year @ misses().mean(1)).clip(-0.5, 0.5)
     months, kinds = np.divmod(np.arange(12 * KINDS), KINDS)
     return np.exp(terms.of_scale(months, kinds) @ own).reshape(12, KINDS, HOURS), growths
-
-
-def _since_2000(dates: pd.DatetimeIndex) -> np.ndarray:
-    return (dates - pd.Timestamp("2000-01-01")).days.to_numpy()
-
-
-def _waves(turns: np.ndarray, harmonics: int) -> np.ndarray:
-    columns = [wave(2 * np.pi * k * turns) for k in range(1, harmonics + 1) for wave in (np.cos, np.sin)]
-    return np.column_stack([np.ones(len(turns)), *columns])

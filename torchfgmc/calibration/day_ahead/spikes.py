@@ -1,14 +1,14 @@
 """Rare days on which some hours are far dearer, or far cheaper, than the season allows."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from torchfgmc.calibration.day_ahead.components import Component, speed_of
-from torchfgmc.calibration.day_ahead.days import KINDS, Table
+from torchfgmc.calibration.day_ahead.days import KINDS, DayTable
+from torchfgmc.calibration.optimise import Found
 from torchfgmc.processes import OUTS
 
 _THRESHOLD = 3.0  # in mean sizes of a departure; a normal law passes it once in 120
@@ -19,18 +19,13 @@ _SHARE_OF_ALL = 0.25  # spikes are too few to rule out a month, or a kind of day
 _RESAMPLES = 200
 
 
-class Spikes(NamedTuple):
-    """One factor that only jumps up. Its loading is negative for cheap hours."""
-
-    excess: np.ndarray  # [days, hours], the part of the departures that it stands for
-    loading: np.ndarray  # [12, kinds, hours]
-    component: Component
-
-
 def fit_spikes(
-    departures: Table, scales: np.ndarray, growth: np.ndarray, sign: int, min_tail_rate: float
-) -> Spikes | None:
-    """Each hour's loading is the root mean square of its excess over a threshold, in the months around."""
+    departures: DayTable, scales: np.ndarray, growth: np.ndarray, sign: int, min_tail_rate: float
+) -> tuple[Component, np.ndarray] | None:
+    """One factor that only jumps up, and the part of the departures that it stands for.
+
+    Each hour's loading is the root mean square of its excess over a threshold, in the months around, times ``sign``.
+    """
     days = departures.days
     excess = np.maximum(sign * departures.values - _THRESHOLD * scales, 0)
     if excess.any(1).sum() < _FEWEST_DAYS:
@@ -53,7 +48,7 @@ def fit_spikes(
     rate = max(rates[0], min_tail_rate * loading.max())
     process = OUTS(b, _ALPHA, _ALPHA, rate, rate, 2 * b * rate ** (2 - _ALPHA) / math.gamma(2 - _ALPHA), 0.0)
     tail = pd.DataFrame({"estimate": rate, "stderr": rates[1:].std()}, ["p_plus"])
-    return Spikes(sign * excess, sign * loading, Component(process, pd.concat([speed, tail]), (), True))
+    return Component(sign * loading, process, Found(pd.concat([speed, tail]))), sign * excess
 
 
 def _tail_rate(series: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from torchfgmc.calendars.labels import delivery_period
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.calibration.curves import bridged_curve
 from torchfgmc.calibration.families import family_of, process_at
-from torchfgmc.calibration.futures.moves import Moments, Moves, moves_of
+from torchfgmc.calibration.futures.moves import MoveMoments, NearbyMoves, moves_of
 from torchfgmc.calibration.futures.result import FuturesFit
-from torchfgmc.calibration.futures.structure import Parts, Structure
+from torchfgmc.calibration.futures.structure import CurveParts, CurveStructure
 from torchfgmc.calibration.history.diagnostics import bound_notes
 from torchfgmc.calibration.optimise import LeastSquares, Maximum, maximise
 from torchfgmc.io.reading.settlements import as_settlements, read_settlements
@@ -79,11 +79,12 @@ def calibrate_to_futures(
     years = DAY * moves.days.sum()
     if seasonal and years < 0.95:
         raise ValueError(f"seasonal=True needs a year of prices, but they span {years:.2f}. Leave it out.")
-    structure = Structure(_families(factors, len(moves.names)), years >= 1.95 if seasonal is None else seasonal)
+    structure = CurveStructure(_families(factors, len(moves.names)), years >= 1.95 if seasonal is None else seasonal)
     with torch.inference_mode(False), torch.no_grad():
-        best, covariance = _search(moves, structure, "futures" if progress else None)
+        best, spread = _search(moves, structure, "futures" if progress else None)
         parts = structure.parts(best.values)
         processes, tails = _with_tails(structure.families, parts, moves, form)
+        correlation = parts.correlation[np.ix_(structure.gaussian, structure.gaussian)]
         model = SpotModel(
             [
                 SeasonalOU(process, Profile.by_month(row.tolist())) if np.ptp(row) else process
@@ -93,16 +94,16 @@ def calibrate_to_futures(
             rate,
             form,
             loadings=[Profile.by_month(row.tolist()) if np.ptp(row) else 1.0 for row in parts.loadings],
-            correlation=_among(parts.correlation, structure.gaussian),
+            correlation=correlation.tolist() if len(correlation) > 1 else None,
             calendar=calendar,
         )
     for factor in model.factors:
         factor.fitted_form = form
-    parameters = pd.concat([best.box.estimates(best.point, covariance, structure.parameters), tails])
+    parameters, on_bound, converged = best.found(spread, structure.parameters)
     for note in bound_notes(best, 0.0):
         if not note.startswith("factor0.b ended on its lower"):  # a slow factor need not revert
             notes.append(note.replace("partial", "The partial correlation "))
-    return FuturesFit(model, parameters, table, best.box.on_bound(best.point), best.converged, notes, moves, parts)
+    return FuturesFit(model, pd.concat([parameters, tails]), table, on_bound, converged, notes, moves, parts)
 
 
 def _families(factors: Any, n_nearbys: int) -> list[type[OUProcess]]:
@@ -119,8 +120,8 @@ def _families(factors: Any, n_nearbys: int) -> list[type[OUProcess]]:
     return found
 
 
-def _search(moves: Moves, structure: Structure, progress: str | None) -> tuple[Maximum, np.ndarray]:
-    """Least squares on the moments, with errors from a jackknife over stretches of time."""
+def _search(moves: NearbyMoves, structure: CurveStructure, progress: str | None) -> tuple[Maximum, np.ndarray]:
+    """Least squares on the moments, and the spread of its gradient from a jackknife over stretches of time."""
     n_moves, n_nearbys = moves.values.shape
     cells = 12 * (np.arange(n_nearbys) // _NEARBYS_A_CELL) + moves.months[..., 0]
     counts = np.bincount(cells.ravel(), moves.is_seen.ravel())
@@ -130,7 +131,7 @@ def _search(moves: Moves, structure: Structure, progress: str | None) -> tuple[M
     box = structure.box(math.sqrt((moves.values**2).sum(0).max() / (DAY * moves.days.sum())))
 
     def residuals(point: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        real = Moments.of(moves.values * kept[:, None])
+        real = MoveMoments.of(moves.values * kept[:, None])
         model = structure.parts(box.values(point)).moments(moves, kept)
         ratios = (real.squares.sum(0) + 1e-300) / (model.squares.sum(0) + 1e-300)
         misses = model.correlations(moves.is_seen) - real.correlations(moves.is_seen)
@@ -150,13 +151,19 @@ def _search(moves: Moves, structure: Structure, progress: str | None) -> tuple[M
     block = np.arange(n_moves) * _BLOCKS // n_moves
     without = np.array([residuals(best.point, 1.0 * (block != i)) for i in range(_BLOCKS)])
     slopes = box.jacobian(on_all, best.point)
-    gradients = (without - without.mean(0)) @ slopes * best.information.trace() / (slopes**2).sum()
-    return best, best.covariance(gradients.T @ gradients * (_BLOCKS - 1) / _BLOCKS)
+    precision = best.information.trace() / (slopes**2).sum()  # of a residual: the information is this times J'J
+    gradients = precision * without @ slopes
+    return best, _jackknife_covariance(gradients)
+
+
+def _jackknife_covariance(without: np.ndarray) -> np.ndarray:
+    """(n - 1) / n times the sum of (g_i - mean g)(g_i - mean g)', where row g_i leaves out the i-th of n blocks."""
+    return (len(without) - 1) * np.cov(without.T, bias=True)
 
 
 def _with_tails(
-    families: Sequence[type[OUProcess]], parts: Parts, moves: Moves, form: Form
-) -> tuple[list[OUProcess], pd.DataFrame]:
+    families: Sequence[type[OUProcess]], parts: CurveParts, moves: NearbyMoves, form: Form
+) -> tuple[list[OUProcess], pd.DataFrame | None]:
     """The factors that are not Gaussian share symmetric tails, which give the front contract its fourth cumulant."""
 
     def process(i: int, tail_rate: float) -> OUProcess:
@@ -168,18 +175,12 @@ def _with_tails(
     at_one = sum(weights[:, i] @ process(i, 1.0).cumulant(4, steps).numpy() for i in range(len(families)))
     excess = moves.values[:, 0] ** 4 - 3 * parts.moments(moves, np.ones(len(steps))).squares[:, 0] ** 2
     if not at_one:
-        return [process(i, 1.0) for i in range(len(families))], pd.DataFrame(
-            columns=["estimate", "stderr"], dtype=float
-        )
+        return [process(i, 1.0) for i in range(len(families))], None
     spread = math.sqrt(len(excess)) * excess.std()
     fourth = max(excess.sum(), 0.05 * spread)  # it falls as the square of the rate
-    rate = max(math.sqrt(at_one / fourth), _MIN_TAIL_RATE * parts.loadings.max() * (form == "log"))
+    rate = max(math.sqrt(at_one / fourth), LINKS[form].least_tail_rate(_MIN_TAIL_RATE) * parts.loadings.max())
     tails = pd.DataFrame({"estimate": rate, "stderr": rate * spread / fourth / 2}, ["tail_rate"])
     return [process(i, rate) for i in range(len(families))], tails
-
-
-def _among(correlation: np.ndarray, chosen: list[int]) -> list[list[float]] | None:
-    return correlation[np.ix_(chosen, chosen)].tolist() if len(chosen) > 1 else None
 
 
 def _last_curve(settlements: pd.DataFrame, notes: list[str]) -> QuotedCurve:

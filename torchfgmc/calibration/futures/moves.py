@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc.calendars.labels import delivery_period
-from torchfgmc.market.links import Form
+from torchfgmc.market.links import LINKS, Form
 
 _LETTERS = {1: "M", 3: "Q", 6: "S", 12: "Y"}  # by the months that a contract lasts
 _MOST_NEARBY = 36
 _FEWEST_MOVES = 40
 
 
-class Moves(NamedTuple):
+class NearbyMoves(NamedTuple):
     """A move ends on each of ``dates`` but the first. A contract is cut into pieces, one for each of its months."""
 
     dates: pd.DatetimeIndex
@@ -30,17 +30,17 @@ class Moves(NamedTuple):
         return np.diff(self.dates).astype("timedelta64[D]").astype(int)
 
 
-def moves_of(settlements: pd.DataFrame, form: Form, notes: list[str]) -> Moves:
+def moves_of(settlements: pd.DataFrame, form: Form, notes: list[str]) -> NearbyMoves:
     """A roll is no move. Nor is a change in a contract that is delivering, since part of that is already fixed."""
-    if form == "log" and len(bad := settlements[settlements < 0].stack().dropna()):
+    if len(bad := settlements[settlements < LINKS[form].floor].stack().dropna()):
         day, label = bad.index[0]
         raise ValueError(
-            f"The log form needs positive prices, but {label} is {bad.iloc[0]:g} on {day.date()}. Drop it, or use "
+            f"The {form} form needs positive prices, but {label} is {bad.iloc[0]:g} on {day.date()}. Drop it, or use "
             "form='additive'."
         )
     periods = np.array([delivery_period(label) for label in settlements.columns], "datetime64[D]")
     today = settlements.index.to_numpy("datetime64[D]")[1:, None]
-    changes = np.diff(np.log(settlements) if form == "log" else settlements, axis=0)
+    changes = np.diff(LINKS[form].scaled(settlements), axis=0)
     is_live = settlements.bfill().notna().to_numpy()[1:] & (today < periods[:, 0])
     lengths = np.where(
         (periods == periods.astype("datetime64[M]")).all(1),
@@ -72,20 +72,20 @@ def moves_of(settlements: pd.DataFrame, form: Form, notes: list[str]) -> Moves:
     edges = periods[contract, :1].astype("datetime64[M]") + np.minimum(piece, lengths[contract].clip(min=1)[..., None])
     lags = (edges.astype("datetime64[D]") - today[..., None]).astype(int)
     lags = np.where(is_seen[..., None], lags, piece)
-    return Moves(
+    return NearbyMoves(
         settlements.index, names, values, is_seen, edges[..., :-1].astype(int) % 12, lags[..., :-1], lags[..., 1:]
     )
 
 
-class Moments(NamedTuple):
+class MoveMoments(NamedTuple):
     """Sums over some moves, of the history's products or of what a model expects them to be."""
 
     products: np.ndarray  # [nearbys, nearbys]
     squares: np.ndarray  # [moves, nearbys]
 
     @staticmethod
-    def of(values: np.ndarray) -> "Moments":
-        return Moments(values.T @ values, values**2)
+    def of(values: np.ndarray) -> "MoveMoments":
+        return MoveMoments(values.T @ values, values**2)
 
     def correlations(self, is_seen: np.ndarray) -> np.ndarray:
         """Each pair's, over the days that have both."""

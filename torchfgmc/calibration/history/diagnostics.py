@@ -43,7 +43,7 @@ def doubts(normal_scores: pd.Series) -> list[str]:
 
 
 def bound_notes(best: Maximum, min_tail_rate: float) -> list[str]:
-    """What it means that the search ended on a bound, or did not end."""
+    """What it means that the search ended on a bound."""
     notes, on_bound = [], best.box.on_bound(best.point)
     for coordinate in (one for one in best.box.coordinates if one.name in on_bound):
         value = best.values[coordinate.name]
@@ -58,6 +58,4 @@ def bound_notes(best: Maximum, min_tail_rate: float) -> list[str]:
         elif kind.startswith("p_"):
             note += f" That tail is {'heavier' if is_lower else 'lighter'} than the family can make it."
         notes.append(note)
-    if not best.converged:
-        notes.append("The optimiser ran out of steps, so this may not be the maximum. Try another family.")
     return notes

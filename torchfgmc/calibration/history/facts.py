@@ -33,10 +33,6 @@ HOURLY = {
 }
 
 
-def facts_of(data: Observations) -> dict[str, Fact]:
-    return HOURLY if data.is_intraday else DAILY
-
-
 def measured(data: Observations, replicas: np.ndarray) -> pd.DataFrame:
     """A column for each fact, and a row for the history and then for each replica."""
     paths = np.vstack([data.prices.to_numpy(), replicas])
@@ -44,7 +40,7 @@ def measured(data: Observations, replicas: np.ndarray) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         if data.is_intraday:
             return hourly_facts(paths, index)
-        return daily_facts(np.log(paths) if data.form == "log" else paths, index)
+        return daily_facts(data.link.scaled(paths), index)
 
 
 def daily_facts(values: np.ndarray, dates: pd.DatetimeIndex) -> pd.DataFrame:

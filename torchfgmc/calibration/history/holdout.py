@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,7 @@ _HOURLY_HORIZONS = (1, 7, 28)  # in days, each scored on all its prices
 _MOST_ORIGINS = {"daily": 100, "hourly": 30}
 _FEWEST_ORIGINS = 10
 
-
-class _Forecast(NamedTuple):
-    """The positions of the prices to foretell at one horizon, and those of the naive guess for each."""
-
-    targets: np.ndarray
-    guesses: np.ndarray
+_Forecast = tuple[np.ndarray, np.ndarray]  # the positions of the prices to foretell, and of each one's naive guess
 
 
 def first_held_out(data: Observations, holdout: Any) -> int:
@@ -48,9 +43,7 @@ def first_held_out(data: Observations, holdout: Any) -> int:
     return first
 
 
-def holdout_scores(
-    data: Observations, first: int, model_after: Callable[[pd.Series], MarketModel], horizon: float, progress: bool
-) -> pd.DataFrame:
+def holdout_scores(data: Observations, first: int, model_after: Callable[[pd.Series], MarketModel]) -> pd.DataFrame:
     """The CRPS, which is a mean error, and the coverage of 90% intervals, by horizon. ``attrs`` has the dates.
 
     The naive forecast is the last price, or for hours the same hour of the last day or week, plus the errors that this
@@ -62,7 +55,7 @@ def holdout_scores(
     plan, horizons = (_hours_ahead, _HOURLY_HORIZONS) if data.is_intraday else (_prices_ahead, _DAILY_HORIZONS)
     held = ends[ends >= first - 1]
     longest = min(len(held) - _FEWEST_ORIGINS, first // 2)
-    ahead = [h for h in horizons if h <= longest and data.steps[0] * h * 2 < horizon] or [1]
+    ahead = [h for h in horizons if h <= longest and data.steps[0] * h * 2 < data.settings.horizon] or [1]
     origins = held[: -ahead[-1]]
     origins = origins[:: -(-len(origins) // _MOST_ORIGINS["hourly" if data.is_intraday else "daily"])]
 
@@ -74,14 +67,14 @@ def holdout_scores(
         errors[h] = np.quantile(known, (np.arange(_DRAWS) + 0.5) / _DRAWS)
 
     rows = []
-    for origin in tqdm(origins, "holdout", leave=False, delay=1, disable=None if progress else True):
+    for origin in tqdm(origins, "holdout", leave=False, delay=1, disable=None if data.settings.progress else True):
         wanted = {h: plan(prices.index, origin, h) for h in ahead}
-        times = prices.index[np.concatenate([one.targets for one in wanted.values()])]
+        times = prices.index[np.concatenate([targets for targets, _ in wanted.values()])]
         if times.empty:
             continue
         draws = model_after(prices.iloc[: origin + 1]).simulate(times, _DRAWS, seed=int(origin)).numpy()
-        draws = np.log(draws) if data.form == "log" else draws
-        parts = np.split(draws, np.cumsum([len(one.targets) for one in wanted.values()])[:-1], 1)
+        draws = data.link.scaled(draws)
+        parts = np.split(draws, np.cumsum([len(targets) for targets, _ in wanted.values()])[:-1], 1)
         for (h, (targets, guesses)), part in zip(wanted.items(), parts, strict=True):
             if len(targets):
                 naive = values[guesses] + errors[h][:, None]
@@ -94,7 +87,7 @@ def holdout_scores(
 
 def _prices_ahead(index: pd.DatetimeIndex, origin: int, horizon: int) -> _Forecast:
     targets = np.array([origin + horizon] if origin + horizon < len(index) else [], int)
-    return _Forecast(targets, np.full(len(targets), origin))
+    return targets, np.full(len(targets), origin)
 
 
 def _hours_ahead(index: pd.DatetimeIndex, origin: int, horizon: int) -> _Forecast:
@@ -104,7 +97,7 @@ def _hours_ahead(index: pd.DatetimeIndex, origin: int, horizon: int) -> _Forecas
     targets = positions[positions.index.normalize() == clock[origin - start].normalize() + horizon * DAY]
     guesses = positions.reindex(targets.index - horizon * DAY).to_numpy()
     is_known = ~np.isnan(guesses)
-    return _Forecast(targets.to_numpy()[is_known], guesses[is_known].astype(int))
+    return targets.to_numpy()[is_known], guesses[is_known].astype(int)
 
 
 def _scores(draws: np.ndarray, outcomes: np.ndarray) -> tuple[float, float]:

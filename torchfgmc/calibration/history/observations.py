@@ -1,19 +1,37 @@
-"""A price history, checked and laid out as transitions."""
+"""A price history, checked and laid out as transitions, with the user's choices for its fit."""
 
+import math
 from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchfgmc.calendars import Calendar
 from torchfgmc.calendars.dates import to_text
 from torchfgmc.calibration.history.padding import without_padding
-from torchfgmc.calibration.history.settings import FitSettings
-from torchfgmc.market.links import Form
+from torchfgmc.market.links import LINKS, Form, Link
 
 DAY = pd.Timedelta(days=1)
 YEAR = 365 * DAY
 _FEWEST_PRICES, _MOST_PRICES = 60, 200_000
 _MOST_STEPS = 24  # each length of step costs a table
+
+
+class FitSettings(NamedTuple):
+    """As ``calibrate`` describes them, checked. A seasonal option of None is for the data to decide."""
+
+    average: Literal["day"] | None = None
+    trend: bool | None = None
+    yearly: int | None = None
+    weekly: bool | None = None
+    daily: bool | None = None
+    tick: float | None = None
+    min_tail_rate: float = 2.1
+    horizon: float = 3.0
+    rate: float = 0.0
+    calendar: Calendar | None = None
+    progress: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,24 +46,33 @@ class Observations:
     rows: np.ndarray
     steps: np.ndarray  # the most common first
     notes: list[str]
+    settings: FitSettings
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.form]
 
     @property
     def is_intraday(self) -> bool:
         return bool(self.steps[0] < 0.9 / 365)
 
-    @property
-    def period(self) -> pd.Timedelta:
-        """A day, an hour or a quarter-hour: what one of the latest prices is for."""
-        if not self.is_intraday:
-            return DAY
-        return DAY / 96 if np.median(np.diff(self.years[-48:])) < 0.9 / 8760 else DAY / 24
+    def curve_dates(self, step: pd.Timedelta) -> pd.DatetimeIndex:
+        """From the last price to the horizon."""
+        last = self.prices.index[-1]
+        days = math.ceil(365.25 * self.settings.horizon)  # with the leap days, so that the same date is covered
+        return pd.date_range(last, periods=days * (DAY // step) + 1, freq=step)
+
+    def model(self, kind: Any, factors: Any, today: str, **options: Any) -> Any:
+        """One of that class, for this market, on a flat curve."""
+        price = abs(float(self.prices.iloc[-1]))
+        return kind(
+            factors, price, self.settings.rate, self.form, 0.0, today, calendar=self.settings.calendar, **options
+        )
 
     def values(self, side: int = 0) -> np.ndarray:
-        """Prices or their logs: as quoted, or at the lower (-1) or upper (1) end of what rounds to them."""
+        """Prices on the link's scale: as quoted, or at the lower (-1) or upper (1) end of what rounds to them."""
         prices = self.prices.to_numpy()
-        if self.form == "additive":
-            return prices + side * self.tick / 2
-        return np.log(prices + side * np.minimum(self.tick, prices) / 2)
+        return self.link.scaled(prices + side * np.minimum(self.tick, prices - self.link.floor) / 2)
 
 
 def observe(prices: pd.Series, form: Form | None, settings: FitSettings) -> Observations:
@@ -82,7 +109,7 @@ def observe(prices: pd.Series, form: Form | None, settings: FitSettings) -> Obse
     kept = np.flatnonzero(rows >= 0)
     # Narrower intervals than this would lose digits when probabilities are subtracted.
     tick = max(tick, 1e-5 * float(prices.diff().abs().mean()))
-    return Observations(prices, form, tick, years, kept + 1, rows[kept], (common / YEAR).to_numpy(), notes)
+    return Observations(prices, form, tick, years, kept + 1, rows[kept], (common / YEAR).to_numpy(), notes, settings)
 
 
 def stamp(moment: pd.Timestamp) -> str:
@@ -143,9 +170,9 @@ def _check_prices(prices: pd.Series, form: Form, averaged: bool) -> None:
     if not _FEWEST_PRICES <= len(prices) <= _MOST_PRICES:
         fix = "Give a longer history." if len(prices) < _FEWEST_PRICES else "Shorten it, or use average='day'."
         raise ValueError(f"A fit takes {_FEWEST_PRICES} to {_MOST_PRICES:,} prices, but got {len(prices):,}. {fix}")
-    if form == "log" and len(bad := prices[prices <= 0]):
+    if len(bad := prices[prices <= LINKS[form].floor]):
         raise ValueError(
-            f"The log form needs positive prices, but the price on {stamp(bad.index[0])} is {bad.iloc[0]:g} "
+            f"The {form} form needs positive prices, but the price on {stamp(bad.index[0])} is {bad.iloc[0]:g} "
             f"({len(bad)} in all are 0 or less). Use form='additive'" + ("." if averaged else ", or try average='day'.")
         )
     if (moves := int((prices.diff().abs() > 0).sum())) < _FEWEST_PRICES // 2:

@@ -1,16 +1,16 @@
 """The figure of a fit."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy import special
 
+from torchfgmc._common.plots import label_dates
 from torchfgmc.calibration.history.diagnostics import autocorrelation
 from torchfgmc.calibration.history.observations import DAY, Observations
 
@@ -20,55 +20,41 @@ _DAYS_OF_HOURS = 21
 _PATHS = 2
 
 
-class Evidence(NamedTuple):
-    family: str
-    data: Observations
-    seasonal_curve: pd.Series
-    normal_scores: dict[str, pd.Series]  # by model, the fitted one last
-    replicas: np.ndarray
-    facts: pd.DataFrame
-
-
-def draw(evidence: Evidence) -> Figure:
-    prices = evidence.data.prices
-    figure = Figure(figsize=(13, 10), dpi=90, layout="constrained")
-    missed = evidence.facts.index[evidence.facts["verdict"] == "miss"]
-    name = "" if prices.name is None else f"{prices.name!s:.80}: "
-    verdict = f"The model misses {', '.join(missed)}" if len(missed) else "The model misses none of the facts"
-    figure.suptitle(f"{name}{evidence.family}, {evidence.data.form} form\n{verdict}", parse_math=False, usetex=False)
+def draw(figure: Figure, fit: Any, scores: dict[str, pd.Series], replicas: np.ndarray) -> None:
+    """Of a ``HistoryFit``, given the normal ``scores`` of some models, of which the fitted one is the last."""
+    prices = fit.prices
+    figure.set_size_inches(13, 10)
     rows = figure.add_gridspec(4, 1, height_ratios=[1, 0.8, 1, 1])
-    _plot_paths(rows[0], evidence, slice(None), "History")
-    _plot_facts(rows[1], evidence.facts)
-    if evidence.data.is_intraday:
+    _plot_paths(rows[0], fit, replicas, slice(None), "History")
+    _plot_facts(rows[1], fit.facts)
+    if fit.data.is_intraday:
         first = prices.index.searchsorted(prices.index[-1] - _DAYS_OF_HOURS * DAY)
-        _plot_paths(rows[2], evidence, slice(first, None), "The last three weeks")
+        _plot_paths(rows[2], fit, replicas, slice(first, None), "The last three weeks")
     else:
-        _plot_paths(rows[2], evidence, slice(-min(250, len(prices) // 3), None), "The latest prices")
+        _plot_paths(rows[2], fit, replicas, slice(-min(250, len(prices) // 3), None), "The latest prices")
 
     quantiles, correlations, season = rows[3].subgridspec(1, 3).subplots(squeeze=False)[0]
-    _plot_quantiles(quantiles, evidence.normal_scores)
-    _plot_correlations(correlations, evidence.normal_scores[evidence.family])
-    (_plot_day if evidence.data.is_intraday else _plot_moves_by_month)(season, evidence)
-    return figure
+    _plot_quantiles(quantiles, scores)
+    _plot_correlations(correlations, fit.normal_scores)
+    (_plot_day if fit.data.is_intraday else _plot_moves_by_month)(season, fit.data, replicas)
 
 
-def _plot_paths(place: SubplotSpec, evidence: Evidence, span: slice, title: str) -> None:
+def _plot_paths(place: SubplotSpec, fit: Any, replicas: np.ndarray, span: slice, title: str) -> None:
     """The history and some replicas, on one scale."""
-    prices = evidence.data.prices.iloc[span]
+    prices = fit.data.prices.iloc[span]
     clock = prices.index.tz_localize(None)
     real, *simulated = place.subgridspec(1, 1 + _PATHS).subplots(sharex=True, sharey=True, squeeze=False)[0]
     real.plot(clock, prices, color=_REAL, lw=0.6)
-    if not evidence.data.is_intraday:
-        real.plot(clock, evidence.seasonal_curve.iloc[span], color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
+    if not fit.data.is_intraday:
+        real.plot(clock, fit.seasonal_curve.iloc[span], color=_OTHER, lw=0.8, alpha=0.8, label="seasonal curve")
         real.legend(loc="upper left", fontsize="small")
     real.set(title=title, ylabel="price", xlim=(clock[0], clock[-1]))
-    for axes, path in zip(simulated, evidence.replicas, strict=False):
+    for axes, path in zip(simulated, replicas, strict=False):
         axes.plot(clock, path[span], color=_MODEL, lw=0.6)
         axes.set_title("A replica")
-    locator = AutoDateLocator(minticks=3, maxticks=7)
-    real.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    label_dates(real, True, "")
     low, high = real.get_ylim()
-    if evidence.data.form == "log" and high > 5 * max(low, prices.min()):
+    if fit.data.link.floor == 0 and high > 5 * max(low, prices.min()):
         real.set_yscale("log")
         real.minorticks_off()
         real.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -112,9 +98,9 @@ def _plot_correlations(axes: Axes, scores: pd.Series) -> None:
     axes.legend(loc="upper right", ncols=3, fontsize="small", columnspacing=0.8)
 
 
-def _plot_day(axes: Axes, evidence: Evidence) -> None:
-    prices = evidence.data.prices
-    both = pd.DataFrame({"real": prices, "model": evidence.replicas.mean(0)})
+def _plot_day(axes: Axes, data: Observations, replicas: np.ndarray) -> None:
+    prices = data.prices
+    both = pd.DataFrame({"real": prices, "model": replicas.mean(0)})
     is_summer = prices.index.month.isin([5, 6, 7, 8])
     for name, part, colour in ("May to August", both[is_summer], _OTHER), ("other months", both[~is_summer], _MODEL):
         means = part.groupby(part.index.hour).mean()
@@ -125,14 +111,13 @@ def _plot_day(axes: Axes, evidence: Evidence) -> None:
     axes.legend(fontsize="small")
 
 
-def _plot_moves_by_month(axes: Axes, evidence: Evidence) -> None:
-    data = evidence.data
-    paths = np.vstack([data.values(), np.log(evidence.replicas) if data.form == "log" else evidence.replicas])
+def _plot_moves_by_month(axes: Axes, data: Observations, replicas: np.ndarray) -> None:
+    paths = np.vstack([data.values(), data.link.scaled(replicas)])
     sizes = pd.DataFrame(np.abs(np.diff(paths)).T).groupby(data.prices.index.month[1:].to_numpy()).mean()
     low, median, high = sizes.iloc[:, 1:].quantile([0.05, 0.5, 0.95], axis=1).to_numpy()
     axes.fill_between(sizes.index, low, high, color=_MODEL, alpha=0.25, lw=0, label="90% of replicas")
     axes.plot(sizes.index, median, color=_MODEL)
     axes.plot(sizes[0], "D", ms=4, color=_REAL, label="real")
     axes.set_xticks(range(1, 13), list("JFMAMJJASOND"))
-    axes.set(title="The mean move, by month", ylabel="log price" if data.form == "log" else "price")
+    axes.set(title="The mean move, by month", ylabel=data.link.scale_name)
     axes.legend(fontsize="small")

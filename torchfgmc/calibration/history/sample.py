@@ -1,4 +1,4 @@
-"""The sample histories. They are simulated; ``python -m torchfgmc.calibration.history`` remakes them."""
+"""The sample histories. They are simulated; ``python -m torchfgmc.calibration.history.sample`` remakes them."""
 
 from pathlib import Path
 from typing import Any, Literal
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc._common.checks import check_choice
+from torchfgmc._common.files import atomic_path
 from torchfgmc.calendars import Calendar, Profile
 from torchfgmc.calibration.history.observations import YEAR
 from torchfgmc.market import DayAheadModel, ForwardCurve
@@ -74,3 +75,9 @@ def simulate_hourly_sample() -> pd.Series:
         calendar=Calendar(HOURLY_ZONE),
     )
     return pd.Series(model.simulate(hours, n_paths=1, seed=0)[0].numpy(), hours, name="Simulated price").round(2)
+
+
+if __name__ == "__main__":
+    for path, made in (SAMPLE_FILE, simulate_sample()), (HOURLY_SAMPLE_FILE, simulate_hourly_sample()):
+        with atomic_path(path) as scratch:
+            made.to_csv(scratch, float_format="%.2f", lineterminator="\n")

@@ -1,12 +1,16 @@
 """The deterministic part of a price: a level, a trend, and yearly, weekly and daily patterns."""
 
+import math
+
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from torchfgmc._common.checks import as_count, check_choice
-from torchfgmc.calibration.history.observations import DAY, YEAR, Observations
-from torchfgmc.calibration.history.settings import FitSettings
+from torchfgmc._common.checks import as_count
+from torchfgmc.calibration.families import Moments
+from torchfgmc.calibration.history.observations import DAY, YEAR, FitSettings, Observations
 
+DAYS_A_YEAR = 365.2425
 _MOST_HARMONICS = 26
 _WEEKDAYS = np.array(["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"])
 
@@ -15,16 +19,13 @@ class Seasonality:
     """The regressors. An option that is None is switched on if the history can support it."""
 
     def __init__(self, data: Observations, settings: FitSettings) -> None:
-        trend = settings.trend
         yearly = settings.yearly
         weekly = settings.weekly
         daily = settings.daily
-        for name, value in ("trend", trend), ("weekly", weekly), ("daily", daily):
-            check_choice(name, value, (None, True, False))
         index, span = data.prices.index, data.years[-1]
         self._last = index[-1]
         # Within one year, a trend cannot be told from the season.
-        self._trend = span >= 1.95 if trend is None else trend
+        self._trend = span >= 1.95 if settings.trend is None else settings.trend
         self._harmonics = 2 * int(span >= 0.95) if yearly is None else as_count("yearly", yearly, 0)
         if self._harmonics > _MOST_HARMONICS:
             raise ValueError(f"yearly counts harmonics, at most {_MOST_HARMONICS}, but got {yearly}.")
@@ -51,9 +52,7 @@ class Seasonality:
         columns = {"level": np.ones(len(index))}
         if self._trend:
             columns["trend"] = np.minimum((index - self._last) / YEAR, 0.0)
-        angle = 2 * np.pi * ((clock - pd.Timestamp("2000-01-01")) / DAY).to_numpy() / 365.2425
-        for k in range(1, self._harmonics + 1):
-            columns |= {f"cos{k}": np.cos(k * angle), f"sin{k}": np.sin(k * angle)}
+        columns |= waves(days_since_2000(clock) / DAYS_A_YEAR, self._harmonics)
         for day, column in _contrasts(clock.day_of_week, self._days).items():
             columns[str(_WEEKDAYS[day])] = column
         weekend = {str(_WEEKDAYS[day]): clock.day_of_week == day for day in self._days if day >= 5}
@@ -63,6 +62,57 @@ class Seasonality:
             # A weekend has no working hours, and so a shape of its own.
             columns |= {f"{day} {name}": column * is_day for day, is_day in weekend.items()}
         return pd.DataFrame(columns, index)
+
+
+def days_since_2000(clock: pd.DatetimeIndex) -> np.ndarray:
+    return ((clock - pd.Timestamp("2000-01-01")) / DAY).to_numpy()
+
+
+def waves(turns: np.ndarray, harmonics: int) -> dict[str, np.ndarray]:
+    """The regressors cos1, sin1, cos2 and so on, at times in years."""
+    orders = range(1, harmonics + 1)
+    return {f"{wave.__name__}{k}": wave(2 * np.pi * k * turns) for k in orders for wave in (np.cos, np.sin)}
+
+
+def least_squares(regressors: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every fit's season: its coefficients for each column of ``values``, and what it leaves of them."""
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, values, rcond=None)
+    # Whole days do without a term that is never seen, but a search needs each one's own start.
+    if len(values) < 3 * regressors.shape[1] or (values.ndim == 1 and rank < regressors.shape[1]):
+        raise ValueError(
+            f"{len(values)} {'prices' if values.ndim == 1 else 'days'} cannot determine {regressors.shape[1]} seasonal "
+            "terms. Lower yearly, or switch off trend, weekly or daily."
+        )
+    left = values - regressors @ coefficients
+    if left.std() < 1e-9 * np.abs(values).max():
+        raise ValueError("The trend and the season explain the prices exactly, so there is nothing random to fit.")
+    return coefficients, left
+
+
+def season_table(terms: pd.DataFrame, values: np.ndarray, spells: np.ndarray | None = None) -> pd.DataFrame:
+    """The ``estimate`` of each term, with a ``stderr`` that allows any dependence within each of the ``spells``."""
+    coefficients = np.linalg.lstsq(terms, values, rcond=None)[0]
+    influences = pd.DataFrame((np.linalg.pinv(terms) * (values - terms.to_numpy() @ coefficients)).T)
+    influences = influences if spells is None else influences.groupby(spells).sum()
+    errors = np.sqrt((influences**2).sum()).to_numpy() if len(influences) > 2 else np.nan
+    return pd.DataFrame({"estimate": coefficients, "stderr": errors}, terms.columns)
+
+
+def autoregression(data: Observations, known: np.ndarray, terms: pd.DataFrame) -> tuple[Moments, pd.DataFrame]:
+    """The moments of the values less what is ``known``, from which a search starts, and the table of the season."""
+    values = data.values() - known
+    regressors = terms.to_numpy()
+    ends, usual = data.ends, data.rows == 0
+    deviation = least_squares(regressors, values)[1]
+    now = deviation[ends[usual]]
+    before = deviation[ends[usual] - 1]
+    b = max(-math.log(np.clip(now @ before / (before @ before), 0.05, 1.0)) / data.steps[0], 0.1)
+    kept = np.exp(-b * data.steps[data.rows])
+    filtered = pd.DataFrame(regressors[ends] - kept[:, None] * regressors[ends - 1], columns=terms.columns)
+    target = values[ends] - kept * values[ends - 1]
+    table = season_table(filtered, target)
+    innovations = (target - filtered @ table["estimate"]).to_numpy()
+    return Moments(b, data.steps[0], *(float(stats.kstat(innovations[usual], k)) for k in (2, 3, 4))), table
 
 
 def _frequent(labels: pd.Index) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import special
 from torch import Tensor
@@ -10,7 +11,6 @@ from torch import Tensor
 from torchfgmc.calibration.coordinates import Coordinate
 from torchfgmc.calibration.families import parameters
 from torchfgmc.calibration.history.observations import Observations
-from torchfgmc.calibration.one_factor.jacobian import tall_jacobian
 from torchfgmc.calibration.optimise import Slope
 from torchfgmc.processes import GaussianOU, OUProcess
 
@@ -23,13 +23,6 @@ class Intervals(NamedTuple):
     log_probability: Tensor
     log_beyond: Tensor
     is_right: Tensor
-
-    def normal_scores(self) -> np.ndarray:
-        """Normal quantiles of the probability integral, drawn evenly within each tick with a fixed seed."""
-        inside, beyond, is_right = (part.detach().numpy() for part in self)
-        share = np.random.default_rng(0).random(len(inside))
-        scores = special.ndtri_exp(np.minimum(np.logaddexp(beyond, inside + np.log1p(-share)), -1e-16))
-        return np.where(is_right, -scores, scores)
 
 
 def _intervals(process: OUProcess, steps: Tensor, rows: Tensor, surprise: Tensor) -> Intervals:
@@ -51,14 +44,17 @@ def _edges(data: Observations) -> Tensor:
     return torch.from_numpy(np.stack([data.values(-1)[data.ends], data.values(1)[data.ends]]))
 
 
-def transition_scores(data: Observations, process: OUProcess, level: np.ndarray) -> tuple[np.ndarray, float]:
+def transition_scores(data: Observations, process: OUProcess, level: np.ndarray) -> tuple[pd.Series, float]:
     """The normal scores and the log-likelihood of a history, about a season with that ``level`` at each price."""
     steps = torch.from_numpy(data.steps.copy())
     rows = torch.from_numpy(data.rows)
     kept = process.transition(0.0, steps).decay[rows].numpy()
     expected = level[data.ends] + kept * (data.values() - level)[data.ends - 1]
     intervals = _intervals(process, steps, rows, _edges(data) - torch.from_numpy(expected))
-    return intervals.normal_scores(), intervals.log_probability.sum().item()
+    inside, beyond, is_right = (part.detach().numpy() for part in intervals)
+    share = np.random.default_rng(0).random(len(inside))  # the probability integral is drawn evenly within each tick
+    scores = special.ndtri_exp(np.minimum(np.logaddexp(beyond, inside + np.log1p(-share)), -1e-16))
+    return pd.Series(np.where(is_right, -scores, scores), data.prices.index[data.ends]), float(inside.sum())
 
 
 class Likelihood:
@@ -88,26 +84,27 @@ class Likelihood:
         return self._now @ coefficients + kept * (self._previous - self._before @ coefficients), kept
 
     def _intervals(self, own: Tensor, expected: Tensor) -> Intervals:
-        values = {one.name: x.exp() if one.is_log else x for one, x in zip(self._own, own, strict=True)}
+        values = {one.name: x.exp() if one.by_ratio else x for one, x in zip(self._own, own, strict=True)}
         process = self.family(**parameters(self.family, values))  # type: ignore[arg-type]
         return _intervals(process, self._steps, self._rows, self._edges - expected)
 
-    def _split(self, point: np.ndarray) -> list[Tensor]:
-        return [torch.from_numpy(part.copy()).requires_grad_() for part in np.split(point, [len(self._own)])]
+    def _total(self, point: Tensor) -> Tensor:
+        own, coefficients = point.tensor_split([len(self._own)])
+        return self._intervals(own, self._expected(own, coefficients)[0]).log_probability.sum()
 
-    @torch.no_grad()
     def value(self, point: np.ndarray) -> float:
-        own, coefficients = self._split(point)
-        return self._intervals(own, self._expected(own, coefficients)[0]).log_probability.sum().item()
+        return self._total(torch.from_numpy(point)).item()
 
     def scores(self, point: np.ndarray) -> np.ndarray:
         """``[transitions, coordinates]``: the gradient of each one's log-probability."""
-        own, coefficients = self._split(point)
+        own, coefficients = (
+            torch.from_numpy(part.copy()).requires_grad_() for part in np.split(point, [len(self._own)])
+        )
         expected, kept = self._expected(own, coefficients)
         terms = self._intervals(own, expected).log_probability
         (slope,) = torch.autograd.grad(terms.sum(), expected, retain_graph=True)
         seasonal = slope[:, None] * (self._now - kept.detach()[:, None] * self._before)
-        return torch.cat([tall_jacobian(terms, own), seasonal], 1).numpy()
+        return torch.cat([_tall_jacobian(terms, own), seasonal], 1).numpy()
 
     def slope(self, point: np.ndarray) -> Slope:
         """The outer product of the scores is steady where the density is a needle, unlike the Hessian.
@@ -119,16 +116,13 @@ class Likelihood:
 
     def _curvature(self, point: np.ndarray) -> np.ndarray:
         """Minus the Hessian, with any negative eigenvalue turned round."""
-        leaf = torch.from_numpy(point.copy()).requires_grad_()
-        own = leaf[: len(self._own)]
-        coefficients = leaf[len(self._own) :]
-        total = self._intervals(own, self._expected(own, coefficients)[0]).log_probability.sum()
-        (gradient,) = torch.autograd.grad(total, leaf, create_graph=True)
-        rows = [torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in gradient]
-        values, vectors = np.linalg.eigh(-torch.stack(rows).numpy())
+        hessian = torch.autograd.functional.hessian(self._total, torch.from_numpy(point))
+        values, vectors = np.linalg.eigh(-hessian.numpy())
         return vectors * np.abs(values) @ vectors.T
 
-    @torch.no_grad()
-    def normal_scores(self, point: np.ndarray) -> np.ndarray:
-        own, coefficients = self._split(point)
-        return self._intervals(own, self._expected(own, coefficients)[0]).normal_scores()
+
+def _tall_jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """``[outputs, inputs]`` in one pass an input: a backward pass is linear in its seed, so differentiate that."""
+    seed = torch.zeros_like(outputs, requires_grad=True)
+    (pulled,) = torch.autograd.grad(outputs, inputs, seed, create_graph=True)
+    return torch.stack([torch.autograd.grad(entry, seed, retain_graph=True)[0] for entry in pulled], 1)

@@ -10,9 +10,9 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_count, as_finite
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.dates import Time, Times
-from torchfgmc.calibration.coordinates import Box
+from torchfgmc.calibration.coordinates import SearchBox
 from torchfgmc.calibration.optimise import NEGLIGIBLE_GAIN, LeastSquares, Maximum, maximise
-from torchfgmc.calibration.options.quotes import Quotes, check_aligned
+from torchfgmc.calibration.options.quotes import OptionQuotes, check_aligned
 from torchfgmc.calibration.options.result import OptionFit
 from torchfgmc.calibration.options.space import Space
 from torchfgmc.calibration.options.tails import TailChart
@@ -73,7 +73,7 @@ def calibrate_to_options(
     check_aligned(given | {"kind": kind, "underlying": underlying, "weights": weights})
     with torch.inference_mode(False), torch.no_grad():
         model = model.detached()
-        quotes = Quotes(model, strikes, maturities, prices, volatilities, kind, underlying)
+        quotes = OptionQuotes(model, strikes, maturities, prices, volatilities, kind, underlying)
         space = Space(model, quotes.pricer, free, bounds or {})
         scale = quotes.per_quote("weights", as_finite("weights", weights, constraints.nonnegative))
         count = int((scale > 0).sum())
@@ -100,7 +100,9 @@ def calibrate_to_options(
     )
 
 
-def _solve(quotes: Quotes, space: Space, chart: TailChart, weights: Tensor, most: int, progress: str | None) -> Maximum:
+def _solve(
+    quotes: OptionQuotes, space: Space, chart: TailChart, weights: Tensor, most: int, progress: str | None
+) -> Maximum:
     """First on rough prices, where there are any. Their derivatives also serve for the last steps, on the true ones."""
     weights = weights / (weights * quotes.quoted).square().mean().sqrt()
     anchors = space.anchors()
@@ -123,7 +125,7 @@ def _solve(quotes: Quotes, space: Space, chart: TailChart, weights: Tensor, most
         slopes = (found[colour_of] - found[0]).T / steps * reach
         return np.vstack([slopes @ box.jacobian(chart.own_point, point), anchors])
 
-    def search(start: Box, rough: bool) -> Maximum:
+    def search(start: SearchBox, rough: bool) -> Maximum:
         def residuals(point: np.ndarray) -> np.ndarray:
             return np.r_[misses(chart.own_point(point), rough), anchors @ (point - box.start)]
 

@@ -10,6 +10,7 @@ from torchfgmc._common.parameters import CPU
 from torchfgmc.contracts import European, LinearIndex
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE
 from torchfgmc.market import Dynamics, MarketModel, Underlying
+from torchfgmc.market.links import LINKS
 from torchfgmc.market.observation import Observation, deliveries_of
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing import Fourier
@@ -56,14 +57,15 @@ class PutPricer:
         self.forwards = torch.cat([one.expected() for one in seen]).to(CPU)[self.smile]
         self.discount = dynamics.discount(years).to(CPU)
         self._commodity = seen[0].commodity
-        self._periods = self._periods_for_one_basket(dynamics) if len({one.commodity for one in seen}) == 1 else None
+        is_one_basket = len({one.commodity for one in seen}) == 1 and not LINKS[model.form].is_linear
+        self._periods = self._periods_for_one_basket(dynamics) if is_one_basket else None
 
     def _periods_for_one_basket(self, dynamics: Dynamics) -> list[Deliveries] | None:
         """Each smile's deliveries, if all can be priced together as sums of exponentials."""
         periods = []
         for put, time in zip(self._puts, self._times[:, None], strict=True):
             period = deliveries_of(put.underlying, dynamics) or Deliveries(time, 0 * time, torch.ones_like(time))
-            if not dynamics.form.is_exponential or period.starts[0] < time or period.fixed:
+            if period.starts[0] < time or period.fixed:
                 return None
             periods.append(period)
         return periods

@@ -14,6 +14,7 @@ from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calibration.options.pricer import PutPricer
 from torchfgmc.contracts.index import Kind
 from torchfgmc.market import MarketModel, Spot, Underlying
+from torchfgmc.market.links import LINKS
 from torchfgmc.pricing import black76, implied_volatility
 
 _MOST_QUOTES = 10_000
@@ -22,7 +23,7 @@ _PERCENT_ABOVE = 15.0
 _SPOT = Spot()
 
 
-class Quotes:
+class OptionQuotes:
     """One entry a quote, on the CPU. Everything is priced as a put, and calls follow by parity."""
 
     def __init__(
@@ -85,7 +86,7 @@ class Quotes:
             return
         least = self._discount * torch.relu(torch.where(self._is_call, 1, -1) * (self._forwards - self._strikes))
         most = self._discount * torch.where(self._is_call, self._forwards, self._strikes)
-        impossible = (self.quoted < least * (1 - 1e-9)) | ((self.quoted >= most) & (model.form == "log"))
+        impossible = (self.quoted < least * (1 - 1e-9)) | ((self.quoted >= most) & (LINKS[model.form].floor == 0))
         if impossible.any():
             i = int(impossible.nonzero()[0])
             limit = f"at least {least[i]:g}" if self.quoted[i] < least[i] else f"below {most[i]:g}"

@@ -1,6 +1,5 @@
 """What a fit to option quotes gives."""
 
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchfgmc._common.plots import check_figure_path, save_figure
-from torchfgmc.calibration.uncertainty import ranges_of
-from torchfgmc.io.model_file import save_model
+from torchfgmc.calibration.result import Fit
 from torchfgmc.market import MarketModel
 
 _LARGE_ERROR = 0.02  # in volatility
@@ -18,7 +15,7 @@ _MOST_SMILES = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class OptionFit:
+class OptionFit(Fit):
     """A model fitted to quotes. Printing it gives a summary.
 
     Attributes:
@@ -27,7 +24,7 @@ class OptionFit:
         prices: The model's price of each quote.
         errors: Model less quote, in the quotes' own terms: volatility or price.
         on_bound: The parameters that ended on a bound.
-        converged: Whether the optimiser stopped for want of progress, rather than of steps.
+        converged: Whether the search reached a maximum. If not, a note says so.
         stderr: Of each parameter, if the errors are independent noise; NaN for one on a bound.
         quotes: A row a quote, with its ``expiry``, ``years``, ``strike`` and ``forward``, and its Black volatility in
             the ``market`` and in the ``model``, which is NaN where a price has none.
@@ -58,6 +55,8 @@ class OptionFit:
     @property
     def misses(self) -> list[str]:
         """The expiries that the model gets wrong by more than 2 volatility points, and what to try."""
+        if self.quotes.empty:
+            return []
         squares = (self.quotes["model"] - self.quotes["market"]) ** 2
         errors = np.sqrt(squares.groupby(self.quotes["expiry"], sort=False).mean())
         large = errors[errors > _LARGE_ERROR].sort_values(ascending=False)
@@ -69,35 +68,13 @@ class OptionFit:
             "options near them on this. Try loadings by month, a second factor, or another start."
         ]
 
-    def summary(self) -> dict[str, Any]:
-        """The fit's figures as plain data."""
-        errors = {name: None if np.isnan(error) else error for name, error in self.stderr.items()}
-        return {
-            "n_quotes": len(self.errors),
-            "rmse": self.rmse,
-            "largest_error": self.errors.abs().max().item(),
-            "converged": self.converged,
-            "on_bound": list(self.on_bound),
-            "parameters": {name: {"estimate": x, "stderr": errors.get(name)} for name, x in self.parameters.items()},
-            "misses": self.misses,
-            "notes": list(self.notes),
-        }
+    def _figures(self) -> dict[str, Any]:
+        return {"n_quotes": len(self.errors), "rmse": self.rmse, "largest_error": self.errors.abs().max().item()}
 
-    def ranges(self, width: float = 2.0) -> dict[str, list[float]]:
-        """Of the model's parameters, ``width`` standard errors either way, for a ``Hedger`` or a ``PathDataModule``."""
-        return ranges_of(self.model, pd.DataFrame({"estimate": self.parameters, "stderr": self.stderr}), width)
+    def _estimates(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": self.parameters, "stderr": self.stderr}, list(self.parameters), dtype=float)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model file, with the summary as its notes."""
-        save_model(self.model, os.fspath(path), self.summary())
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the smiles and the term structure, also written to ``path`` (PNG, PDF or SVG)."""
-        from matplotlib.figure import Figure
-
-        if path is not None:
-            check_figure_path(path)
-        figure = Figure(figsize=(12, 4.6), dpi=90, layout="constrained")
+    def _plot(self, figure: Any) -> str:
         smiles, term = figure.subplots(1, 2)
         quotes = self.quotes.assign(market=100 * self.quotes["market"], model=100 * self.quotes["model"])
         groups = [group.sort_values("strike") for _, group in quotes.groupby(["years", "forward"])]
@@ -113,12 +90,9 @@ class OptionFit:
         term.set(title="Term structure at the money", xlabel="years to expiry", ylabel="volatility, %")
         term.legend()
         points = np.sqrt(((quotes["model"] - quotes["market"]) ** 2).mean())
-        figure.suptitle(f"{len(quotes):,} quotes, RMSE {points:.2f} volatility points")
-        if path is not None:
-            save_figure(figure, path)
-        return figure
+        return f"{len(quotes):,} quotes, RMSE {points:.2f} volatility points"
 
-    def __repr__(self) -> str:
+    def _lines(self) -> list[str]:
         lines = [f"{len(self.errors)} quotes, RMSE {self.rmse:.3g}, largest error {self.errors.abs().max():.3g}"]
         profiles: dict[str, list[str]] = {}
         for name, value in self.parameters.items():
@@ -128,5 +102,4 @@ class OptionFit:
                 remark = "(on a bound)" if name in self.on_bound else f"± {self.stderr.get(name, np.nan):.2g}"
                 lines.append(f"{name:<18} {value:.5g} {remark}")
         lines += [f"{name:<18} {' '.join(values)}" for name, values in profiles.items()]
-        lines += [f"Miss: {miss}" for miss in self.misses] + [f"Note: {note}" for note in self.notes]
-        return "\n".join(lines + ([] if self.converged else ["Note: the optimiser stopped at max_evaluations."]))
+        return lines + [f"Miss: {miss}" for miss in self.misses]

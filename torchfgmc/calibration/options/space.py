@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchfgmc.calibration.coordinates import Box, Coordinate
+from torchfgmc.calibration.coordinates import Coordinate, SearchBox
 from torchfgmc.calibration.options.pricer import PutPricer
 from torchfgmc.laws import NormalTemperedStable, TemperedStable
 from torchfgmc.market import MarketModel
@@ -44,7 +44,7 @@ class Space:
         reach = np.array([self._reach(entry, pricer) for entry in entries])
         self._entries = [entry for entry, smiles in zip(entries, reach, strict=True) if smiles.any()]
         self.reach = reach[reach.any(1)]
-        self.box = Box([self._coordinate(entry, limits[entry.parameter], bounds) for entry in self._entries])
+        self.box = SearchBox([self._coordinate(entry, limits[entry.parameter], bounds) for entry in self._entries])
 
     def _positions(self, name: str) -> list[int]:
         value = self._values[name]
@@ -96,7 +96,7 @@ class Space:
         has_scale = any(name.rpartition(".")[2] in ("sigma", "beta_p", "beta_n") for name in names)
         for profile in dict.fromkeys(name for name in names if name.endswith(".values") and has_scale):
             pairs = zip(names, self.box.coordinates, strict=True)
-            row = np.array([name == profile and one.is_log for name, one in pairs], float)
+            row = np.array([name == profile and one.by_ratio for name, one in pairs], float)
             if row.sum() == names.count(profile) > 1:
                 rows.append(row / row.sum())
         return np.array(rows).reshape(-1, len(names))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchfgmc.calibration.coordinates import Box, Coordinate
+from torchfgmc.calibration.coordinates import Coordinate, SearchBox
 from torchfgmc.calibration.families import parameters
 from torchfgmc.calibration.options.space import Space
 from torchfgmc.market import MarketModel
@@ -40,7 +40,7 @@ class TailChart:
         self._space, self._swaps = space, []
         coordinates = list(space.box.coordinates)
         free = {name: i for i, name in enumerate(space.box.names) if name not in bounded}
-        has_limit = isinstance(model, FactorModel) and LINKS[model.form].is_exponential
+        has_limit = isinstance(model, FactorModel) and LINKS[model.form].least_tail_rate(1.0) > 0
         for i, prefix in enumerate(model.factor_prefixes() if has_limit else ()):
             p_minus, p_plus = (rate.item() for rate in model.factors[i].strip)
             if {prefix + "kappa", prefix + "theta"} <= free.keys():
@@ -53,7 +53,7 @@ class TailChart:
             room = p_plus / _largest_loading(model, i)
             coordinates[swap.upper] = Coordinate(coordinates[swap.upper].name, room, _HEAVIEST, max(_LIGHTEST, room))
             self._swaps.append(swap)
-        self.box = Box(coordinates)
+        self.box = SearchBox(coordinates)
 
     def own_point(self, point: np.ndarray) -> np.ndarray:
         """The same model, as a point of the space."""

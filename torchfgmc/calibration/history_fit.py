@@ -1,36 +1,28 @@
 """What a fit to history gives."""
 
 import math
-import os
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
-import torch
 from scipy import special, stats
 from torch import Tensor
 
-from torchfgmc._common.checks import as_count, check_memory
-from torchfgmc._common.parameters import CPU
-from torchfgmc._common.plots import check_figure_path, save_figure
-from torchfgmc.calibration import verdicts
-from torchfgmc.calibration.history.facts import facts_of, measured
-from torchfgmc.calibration.history.observations import Observations, cleaned, observe, stamp
-from torchfgmc.calibration.history.settings import FitSettings
-from torchfgmc.calibration.uncertainty import ranges_of
-from torchfgmc.io.model_file import save_model
+from torchfgmc.calibration.history.estimate import Estimate
+from torchfgmc.calibration.history.facts import DAILY, HOURLY, measured
+from torchfgmc.calibration.history.observations import FitSettings, Observations, cleaned, observe, stamp
+from torchfgmc.calibration.history.seasonality import Seasonality
+from torchfgmc.calibration.one_factor.estimate import OneFactorEstimate
+from torchfgmc.calibration.result import REPLICAS, ReplicatedFit, plain
+from torchfgmc.calibration.verdicts import Checks, headline
 from torchfgmc.market import SpotModel
-from torchfgmc.sampling.uniforms import resolve_seed
 
-_REPLICAS = 100
 _MOST_REPLICATED_VALUES = 5 * 10**6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class HistoryFit(ABC):
+class HistoryFit(ReplicatedFit):
     """A fitted model, and the evidence for it. Printing it gives a summary.
 
     Attributes:
@@ -43,7 +35,7 @@ class HistoryFit(ABC):
         log_likelihood: Of the ticks' intervals, so it compares across families and forms.
         tick: The width of those intervals.
         on_bound: The quantities that ended on a bound. Standard errors hold them fixed.
-        converged: Whether the optimiser stopped for want of progress, rather than of steps.
+        converged: Whether the search reached a maximum. If not, a note says so.
         notes: What to know before believing the fit.
         holdout: Scores on held-out prices beside a naive forecast's, by horizon, if they were asked for.
 
@@ -64,61 +56,73 @@ class HistoryFit(ABC):
     on_bound: tuple[str, ...]
     converged: bool
     notes: list[str]
-    data: Observations = field(kw_only=True)
-    settings: FitSettings = field(kw_only=True)
+    data: Observations = field(default=None, kw_only=True)  # type: ignore[assignment]
+    settings: FitSettings = field(default=FitSettings(), kw_only=True)
     holdout: pd.DataFrame | None = field(default=None, kw_only=True)
+    _estimate: Estimate | None = field(default=None, kw_only=True)
+    _rival: pd.Series | None = field(default=None, kw_only=True)  # a Gaussian factor's normal scores
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.data is None:
+            settings = self.settings._replace(tick=self.tick, rate=self.model.rate, calendar=self.model.calendar)
+            object.__setattr__(self, "settings", settings)
+            object.__setattr__(self, "data", observe(self.prices, self.model.form, settings))
         self.model.forward_curve.is_historical = True
         for factor in self.model.factors:
             factor.fitted_form = self.model.form
 
+    @cached_property
+    def _fitted(self) -> Estimate:
+        """A result that was put together by hand is that of one factor, on the season that it names."""
+        if self._estimate is not None:
+            return self._estimate
+        if self.model.prepare().n_states > 1:
+            raise ValueError("A HistoryFit made by hand takes one factor. Use dataclasses.replace on a fit's own.")
+        names = self.seasonality.index.astype(str)
+        yearly = int(names.str.startswith("cos").sum())
+        options: Any = {
+            "trend": "trend" in names,
+            "weekly": names.str.endswith("day").any(),
+            "daily": names.str.contains(":").any(),
+        }
+        season = Seasonality(self.data, FitSettings(yearly=yearly, **options))
+        return OneFactorEstimate(self.process, season, self.seasonality["estimate"])
+
     @property
-    @abstractmethod
     def family(self) -> str:
         """A short name for the kind of model."""
+        return self._fitted.family
 
     @property
-    @abstractmethod
     def advice(self) -> str:
-        """What to try if the replicas miss the history."""
+        return self._fitted.advice(self.data)
 
-    @abstractmethod
     def describe(self) -> list[str]:
-        """Lines on the fitted parameters, for the printed summary."""
+        return self._fitted.describe(self)
 
-    @abstractmethod
     def draw(self, n: int, seed: int) -> Tensor:
-        """What ``replicas`` gives, for checked arguments."""
+        return self.data.link.unscaled(self._fitted.replicas(self, n, seed))
 
-    @abstractmethod
     def filtered_to(self, data: Observations) -> Self:
-        """What ``update`` gives, for a checked history."""
+        found = self._fitted.filtered(data)
+        return replace(self, **found._asdict(), prices=data.prices, data=data, _estimate=self._fitted, _rival=None)
 
     def model_names(self) -> dict[str, str]:
-        """The model's name for each row of ``parameters`` that has another."""
-        return {}
+        pairs = zip(self._fitted.roles, self.model.factor_prefixes(), strict=False)
+        own = {"b": "b", "sigma": "sigma", "variance": "sigma"}
+        return {f"{role}.{fitted}": prefix + name for role, prefix in pairs for fitted, name in own.items()}
+
+    _draw = draw
+    _model_names = model_names
 
     def rival_scores(self) -> dict[str, pd.Series]:
-        """The ``normal_scores`` of simpler models, by name, to draw beside this one's."""
-        return {}
+        return {} if self._rival is None else {"GaussianOU": self._rival}
 
     @property
     def process(self) -> Any:
         """The model's factor, or the list of them if there are several."""
         return self.model.process
-
-    def replicas(self, n: int = _REPLICAS, seed: int | None = None) -> Tensor:
-        """``[n, len(prices)]``: the model's own draws of a history, at the times of ``prices``.
-
-        >>> import torchfgmc as fg
-        >>> fg.calibrate(fg.sample_prices(), fg.GaussianOU).replicas(5, seed=0).shape
-        torch.Size([5, 1043])
-        """
-        count = as_count("n", n)
-        check_memory(f"{count:,} replicas", 64.0 * count * len(self.prices), CPU, "Draw fewer at a time.")
-        with torch.no_grad():
-            return self.draw(count, resolve_seed(seed))
 
     def update(self, prices: pd.Series) -> Self:
         """The fit with the same parameters, and a model that starts from the last of ``prices``.
@@ -137,7 +141,7 @@ class HistoryFit(ABC):
         if data.is_intraday != self.data.is_intraday:
             fitted, got = ("hourly", "daily") if self.data.is_intraday else ("daily", "hourly")
             raise ValueError(f"The fit is to {fitted} prices, but these are {got}. Give prices like the fitted ones.")
-        return replace(self.filtered_to(data), holdout=self.holdout)
+        return self.filtered_to(data)
 
     def _after_own_prices(self, given: pd.Series) -> pd.Series:
         own, zone = self.prices, self.prices.index.tz
@@ -153,18 +157,10 @@ class HistoryFit(ABC):
         return pd.concat([own[own.index < given.index[0]], given])
 
     @cached_property
-    def _judged_replicas(self) -> np.ndarray:
-        return self.replicas(min(_REPLICAS, _MOST_REPLICATED_VALUES // len(self.prices)), seed=0).numpy()
-
-    @cached_property
-    def facts(self) -> pd.DataFrame:
-        """Facts of the ``history`` beside those of the ``model``'s median replica, with a range and a verdict."""
-        return verdicts.compare(measured(self.data, self._judged_replicas), facts_of(self.data))
-
-    @property
-    def misses(self) -> list[str]:
-        """Each fact that the model gets wrong, with what that spoils, and last what to try. Empty if there is none."""
-        return verdicts.misses(self.facts, facts_of(self.data), self.advice)
+    def _checks(self) -> Checks:
+        count = min(REPLICAS, _MOST_REPLICATED_VALUES // len(self.prices))
+        facts = HOURLY if self.data.is_intraday else DAILY
+        return Checks(self.prices.to_numpy(), partial(measured, self.data), facts, self.advice, count)
 
     @property
     def residuals(self) -> pd.Series:
@@ -188,8 +184,7 @@ class HistoryFit(ABC):
     def bic(self) -> float:
         return math.log(len(self.normal_scores)) * self.n_parameters - 2 * self.log_likelihood
 
-    def summary(self) -> dict[str, Any]:
-        """The fit's figures as plain data. A standard error is None for a parameter that is on a bound."""
+    def _figures(self) -> dict[str, Any]:
         return {
             "family": self.family,
             "form": self.model.form,
@@ -202,46 +197,26 @@ class HistoryFit(ABC):
             "aic": self.aic,
             "bic": self.bic,
             "ks_statistic": self.ks_statistic,
-            "converged": self.converged,
-            "on_bound": list(self.on_bound),
-            "parameters": self.parameters.replace(np.nan, None).to_dict("index"),
-            "seasonality": self.seasonality.replace(np.nan, None).to_dict("index"),
-            "notes": list(self.notes),
-            "facts": self.facts.replace([np.nan, np.inf, -np.inf], None).to_dict("index"),
-            "misses": self.misses,
+            "seasonality": plain(self.seasonality),
+            "facts": plain(self.facts),
             "holdout": None if self.holdout is None else self.holdout.reset_index().to_dict("records"),
         }
 
-    def ranges(self, width: float = 2.0) -> dict[str, list[float]]:
-        """Of the model's parameters, ``width`` standard errors either way, for a ``Hedger`` or a ``PathDataModule``."""
-        return ranges_of(self.model, self.parameters, width, self.model_names())
+    def _plot(self, figure: Any) -> str:
+        from torchfgmc.calibration.history.report import draw  # loads Matplotlib
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model file, with the summary as its notes."""
-        save_model(self.model, os.fspath(path), self.summary())
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """The Matplotlib figure that shows whether to believe the fit, also written to ``path`` (PNG, PDF or SVG)."""
-        from torchfgmc.calibration.history.report import Evidence, draw  # loads Matplotlib
-
-        if path is not None:
-            check_figure_path(path)
         scores = self.rival_scores() | {self.family: self.normal_scores}
-        figure = draw(Evidence(self.family, self.data, self.seasonal_curve, scores, self._judged_replicas, self.facts))
-        if path is not None:
-            save_figure(figure, path)
-        return figure
+        draw(figure, self, scores, self._judged_replicas)
+        name = "" if self.prices.name is None else f"{self.prices.name!s:.80}: "
+        return f"{name}{self.family}, {self.model.form} form\n{headline(self.facts)}"
 
-    def __repr__(self) -> str:
+    def _lines(self) -> list[str]:
         first, last = (stamp(self.prices.index[end]).partition("T")[0] for end in (0, -1))
         lines = [
             f"{self.family}, {self.model.form} form, fitted to {len(self.prices):,} prices from {first} to {last}",
             *self.describe(),
             f"log-likelihood {self.log_likelihood:.1f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}, "
             f"KS {self.ks_statistic:.4f}",
-            "",
-            f"The history beside {len(self._judged_replicas)} replicas of it, drawn from the model:",
-            verdicts.as_text(self.facts, facts_of(self.data)),
         ]
         if self.holdout is not None:
             first_held = self.holdout.attrs["first"]
@@ -252,4 +227,4 @@ class HistoryFit(ABC):
                 "is better, and coverage should be near 0.9:",
                 self.holdout.reset_index().to_string(index=False, float_format="{:.3g}".format),
             ]
-        return "\n".join([*lines, "", *verdicts.remarks(self.misses, self.notes)]).rstrip()
+        return lines + self._checks.lines(self.facts)
