@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc.calendars.grids import merge_grids
+from torchfgmc.processes.copula import normals_of
 from torchfgmc.processes.factor import Factor
 from torchfgmc.processes.families import GaussianOU
 from torchfgmc.processes.formulas import mean_decay
@@ -19,11 +20,11 @@ def gaussian_positions(factors: Sequence[Factor]) -> list[int]:
     return [i for i, factor in enumerate(factors) if isinstance(factor.steady, GaussianOU)]
 
 
-def as_matrix(correlation: Tensor) -> Tensor:
-    """A number is the correlation of two factors."""
+def as_matrix(correlation: Tensor, size: int = 2) -> Tensor:
+    """A number is the correlation of each pair."""
     if correlation.ndim >= 2:
         return (correlation + correlation.mT) / 2
-    identity = torch.eye(2, dtype=correlation.dtype, device=correlation.device)
+    identity = torch.eye(size, dtype=correlation.dtype, device=correlation.device)
     return identity + correlation[..., None, None] * (1 - identity)
 
 
@@ -35,7 +36,11 @@ def check_correlation(correlation: Tensor, n_gaussian: int) -> None:
             f"correlation has shape {list(correlation.shape)}, but the model has {n_gaussian} GaussianOU factors. "
             "Give a square matrix over those factors in their order, or one number for two."
         )
-    matrix = as_matrix(correlation)
+    check_matrix(correlation, n_gaussian)
+
+
+def check_matrix(correlation: Tensor, size: int) -> None:
+    matrix = as_matrix(correlation, size)
     is_symmetric = correlation.ndim < 2 or (correlation - matrix).abs().max() < 1e-9
     if not is_symmetric or (matrix.diagonal(dim1=-2, dim2=-1) - 1).abs().max() > 1e-9:
         raise ValueError(f"correlation must be symmetric with ones on its diagonal, but got {correlation.tolist()}.")
@@ -71,7 +76,7 @@ class CorrelatedGaussians:
         levels = [factor.activity_at(pieces.middles, self._batch_shape) for factor in self._factors]
         if any(level is not None for level in levels):
             ones = self._b.new_ones((*pieces.middles.shape, *self._batch_shape))
-            scale = torch.stack([ones if level is None else _root(level) for level in levels], -1)
+            scale = torch.stack([ones if level is None else square_root(level) for level in levels], -1)
             parts = parts * scale[..., None] * scale[..., None, :]
         return parts.sum(0)
 
@@ -85,15 +90,17 @@ class CorrelatedGaussians:
     def sample(self, grid: Tensor, uniforms: Uniforms, paths: range, starts: Sequence[Tensor]) -> list[Tensor]:
         """One ``[*batch, paths, times]`` for each factor."""
         start, end = steps_of(grid)
-        u = torch.stack([uniforms(i, paths, range(len(end)), starts[0].device) for i in self.positions], 1)
-        normals = torch.special.ndtri(u).reshape(len(end), *[1] * len(self._batch_shape), *u.shape[1:])
+        each = [normals_of(uniforms, i, paths, len(end), starts[0].device) for i in self.positions]
+        normals = torch.stack(torch.broadcast_tensors(*each), 2)
+        batch = self._batch_shape if normals.shape[1] > 1 else [1] * len(self._batch_shape)
+        normals = normals.reshape(len(end), *batch, *normals.shape[2:])
         shocks = self.mixing(start, end).to(normals.device) @ normals
         decay = torch.exp(-self._b * self._before_batch(end - start))[..., None]
         x = recur(torch.stack(list(starts), -2), decay, shocks, keeps_start=bool(grid[0] == 0))
         return [factor.contiguous() for factor in x.unbind(-3)]
 
 
-def _root(activity: Tensor) -> Tensor:
+def square_root(activity: Tensor) -> Tensor:
     """The square root, with a gradient of 0 rather than NaN at 0."""
     is_on = activity > 0
     return torch.where(is_on, activity, 1.0).sqrt() * is_on

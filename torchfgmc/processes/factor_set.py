@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.autograd import as_array
-from torchfgmc.processes.correlation import CorrelatedGaussians
+from torchfgmc.processes.correlation import CorrelatedGaussians, as_matrix, gaussian_positions
 from torchfgmc.processes.factor import Factor
 from torchfgmc.processes.families import GaussianOU
 from torchfgmc.processes.increments import Increment
@@ -29,12 +29,20 @@ class FactorSet:
 
     def __init__(self, factors: Sequence[Factor], correlation: Tensor | None, batch_shape: torch.Size) -> None:
         self.factors, self.batch_shape = tuple(factors), batch_shape
+        self.correlation = None if correlation is None else as_matrix(correlation)
         self.correlated = None if correlation is None else CorrelatedGaussians(factors, correlation, batch_shape)
         joint = self.correlated.positions if self.correlated else []
         self.independent = {i: factor for i, factor in enumerate(factors) if i not in joint}
 
     def __len__(self) -> int:
         return len(self.factors)
+
+    def select(self, positions: Sequence[int]) -> "FactorSet":
+        """Some of the factors, in that order."""
+        gaussians = gaussian_positions(self.factors)
+        kept = [gaussians.index(i) for i in positions if i in gaussians]
+        correlation = None if self.correlation is None or len(kept) < 2 else self.correlation[..., kept, :][..., kept]
+        return FactorSet([self.factors[i] for i in positions], correlation, self.batch_shape)
 
     def decays(self, start: Tensor, end: Tensor) -> list[Tensor]:
         """For each factor, the share of its value at ``start`` that is left at ``end``."""

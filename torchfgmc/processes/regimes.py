@@ -1,6 +1,8 @@
 """Factors that step once a day, at an activity that a hidden Markov chain sets."""
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +12,8 @@ from torchfgmc._common.checks import check_memory
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method, check_tolerance
+from torchfgmc.processes.copula import as_uniforms, correlated, normals_of
+from torchfgmc.processes.correlation import square_root
 from torchfgmc.processes.factor import Factor
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.processes.increments import Increment, flatten
@@ -19,7 +23,7 @@ from torchfgmc.sampling.backends import Backend, sample
 from torchfgmc.sampling.chain import walk
 from torchfgmc.sampling.program import Readout, Steps, run
 from torchfgmc.sampling.recursion import Recursion
-from torchfgmc.sampling.uniforms import Uniforms
+from torchfgmc.sampling.uniforms import PartUniforms, Uniforms
 
 TODAY = -1  # stands for the regime of day 0, which is known only by its probabilities
 
@@ -38,7 +42,8 @@ class RegimeFactors:
     def __init__(self, factors: FactorSet, levels: Tensor, probabilities: Tensor, midnight: float) -> None:
         self.factors, self.probabilities, self._midnight = factors, probabilities, midnight
         self.levels = levels.expand((*factors.batch_shape, *levels.shape[-2:]))
-        self.steady = FactorSet([factor.steady for factor in factors.factors], None, factors.batch_shape)  # type: ignore[misc]
+        steady: list[Any] = [factor.steady for factor in factors.factors]
+        self.steady = FactorSet(steady, factors.correlation, factors.batch_shape)
 
     def noons(self, n_days: int) -> Tensor:
         """The middle of each step, at which its calendar activity is read."""
@@ -67,25 +72,38 @@ class RegimeFactors:
         batch = self.factors.batch_shape
         device = self.levels.device
         lags = (last - first).flatten()
-        n_lags, n_days = int(lags.max()), int(last.max())
+        delivery = torch.arange(len(last), device=CPU)
+        if all(weight.shape[-1] == 1 for weight in weights):  # then the hours of a day are alike
+            last, delivery = last.unique(return_inverse=True)
+        n_lags = int(lags.max())
+        n_days = max(int(last.max()), 1)
         value = self.levels.new_zeros(*batch, len(last), len(self.probabilities))
         varying = sum(weight.shape[-1] for weight in weights)
         size = 8.0 * batch.numel() * n_lags * (4 * varying + value.numel() * 8 * is_tracked(self.levels, *weights))
         check_memory(f"Forwards for {len(last):,} days, up to {n_lags:,} days ahead", size, device, "Use fewer times.")
         days = DAY * torch.arange(max(n_lags, 1), dtype=torch.float64, device=CPU)
+        decays = self.steady.decays(0 * days, days)
+        powers = [weight[..., None] * decay[..., None, :] for weight, decay in zip(weights, decays, strict=True)]
         zero = torch.zeros(1, 1, dtype=torch.float64, device=CPU)
-        steps = []
-        seasons = []
-        for factor, weight, decay in zip(
-            self.factors.factors, weights, self.steady.decays(0 * days, days), strict=True
-        ):
-            power = weight[..., None] * decay[..., None, :]  # [*batch, deliveries, lags]
-            alone = FactorSet([factor.steady], None, batch)  # type: ignore[list-item]
-            steps.append(of_a_day(alone, [power], zero, (zero + DAY).expand(power.shape[-2:])).unbind(-1))
-            seasons.append(self.seasons(factor, max(n_days, 1)).movedim(0, -1))
+
+        def centre(*positions: int) -> Tensor:
+            """``[*batch, deliveries, lags]``."""
+            own = torch.broadcast_tensors(*(powers[i] for i in positions))
+            return of_a_day(self.steady.select(positions), own, zero, (zero + DAY).expand(own[0].shape[-2:]))
+
+        terms = [centre(i) for i in range(len(powers))]
+        seasons = [self.seasons(factor, n_days).movedim(0, -1) for factor in self.factors.factors]
+        rows = list(self.levels.unbind(-2))
+        # A pair's covariance adds a term, whose activity is the geometric mean of theirs.
+        for i, j in combinations(self.steady.correlated.positions if self.steady.correlated else [], 2):
+            terms.append(centre(i, j) - terms[i] - terms[j])
+            seasons.append(square_root(seasons[i] * seasons[j]))
+            rows.append(square_root(rows[i] * rows[j]))
+        steps = [term.unbind(-1) for term in terms]
+        levels = torch.stack(rows, -2)
 
         order = lags.argsort(stable=True)
-        wanted = (order % len(last)).to(device).split(torch.bincount(lags).tolist())
+        wanted = delivery[order % len(delivery)].to(device).split(torch.bincount(lags).tolist())
         found = [value[..., wanted[0], :]]
         ends = last.to(device)
         for lag in range(n_lags):
@@ -93,7 +111,7 @@ class RegimeFactors:
             shocks = torch.stack(
                 [step[lag] * season[..., day] for step, season in zip(steps, seasons, strict=True)], -1
             )
-            value = mixed((value[..., :-1] + shocks @ self.levels)[..., None, :], self.probabilities)
+            value = mixed((value[..., :-1] + shocks @ levels)[..., None, :], self.probabilities)
             if len(wanted[lag + 1]):
                 found.append(value[..., wanted[lag + 1], :])
         return torch.cat(found, -2)[..., order.argsort().to(device), :]
@@ -162,16 +180,33 @@ class RegimeSampler:
         for first in range(0, len(paths), size):
             some = paths[first : first + size]
             chain = walk(self._regimes.probabilities, uniforms, len(starts), some, self._n_days, self._device, backend)
+            own_uniforms = self._correlated(uniforms, some)
             states = []
             for i, (recursion, start) in enumerate(zip(self._recursions, starts, strict=True)):
                 own_start = start.narrow(-1, first, len(some)).reshape(-1, len(some))
-                x = sample(recursion._replace(offsets=chain), uniforms, i, some, own_start, dtype, backend)
+                x = sample(recursion._replace(offsets=chain), own_uniforms, i, some, own_start, dtype, backend)
                 states.append(x.index_select(-1, days).reshape(*batch, len(some), -1))
             regime = torch.where(days > 0, chain[(days - 1).clamp(min=0)].T.to(dtype), TODAY)
             parts.append([*states, regime.expand_as(states[0])])
         return [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]
 
+    def _correlated(self, uniforms: Uniforms, paths: range) -> Uniforms:
+        """A day's activity scales the Gaussian factors' steps, and leaves their correlation as it is."""
+        steady = self._regimes.steady
+        if steady.correlated is None:
+            return uniforms
+        zero = torch.zeros((), dtype=torch.float64, device=CPU)
+        covariance = steady.correlated.covariance(zero[None], zero[None] + DAY)[0]
+        deviations = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        correlation = covariance / deviations[..., None] / deviations[..., None, :]
+        positions = steady.correlated.positions
+        normals = [normals_of(uniforms, i, paths, self._n_days, self._device) for i in positions]
+        mixed = map(as_uniforms, correlated(normals, correlation, steady.batch_shape))
+        return PartUniforms.of(uniforms, range(len(steady)), dict(zip(positions, mixed, strict=True)), paths)
+
     def read(self, readout: Readout, draw: Draw) -> Tensor | None:
+        if self._regimes.factors.correlated:
+            return None
         batch = self._regimes.factors.batch_shape
         count = len(self._recursions)
         self._steps = self._steps or Steps(self._recursions, range(count))

@@ -123,7 +123,7 @@ def sample(
 ) -> Tensor:
     """``[models, paths, columns]`` on the device of ``start``, which is float64 of shape ``[models, paths]``."""
     kernel = kernel_for(backend, start.device, (recursion.table.motion, recursion.decay, recursion.shift, start))
-    if kernel is None:
+    if kernel is None or not uniforms.suits_kernels(factor):
         return sample_torch(recursion, uniforms, factor, paths, start, dtype)
     steps = Steps([recursion], [factor])
     readout = Readout.of_the_state(recursion)

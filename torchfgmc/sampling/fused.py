@@ -98,7 +98,7 @@ def _source(uniforms: Uniforms, paths: range, keys: list[int], given: Tensor | N
 def walk_fused(thresholds: Tensor, uniforms: Uniforms, factor: int, paths: range, n_steps: int) -> Tensor:
     out = np.empty((n_steps, len(paths)), np.uint8)
     edges = _array(thresholds)
-    given = None if type(uniforms) is Uniforms else uniforms(factor, paths, range(n_steps), CPU)[None]
+    given = None if uniforms.is_counted(factor) else uniforms(factor, paths, range(n_steps), CPU)[None]
     source = _source(uniforms, paths, [uniforms.state(factor)], given)
     in_threads(lambda first, end: loops.walk(out, first, end, source, edges), -(-len(paths) // BLOCK), out.size)
     return torch.from_numpy(out)

@@ -48,6 +48,14 @@ class Readout(NamedTuple):
         level = recursion.decay.new_zeros(n_models, len(done))
         return Readout(done, level[..., None] + 1, level, False)
 
+    def with_sums_at(self, levels: Tensor) -> tuple["Readout", Tensor]:
+        """A readout whose last sums, plus ``[n]`` numbers, are this one's only sum at ``[n, columns]`` other levels."""
+        assert self.sums is not None
+        own = self.level.detach()
+        if self.is_exponential:
+            return self._replace(sums=torch.cat([self.sums, self.sums * levels / own])), levels.new_zeros(len(levels))
+        return self, (levels - own) @ self.sums[0]
+
     def bounds(self, n_steps: int) -> Tensor:
         """``[steps + 2]``: the columns from entry k up to entry k + 1 are read after k steps."""
         return torch.searchsorted(self.done, torch.arange(n_steps + 2, device=CPU))
@@ -76,7 +84,7 @@ class Program(NamedTuple):
         uniforms = self.uniforms
         factors = self.steps.factors
         steps = range(len(self.steps.rows))
-        if type(uniforms) is Uniforms:
+        if all(map(uniforms.is_counted, factors)):
             return [uniforms.state(factor) for factor in factors], None
         return [0] * len(factors), torch.stack(
             [uniforms(one, self.paths, steps, self.starts.device) for one in factors]

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfgmc._common.autograd import is_tracked
+
 GUIDE_SIZE = 4096
 
 
@@ -105,7 +107,9 @@ class QuantileTable:
         return torch.searchsorted(keys[1:], ((u * 2**53).long() + (rows << 53)).flatten(), right=True, out_int32=True)
 
     def __call__(self, u: Tensor, rows: Tensor, is_drawn: bool = False) -> Tensor:
-        """Quantiles at ``u`` in [0, 1), from ``rows`` that broadcast against it; differentiable in the law only."""
+        """Quantiles at ``u`` in [0, 1), from ``rows`` that broadcast against it; differentiable in u and the law."""
+        drawn = u
+        u = u.detach()
         shape = torch.broadcast_shapes(u.shape, rows.shape)
         coefficients = self._coefficients
         knots = self.knots.flatten()
@@ -114,11 +118,14 @@ class QuantileTable:
         u = u.expand(shape).flatten()
         offset = u - knots.index_select(0, piece)
         start, linear, square, cube = (column.index_select(0, piece) for column in coefficients)
+        slope = linear + offset * (2 * square + 3 * cube * offset) if is_tracked(drawn) else None
         rise = linear.addcmul_(square.addcmul_(cube, offset), offset).mul_(offset)
         if self.motion is None or not torch.is_grad_enabled():
-            return start.add_(rise).reshape(shape)
-        share = (rise / (coefficients[0, 1:].index_select(0, piece) - start)).nan_to_num_(0.0).clamp_(0, 1)
-        return _Moving.apply(self.motion, start.add_(rise), piece, share).reshape(shape)
+            quantiles = start.add_(rise).reshape(shape)
+        else:
+            share = (rise / (coefficients[0, 1:].index_select(0, piece) - start)).nan_to_num_(0.0).clamp_(0, 1)
+            quantiles = _Moving.apply(self.motion, start.add_(rise), piece, share).reshape(shape)
+        return quantiles if slope is None else quantiles + slope.reshape(shape) * (drawn - drawn.detach())
 
 
 class _Moving(torch.autograd.Function):

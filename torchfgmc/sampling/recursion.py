@@ -46,14 +46,14 @@ def sample_torch(
                 own = slice(some_paths.start - paths.start, some_paths.stop - paths.start)
                 rows = rows + recursion.offsets[first : first + depth, None, own]
             u = uniforms(factor, some_paths, range(first, first + len(rows)), start.device)
-            yield from (recursion.table(u[:, None], rows) + recursion.shift[rows]).unbind()
+            yield from (recursion.table(_by_model(u), rows) + recursion.shift[rows]).unbind()
 
     decay = recursion.decay[recursion.rows][..., None]
     blocks = (
         recur(x, decay, innovations(paths[i * width : (i + 1) * width]), recursion.keeps_start)
         for i, x in enumerate(start.split(width, 1))
     )
-    if recursion.is_tracked(start):
+    if recursion.is_tracked(start) or not uniforms.suits_kernels(factor):
         return torch.cat([block.to(dtype) for block in blocks], 1).contiguous()
     out = torch.empty(n_models, len(paths), n_steps + recursion.keeps_start, dtype=dtype, device=start.device)
     for target, block in zip(out.split(width, 1), blocks, strict=True):
@@ -75,9 +75,14 @@ def _sample_on_device(
     for i, x in enumerate(start.split(width, 1)):
         some = slice(i * width, (i + 1) * width)
         own = rows if recursion.offsets is None else rows + recursion.offsets[:, None, some]
-        innovations = table(uniforms(factor, paths[some], range(n_steps), device)[:, None], own, True) + shift[own]
+        innovations = table(_by_model(uniforms(factor, paths[some], range(n_steps), device)), own, True) + shift[own]
         blocks.append(recur(x, decay, innovations, recursion.keeps_start).to(dtype))
     return torch.cat(blocks, 1).contiguous()
+
+
+def _by_model(u: Tensor) -> Tensor:
+    """``[steps, models or 1, paths]``."""
+    return u.reshape(len(u), -1, u.shape[-1])
 
 
 def recur(x: Tensor, decay: Tensor, innovations: Tensor | Iterable[Tensor], keeps_start: bool) -> Tensor:

@@ -1,6 +1,7 @@
 """Uniforms as pure functions of seed, stream, factor, path and step."""
 
 import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from torchfgmc._common.autograd import refuse_transforms
+from torchfgmc._common.autograd import is_tracked, refuse_transforms
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import CPU
 from torchfgmc.sampling.splitmix import output, outputs, top_bits
@@ -50,6 +51,14 @@ class Uniforms:
         """Of the generator whose outputs are the states of the paths' own generators."""
         return output(output(output(self.seed, 0), int(self.stream)), factor)
 
+    def is_counted(self, factor: int) -> bool:
+        """Whether a kernel can make them from ``state`` itself."""
+        return type(self) is Uniforms
+
+    def suits_kernels(self, factor: int) -> bool:
+        """Kernels take uniforms that carry no gradient, and that all the models of a batch share."""
+        return True
+
     def _bits(self, factor: int, paths: range, steps: range, device: torch.device) -> Tensor:
         return _splitmix_bits(self.state(factor), paths, steps, device)
 
@@ -73,6 +82,43 @@ class SobolUniforms(Uniforms):
                 corner ^= directions[:, bit, None] * (first >> bit & 1)
             parts.append(block[:, max(paths.start - first, 0) : paths.stop - first] ^ corner)
         return torch.cat(parts, 1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PartUniforms(Uniforms):
+    """Those of some of a model's factors, which have ``numbers`` in the ``whole``.
+
+    A copula replaces some factors' by ``given`` ones, ``[steps, models or 1, paths]`` for the ``paths``. If they differ
+    by model, a call keeps that dimension.
+    """
+
+    whole: Uniforms
+    numbers: Sequence[int]
+    given: Mapping[int, Tensor]
+    paths: range
+
+    @staticmethod
+    def of(whole: Uniforms, numbers: Sequence[int], given: Mapping[int, Tensor], paths: range) -> "PartUniforms":
+        return PartUniforms(
+            whole.seed, whole.stream, whole.antithetic, whole=whole, numbers=numbers, given=given, paths=paths
+        )
+
+    def __call__(self, factor: int, paths: range, steps: range, device: torch.device) -> Tensor:
+        if factor not in self.given:
+            return self.whole(self.numbers[factor], paths, steps, device)
+        some = self.given[factor].narrow(0, steps.start, len(steps))
+        return some.narrow(2, paths.start - self.paths.start, len(paths)).squeeze(1).to(device)
+
+    def state(self, factor: int) -> int:
+        return self.whole.state(self.numbers[factor])
+
+    def is_counted(self, factor: int) -> bool:
+        return factor not in self.given and self.whole.is_counted(self.numbers[factor])
+
+    def suits_kernels(self, factor: int) -> bool:
+        if factor not in self.given:
+            return self.whole.suits_kernels(self.numbers[factor])
+        return self.given[factor].shape[1] == 1 and not is_tracked(self.given[factor])
 
 
 @lru_cache(maxsize=64)
