@@ -17,7 +17,7 @@ from torchfgmc.calendars.dates import Time, as_moment
 from torchfgmc.calendars.profiles import Profile
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.market.curves import RateCurve, as_curve, as_rate, zone_of
-from torchfgmc.market.curves.shaped import in_the_shape_of, is_hourly
+from torchfgmc.market.curves.quoting import NewCurve
 from torchfgmc.market.dynamics import Dynamics, Market
 from torchfgmc.market.factor_dynamics import FactorDynamics
 from torchfgmc.market.links import LINKS, Form
@@ -142,24 +142,7 @@ class FactorModel(MarketModel):
             new.valuation_date = self._in_own_zone(date)
         new.calendar = _calendar_of(self.calendar, new.valuation_date, [curve])
         timeline = new.timeline
-        old = self.curves[position]
-        curve = as_curve(curve, timeline)
-        if (
-            timeline.origin is not None
-            and (keep_shape or old.is_historical)
-            and is_hourly(old)
-            and not is_hourly(curve)
-        ):
-            if keep_shape:
-                curve = in_the_shape_of(old, curve, timeline)
-            elif keep_shape is None:
-                warnings.warn(
-                    "The new curve is flat within each day, so the fitted shape of the day is lost, and with it most "
-                    "of "
-                    "a battery's value. Pass keep_shape=True with quotes, or False if you mean it.",
-                    UserWarning,
-                    stacklevel=2,
-                )
+        curve = NewCurve(curve, commodity, keep_shape=keep_shape).in_place_of(self.curves[position], timeline)
         curves = [*self.curves[:position], curve, *self.curves[position + 1 :]]
         new.curves = tuple(one.on(timeline) for one in curves)
         if self.placed_on is not None:

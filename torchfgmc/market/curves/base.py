@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchfgmc._common.checks import has_dated_index
 from torchfgmc._common.parameters import Parameterized
-from torchfgmc.calendars import Timeline
-from torchfgmc.calendars.dates import Time, has_dates
+from torchfgmc.calendars import Schedule, Timeline
+from torchfgmc.calendars.dates import Time, as_moment, has_dates
 
 ROUNDING = 1e-10  # years, or 3 ms: a time this close to a node is on it
 
@@ -69,7 +69,7 @@ class Curve(Parameterized, ABC):
         return self._nodes
 
     def _nodes_of_times(self, name: str) -> Tensor:
-        nodes = torch.atleast_1d(self.timeline.years(self.times, name, signed=True))
+        nodes = torch.atleast_1d(self._years_of_times(name))
         if nodes.requires_grad or nodes.ndim != 1 or not len(nodes):
             raise ValueError(
                 f"{name} must be a list of at least one time, with no gradient, but got {self.times!r:.80}."
@@ -80,6 +80,16 @@ class Curve(Parameterized, ABC):
                 f"{name} must be strictly increasing, but {later} follows {earlier}. Sort them and drop repeats."
             )
         return nodes
+
+    def _years_of_times(self, name: str) -> Tensor:
+        """A schedule that has begun keeps its past points, since each has a value."""
+        timeline = self.timeline
+        start = self.times.start if isinstance(self.times, Schedule) else None
+        if start is None or not has_dates(start) or (since := timeline.years(start, name, signed=True)) >= 0:
+            return timeline.years(self.times, name, signed=True)
+        moment = as_moment(start, name)
+        then = Timeline(moment.replace(tzinfo=moment.tzinfo or timeline.zone), timeline.calendar)
+        return since + then.years(self.times)
 
     def _node_before(self, years: Tensor) -> Tensor:
         return (torch.searchsorted(self.nodes, years.contiguous() + ROUNDING, right=True) - 1).clamp(min=0)

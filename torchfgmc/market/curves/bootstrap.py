@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+from torch.nn.functional import pad
 
 from torchfgmc._common.checks import as_finite
 from torchfgmc.calendars import Timeline
@@ -74,26 +75,27 @@ def buckets_of(
     return Buckets(days, timeline.years(days, signed=True).clamp(min=0).numpy(), covers)
 
 
-def flattest(means: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def flattest(means: Tensor, sizes: Tensor) -> Tensor:
     """``[buckets, quotes]``: the prices of least variance, by ``sizes``, whose ``means`` are the quotes."""
     # They are a constant plus a step for each quote, with multipliers that leave the constant as their mean.
-    shapes = np.column_stack([(means / sizes).T, np.ones(len(sizes))])
-    system = np.vstack([means @ shapes, [*means.sum(1), 0]])
-    return shapes @ np.linalg.inv(system)[:, :-1]
+    shapes = torch.column_stack([(means / sizes).T, torch.ones_like(sizes)])
+    system = torch.vstack([means @ shapes, pad(means.sum(1), (0, 1))])
+    return shapes @ torch.linalg.inv(system)[:, :-1]
 
 
-def smoothest(means: np.ndarray) -> np.ndarray:
+def smoothest(means: Tensor) -> Tensor:
     """``[days, quotes]``: the prices of least squared second differences whose ``means`` are the quotes."""
     n_quotes, n_days = means.shape
-    line = np.column_stack([np.ones(n_days), np.arange(n_days) / n_days])[:, : min(n_quotes, 2)]
+    ones = means.new_ones(n_days)
+    line = torch.column_stack([ones, (ones.cumsum(0) - 1) / n_days])[:, : min(n_quotes, 2)]
     # The prices are a line plus the double sum of their second differences, which are a mix of the quotes' own.
-    bends = means[:, ::-1].cumsum(1).cumsum(1)[:, ::-1] / n_days**1.5
+    bends = means.flip(1).cumsum(1).cumsum(1).flip(1) / n_days**1.5
     curves = bends.cumsum(1).cumsum(1).T / n_days**1.5
     of_line = means @ line
-    system = np.block([[means @ curves, of_line], [of_line.T, np.zeros((line.shape[1],) * 2)]])
-    prices = np.hstack([curves, line]) @ np.linalg.pinv(system, rcond=1e-15)[:, :n_quotes]
+    system = torch.vstack([torch.hstack([means @ curves, of_line]), pad(of_line.T, (0, line.shape[1]))])
+    prices = torch.hstack([curves, line]) @ torch.linalg.pinv(system, rtol=1e-15)[:, :n_quotes]
     # The system is badly conditioned where short quotes stand beside long ones, so put right what it misses.
-    return prices + flattest(means, np.ones(n_days)) @ (np.eye(n_quotes) - means @ prices)
+    return prices + flattest(means, ones) @ (means.new_ones(n_quotes).diag() - means @ prices)
 
 
 def check_consistent(labels: Sequence[str], quoted: Tensor, implied: Tensor, tolerance: float) -> None:

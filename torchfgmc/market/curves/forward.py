@@ -47,6 +47,7 @@ class ForwardCurve(Curve):
     prices: Tensor
     is_historical = False
     is_quoted: ClassVar[bool] = False
+    _is_gap: Tensor | None = None  # by node
 
     def __init__(
         self,
@@ -125,6 +126,10 @@ class ForwardCurve(Curve):
             raise ValueError(
                 f"The forward curve ends at {self.timeline.describe(self._end)}, but a price is needed at "
                 f"{self.timeline.describe(years.max().item())}. Extend the curve, or drop the times past its end."
+            )
+        if self._is_gap is not None and (unquoted := years[self._is_gap[left]]).numel():
+            raise ValueError(
+                f"No quote covers {self.timeline.describe(unquoted[0].item())}. Add one, or leave that time out."
             )
         prices = self._node_prices()
         return prices[..., left.to(prices.device)] if self.interpolation == "step" else self._linear(prices, years)
@@ -220,7 +225,7 @@ class QuotedCurve(ForwardCurve):
         binding = buckets.binding(range(len(self._quoted)))
         means = buckets.covers * sizes / (buckets.covers @ sizes)[:, None]
         to_prices = np.zeros(means.T.shape)
-        to_prices[:, binding] = flattest(means[binding], sizes)
+        to_prices[:, binding] = flattest(torch.from_numpy(means[binding]), torch.from_numpy(sizes)).numpy()
         is_reweighted = self._means is not None and not np.array_equal(means, self._means.numpy())
         self._means = torch.from_numpy(means)
         self._to_prices = torch.from_numpy(to_prices)
@@ -243,13 +248,6 @@ class QuotedCurve(ForwardCurve):
             "datetime64[D]"
         )
         return [alone.get(i, f"{start} to {end - 1}") for i, (start, end) in enumerate(pairwise(days))]
-
-    def at(self, years: Tensor) -> Tensor:
-        if (unquoted := years[self._is_gap[self._node_before(years)]]).numel():
-            raise ValueError(
-                f"No quote covers {self.timeline.describe(unquoted[0].item())}. Add one, or leave that time out."
-            )
-        return super().at(years)
 
     def _solved(self, quotes: Tensor) -> Tensor:
         return quotes @ self._to_prices.to(quotes.device).T

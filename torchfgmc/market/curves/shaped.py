@@ -1,38 +1,41 @@
 """Hourly and daily curves that have a shape, and reprice their quotes."""
 
-from typing import Any, ClassVar
+import datetime
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import check_memory, has_dated_index
-from torchfgmc._common.parameters import CPU
+from torchfgmc._common.parameters import CPU, Parameterized
 from torchfgmc.calendars import Calendar, Profile, Timeline
-from torchfgmc.calendars.calendar import SATURDAY, hour_of, month_of
 from torchfgmc.calendars.dates import Time
-from torchfgmc.calendars.periods import Parts, parts_of
+from torchfgmc.calendars.periods import parts_of
 from torchfgmc.calendars.timeline import DAY, HOUR
 from torchfgmc.market.curves.base import ROUNDING
-from torchfgmc.market.curves.bootstrap import Buckets, buckets_of, check_consistent, flattest, quoted_prices, smoothest
-from torchfgmc.market.curves.forward import ForwardCurve, QuotedCurve
+from torchfgmc.market.curves.bootstrap import buckets_of, check_consistent, flattest, quoted_prices, smoothest
+from torchfgmc.market.curves.forward import ForwardCurve
+from torchfgmc.market.curves.shapes import shape_of_history
 
 
 class ShapedCurve(ForwardCurve):
     """A price for each day, hour or quarter-hour, that reprices base and peak quotes. Its buckets are the quotes.
 
     The base quotes fix a level, which is multiplied by the shape. Each peak quote then lifts the peak hours of its
-    period and lowers the others, which leaves the base quotes as they are.
+    period and lowers the others, which leaves the base quotes as they are. Days before the first quote have its level.
 
     Args:
         quotes: Base prices by label, as ``QuotedCurve`` takes them.
         valuation_date: Today.
         peak: Peak prices by label, for any of those periods.
         shape: A ``Profile``, or a Series of past hourly or quarter-hourly prices. From a Series the shape is the mean
-            working day, Saturday and Sunday of each month, over that month's mean.
+            working day, Saturday and Sunday of each month, over that month's mean. A profile that requires a gradient
+            is a parameter of the curve.
         smooth: Whether the level is the smoothest daily one, rather than flat between the quotes' edges.
         calendar: The time zone, holidays and peak hours. By default, the model's.
         tolerance: How far a quote may be from the shorter ones that cover it. Such a quote is only a check.
+        allow_gaps: Whether the quotes may leave days uncovered. To ask for the price of such a day is then the error.
 
     >>> curve = ShapedCurve({"Jan-27": 100.0}, "2026-12-15", peak={"Jan-27": 125.0})
     >>> [round(curve.average("Jan-27", load=load).item(), 2) for load in ("base", "peak", "offpeak")]
@@ -53,10 +56,15 @@ class ShapedCurve(ForwardCurve):
         smooth: bool = False,
         calendar: Calendar | None = None,
         tolerance: float = 0.02,
+        allow_gaps: bool = False,
     ) -> None:
         timeline = Timeline(valuation_date, calendar)
         self.shape = _as_shape(shape, timeline)
         self.smooth = smooth
+        self.allow_gaps = allow_gaps
+        self._shape_is_parameter = self.shape is not None and any(
+            value.requires_grad for value in self.shape.named_parameters().values()
+        )
         self.tolerance = tolerance
         self.valuation_date = valuation_date
         self.times = [valuation_date]
@@ -69,7 +77,7 @@ class ShapedCurve(ForwardCurve):
             labels += peak_labels
             values = torch.stack(torch.broadcast_tensors(*values.unbind(-1), *peak_values.unbind(-1)), -1)
 
-        buckets = buckets_of(labels, timeline, n_base)
+        buckets = buckets_of(labels, timeline, n_base, allow_gaps)
         base = buckets.binding(range(n_base))
         peaks = buckets.binding(range(n_base, len(labels)))
         self._base = [labels[i] for i in base]
@@ -99,104 +107,117 @@ class ShapedCurve(ForwardCurve):
     def _n_buckets(self) -> int:
         return len(self._base) + len(self._peaks)
 
+    def named_parts(self) -> dict[str, Parameterized]:
+        return {"shape.": self.shape} if self.shape is not None and self._shape_is_parameter else {}
+
+    def set_parts(self, parts: list[Any]) -> None:
+        vars(self).update(zip(["shape"], parts, strict=False))
+
+    def batch_shapes(self) -> dict[str, torch.Size]:
+        shapes = (part.batch_shapes() for part in self.named_parts().values())
+        return super().batch_shapes() | {f"shape.{name}": size for own in shapes for name, size in own.items()}
+
+    def on(self, timeline: Timeline) -> Self:
+        self.check_calendar(timeline)
+        return super().on(timeline)
+
+    def check_calendar(self, timeline: Timeline) -> None:
+        """Raise if the curve has a calendar of its own, and a model's would give it other prices."""
+        own = self.timeline
+        if timeline.origin is None or own.calendar in (Calendar(), timeline.calendar):
+            return
+        clock = own.wall_clock(self.nodes[self._hours > 0])
+        is_hourly = self.resolution(0.0, self._end) < DAY
+        differences = {}
+        if self._peaks:
+            differences["peak hours"] = own.calendar.is_peak(clock) != timeline.calendar.is_peak(clock)
+        if self.shape is not None and own.calendar.holidays:
+            differences["holidays"] = own.calendar.is_holiday(clock) != timeline.calendar.is_holiday(clock)
+        if is_hourly and own.zone and timeline.zone and not keep_the_same_time(own.zone, timeline.zone):
+            differences["time zones"] = np.ones(len(clock), bool)
+        for name, differs in differences.items():
+            if differs.any():
+                raise ValueError(
+                    f"The calendars clash: the curve's and the model's {name} differ, first on "
+                    f"{clock[differs.argmax()].astype('datetime64[D]')}. The curve has {own.calendar}, and the model "
+                    f"{timeline.calendar}. Give the model, or its fit, the calendar of the quotes."
+                )
+
     def _node_prices(self) -> Tensor:
-        return self.prices.to(torch.float64) @ self._from_quotes.to(self.prices.device)
+        from_quotes = self._weights() if self._shape_is_parameter else self._from_quotes
+        return self.prices.to(torch.float64) @ from_quotes.to(self.prices.device)
 
     def _place(self) -> None:
-        timeline, n_base = self.timeline, len(self._base)
-        buckets = buckets_of([*self._base, *self._peaks], timeline, n_base)
+        timeline = self.timeline
+        self._buckets = buckets = buckets_of([*self._base, *self._peaks], timeline, len(self._base), self.allow_gaps)
         length = min(DAY if self.shape is None else self.shape.resolution, HOUR if self._peaks else DAY)
-        start, self._end = timeline.years([buckets.days[0], buckets.days[-1]], signed=True).tolist()
+        today = timeline.dated_origin("The quotes are for dates").date()
+        midnight, start, self._end = timeline.years([today, buckets.days[0], buckets.days[-1]], signed=True).tolist()
+        if start > length + ROUNDING and (self.shape is not None or self._peaks):
+            start = midnight
         size = 40.0 * (self._end - start) / length * (len(buckets.edges) + self._n_buckets())
         check_memory(f"A curve to {buckets.days[-1]}", size, CPU, "Give fewer quotes, or a coarser shape.")
         parts = parts_of(start, self._end, length, timeline).to_come()
         self._nodes = parts.starts
-        bucket = np.searchsorted(buckets.edges, parts.starts.numpy() + ROUNDING) - 1
-        prices = self._base_prices(parts, buckets, bucket)
-        if self._peaks:
-            prices = self._with_peaks(prices, parts, buckets, bucket)
-        self._from_quotes = torch.from_numpy(prices.T.copy())
+        bucket = torch.searchsorted(torch.from_numpy(buckets.edges), parts.starts + ROUNDING) - 1
+        self._hours = parts.lengths * (bucket >= 0)  # those before the first quote count in none
+        self._bucket = bucket.clamp(min=0)
+        self._is_gap = torch.from_numpy(~buckets.covers[: len(self._base)].any(0))[self._bucket]
+        with torch.no_grad():
+            self._from_quotes = self._weights()
 
-    def _base_prices(self, parts: Parts, buckets: Buckets, bucket: np.ndarray) -> np.ndarray:
+    def _weights(self) -> Tensor:
+        """``[quotes, parts]``, since each price is linear in the quotes."""
+        base = self._base_prices()
+        return (self._with_peaks(base) if self._peaks else base).T.contiguous()
+
+    def _base_prices(self) -> Tensor:
         """``[parts, base quotes]``."""
-        hours = parts.lengths.numpy()
-        shape = np.ones_like(hours) if self.shape is None else self.shape.at(parts.starts, self.timeline).cpu().numpy()
-        level = bucket
-        if self.smooth:
-            level = np.unique(self.timeline.day_starts(parts.starts).numpy(), return_inverse=True)[1]
-        sizes = np.bincount(level, hours * shape)
-        if (np.bincount(bucket, hours * shape) <= 0).any():
+        hours = self._hours
+        shape = torch.ones_like(hours) if self.shape is None else self.shape.at(self.nodes, self.timeline).cpu()
+        if shape.ndim > 1:
+            raise ValueError("A shape that has a gradient goes with one model at a time, and not with a batch.")
+        if (_sums(self._bucket, hours * shape) <= 0).any():
             raise ValueError("shape must have a positive mean over each quoted period, since it multiplies the level.")
-        covers = buckets.covers[: len(self._base), bucket[np.unique(level, return_index=True)[1]]]
-        means = covers * sizes / (covers @ np.bincount(level, hours))[:, None]
+        level = self._bucket
+        if self.smooth:
+            days = self.timeline.day_numbers(self.nodes)
+            level = (days - days[hours > 0][0]).clamp(min=0)
+        bucket_of_level = level.new_zeros(int(level[-1]) + 1).scatter(0, level, self._bucket)
+        covers = torch.from_numpy(self._buckets.covers[: len(self._base)]).double()[:, bucket_of_level]
+        sizes = _sums(level, hours * shape)
+        means = covers * sizes / (covers @ _sums(level, hours))[:, None]
         return (smoothest(means) if self.smooth else flattest(means, sizes))[level] * shape[:, None]
 
-    def _with_peaks(self, base: np.ndarray, parts: Parts, buckets: Buckets, bucket: np.ndarray) -> np.ndarray:
+    def _with_peaks(self, base: Tensor) -> Tensor:
         """``[parts, quotes]``, with the least lift of the peak hours that meets their quotes."""
-        hours = parts.lengths.numpy()
-        is_peak = self.timeline.is_peak(parts.starts).numpy()
-        peak_hours = np.bincount(bucket, hours * is_peak)
-        other_hours = np.bincount(bucket, hours * ~is_peak)
-        covers = buckets.covers[len(self._base) :]
+        bucket = self._bucket
+        is_peak = self.timeline.is_peak(self.nodes)
+        peak_hours = _sums(bucket, self._hours * is_peak)
+        other_hours = _sums(bucket, self._hours * ~is_peak)
+        covers = torch.from_numpy(self._buckets.covers[len(self._base) :]).double()
         quoted_hours = covers @ peak_hours
         if not quoted_hours.all() or not other_hours.all():
             raise ValueError("Each peak quote needs both peak and off-peak hours in its period. Check the calendar.")
-        implied = (covers[:, bucket] * hours * is_peak) @ base / quoted_hours[:, None]
-        lifts = covers.T @ np.linalg.pinv((covers * peak_hours / quoted_hours[:, None]) @ covers.T)
-        from_misses = lifts[bucket] * np.where(is_peak, 1.0, -(peak_hours / other_hours)[bucket])[:, None]
-        return np.hstack([base - from_misses @ implied, from_misses])
+        implied = (covers[:, bucket] * self._hours * is_peak) @ base / quoted_hours[:, None]
+        lifts = covers.T @ torch.linalg.pinv((covers * peak_hours / quoted_hours[:, None]) @ covers.T)
+        from_misses = lifts[bucket] * torch.where(is_peak, 1.0, -(peak_hours / other_hours)[bucket])[:, None]
+        return torch.hstack([base - from_misses @ implied, from_misses])
 
 
-def is_hourly(curve: ForwardCurve) -> bool:
-    return len(curve.nodes) > 24 and curve.nodes.diff().median().item() < DAY / 2
+def keep_the_same_time(zone: datetime.tzinfo | None, other: datetime.tzinfo | None) -> bool:
+    """Whether two time zones have the same offsets through a year, as Berlin's and Paris's do."""
+    days = [datetime.datetime(2025, 1, 1, 12) + datetime.timedelta(weeks=week) for week in range(52)]
+    return all(day.replace(tzinfo=zone).utcoffset() == day.replace(tzinfo=other).utcoffset() for day in days)
 
 
-def in_the_shape_of(hourly: ForwardCurve, quoted: ForwardCurve, timeline: Timeline) -> ShapedCurve:
-    """The curve that reprices the quotes of one curve, and has the shape within the day and week of another."""
-    import pandas as pd
-
-    if not isinstance(quoted, QuotedCurve):
-        raise ValueError("keep_shape needs a curve of quotes, such as {'Jan-27': 90.0} or a file of them.")
-    hours = torch.arange(0, 1.01, hourly.resolution(0.0, 1.0), dtype=torch.float64, device=CPU)
-    try:
-        history = pd.Series(hourly.at(hours).detach().cpu().numpy(), hourly.timeline.wall_clock(hours))
-    except ValueError:
-        raise ValueError("keep_shape needs the model's own curve to cover over a year. Give a ShapedCurve.") from None
-    quotes: Any = quoted.quotes
-    today: Any = timeline.valuation_date
-    return ShapedCurve(quotes, today, shape=history, calendar=timeline.calendar, tolerance=quoted.tolerance)
+def _sums(groups: Tensor, values: Tensor) -> Tensor:
+    return values.new_zeros(int(groups[-1]) + 1).index_add(0, groups, values)
 
 
 def _as_shape(shape: Any, timeline: Timeline) -> Profile | None:
     if has_dated_index(shape):
-        return _shape_of_history(shape.dropna(), timeline)
-    if shape is None:
-        return None
-    if (
-        not isinstance(shape, Profile)
-        or shape.batch_shape
-        or any(x.requires_grad for x in shape.named_parameters().values())
-    ):
-        raise ValueError(
-            f"shape must be one Profile with no gradient, or a Series of past prices, but got {shape!r:.80}."
-        )
+        return shape_of_history(shape.dropna(), timeline)
+    if shape is not None and (not isinstance(shape, Profile) or shape.batch_shape):
+        raise ValueError(f"shape must be one Profile, or a Series of past prices, but got {shape!r:.80}.")
     return shape
-
-
-def _shape_of_history(prices: Any, timeline: Timeline) -> Profile:
-    index = prices.index.tz_convert(timeline.zone) if prices.index.tz and timeline.zone else prices.index
-    clock = index.tz_localize(None).to_numpy()
-    values = prices.to_numpy(float)
-    month = month_of(clock)
-    kind = (timeline.calendar.working_weekday(clock) - SATURDAY + 1).clip(min=0)
-    means = np.bincount(month, values, 12) / np.bincount(month, minlength=12).clip(min=1)
-    for slots in 96, 24:
-        cells = (3 * month + kind) * slots + (hour_of(clock) * slots // 24).astype(int)
-        counts = np.bincount(cells, minlength=36 * slots)
-        if counts.all() and (means > 0).all():
-            ratios = np.bincount(cells, values / means[month]) / counts
-            return Profile("month_and_hour", ratios.round(4).tolist())
-    raise ValueError(
-        "shape must have prices for every hour of a working day, a Saturday and a Sunday in each month of the year, "
-        "with a positive mean in each month. Give a year of hourly prices, or a Profile."
-    )
