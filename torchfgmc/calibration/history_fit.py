@@ -17,6 +17,7 @@ from torchfgmc.calibration.one_factor.estimate import OneFactorEstimate
 from torchfgmc.calibration.result import REPLICAS, ReplicatedFit, plain
 from torchfgmc.calibration.verdicts import Checks, headline
 from torchfgmc.market import SpotModel
+from torchfgmc.market.provenance import remember_setting
 
 _MOST_REPLICATED_VALUES = 5 * 10**6
 
@@ -69,8 +70,7 @@ class HistoryFit(ReplicatedFit):
             object.__setattr__(self, "settings", settings)
             object.__setattr__(self, "data", observe(self.prices, self.model.form, settings))
         self.model.forward_curve.is_historical = True
-        for factor in self.model.factors:
-            factor.fitted_form = self.model.form
+        remember_setting(self.model)
 
     @cached_property
     def _fitted(self) -> Estimate:

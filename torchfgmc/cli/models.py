@@ -11,7 +11,7 @@ from torchfgmc.cli.overrides import MODEL_KEYS, override
 from torchfgmc.io.model_file import model_of
 from torchfgmc.io.spec import from_spec
 from torchfgmc.io.yaml_text import read_yaml
-from torchfgmc.market.factor_model import FactorModel
+from torchfgmc.market.marking import MarkedModel
 
 CURVE_HELP = (
     "a file of today's quotes, in place of the model's forward curve; NAME=FILE for one of several commodities. "
@@ -94,7 +94,7 @@ def _dated(model: Any, date: Any) -> Any:
 
 
 def _under(model: Any, given: Any, commodity: str | None) -> Any:
-    if not isinstance(model, FactorModel):
+    if not isinstance(model, MarkedModel):
         raise ValueError(f"A forward curve needs a market model, but this is {model!r:.60}. Wrap it in a SpotModel.")
     curve = _read(given, model.valuation_date) if _is_file(given) else from_spec(given)
     is_quoted = getattr(curve, "is_quoted", isinstance(curve, dict))

@@ -1,5 +1,6 @@
 """Model files: versioned YAML that a person can read."""
 
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchfgmc.calendars import Calendar, Schedule
 from torchfgmc.io.spec import from_spec, to_spec
 from torchfgmc.io.yaml_text import read_yaml
 from torchfgmc.market.model import MarketModel
+from torchfgmc.market.provenance import remember_setting
 
 _FORMAT = "torchfgmc-model"
 _VERSION = 1
@@ -34,8 +36,9 @@ def save_model(model: MarketModel, path: str | Path, notes: dict[str, Any] | Non
     if not isinstance(model, MarketModel):
         raise ValueError(f"model must be a market model, but got {model!r}. Wrap a process as SpotModel(process).")
     content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
-    if any(curve.is_historical for curve in model.curves):
-        content["curve_is_historical"] = True
+    is_historical = [curve.is_historical for curve in model.curves]
+    if any(is_historical):
+        content["curve_is_historical"] = all(is_historical) or list(compress(model.commodities, is_historical))
     if notes:
         content["notes"] = to_spec(notes)
     text = yaml.safe_dump(content | {"model": to_spec(model)}, sort_keys=False, default_flow_style=None, width=110)
@@ -67,11 +70,11 @@ def model_of(content: dict[str, Any], path: str | Path) -> MarketModel:
     model = from_spec(content.get("model"), MODEL_PARTS)
     if not isinstance(model, MarketModel):
         raise ValueError(f"{path} has no market model under the key 'model'.")
-    for factor in model.factors:
-        factor.fitted_form = model.form
+    remember_setting(model)
     # The first release marked a fit to history only by its notes.
     notes = content.get("notes")
-    if content.get("curve_is_historical") or (isinstance(notes, dict) and "ks_statistic" in notes):
-        for curve in model.curves:
+    historical = content.get("curve_is_historical") or (isinstance(notes, dict) and "ks_statistic" in notes)
+    for name, curve in zip(model.commodities or [None], model.curves, strict=True):
+        if name in historical if isinstance(historical, list) else historical:
             curve.is_historical = True
     return model

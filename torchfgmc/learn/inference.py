@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchfgmc._common.parameters import CPU
 from torchfgmc.market import MarketModel
+from torchfgmc.market.links import scaled_columns
 from torchfgmc.sampling.streams import Stream
 
 _MOST_PATHS = 2**12
@@ -76,12 +77,12 @@ class SpotFilter:
     """The state of a model at some times, from its spot prices there alone."""
 
     def __init__(self, model: MarketModel, times: Tensor) -> None:
-        self._is_log = model.form == "log"
+        self._links = [series.link for series in model.prepare(validate=False).series]
         pilot = model.simulate_market(times, max(min(_MOST_PATHS, 2**22 // len(times)), 512), 0, stream=Stream.FITTING)
         self._filter = StateFilter(self._seen(pilot.spot), pilot.factors)
 
     def _seen(self, spot: Tensor) -> Tensor:
-        return (spot.log() if self._is_log else spot).reshape(*spot.shape[:2], -1)
+        return scaled_columns(self._links, spot.reshape(*spot.shape[:2], -1))
 
     def __call__(self, spot: Tensor) -> Tensor:
         return self._filter.to(spot.device)(self._seen(spot))

@@ -65,6 +65,10 @@ def as_tradables(instruments: Any) -> list[Tradable]:
     return found
 
 
+def underlying_of(instrument: Instrument) -> Underlying:
+    return instrument.underlying if isinstance(instrument, European) else instrument
+
+
 def name_of(instrument: Instrument) -> str:
     """As a trader would call it, such as 'Feb-27' or 'Feb-27 call 30'."""
     if isinstance(instrument, European):

@@ -40,6 +40,8 @@ class Ranges:
         if not isinstance(given, Mapping) or not given:
             raise ValueError(f"ranges must be like {{'sigma': [0.5, 2.0]}}, or a fit, but got {given!r:.80}.")
         self._model = model
+        links = [series.link for series in model.prepare(validate=False).series]
+        self._links = dict(zip(model.curve_parameters(), links, strict=True))
         self._values = {name: x.detach().to(CPU) for name, x in model.named_parameters().items()}
         self._columns = [column for name, ends in given.items() for column in self._columns_of(str(name), ends)]
         self.given = {str(name): [as_finite(name, end).tolist() for end in ends] for name, ends in given.items()}
@@ -78,10 +80,9 @@ class Ranges:
             if column.entry is not None:
                 is_entry = torch.arange(now.shape[-1], device=now.device) == column.entry
                 flat[column.parameter] = torch.where(is_entry, value[..., None], now)
-            elif self._model.form == "log":
-                flat[column.parameter] = now * (value / now.mean(-1))[..., None]
             else:
-                flat[column.parameter] = now + (value - now.mean(-1))[..., None]
+                link = self._links[column.parameter]
+                flat[column.parameter] = link.moved(now, (link.scaled(value) - link.scaled(now.mean(-1)))[..., None])
         changed = {name: value.reshape((*batch, *self._values[name].shape)) for name, value in flat.items()}
         return self._model.map_parameters(lambda name, value: changed.get(name, value))
 

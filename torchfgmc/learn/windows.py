@@ -17,8 +17,10 @@ from torchfgmc.contracts import European
 from torchfgmc.io.reading.deliveries import period_of
 from torchfgmc.io.reading.nearby import nearby_numbers
 from torchfgmc.io.reading.settlements import as_settlements
-from torchfgmc.learn.instruments import Instrument, name_of
+from torchfgmc.learn.instruments import Instrument, name_of, underlying_of
 from torchfgmc.market import Dynamics, MarketPaths
+from torchfgmc.market.links import Link
+from torchfgmc.market.observation import links_of
 
 _STALE = np.timedelta64(6, "D")  # a price stands for the days after it that have none, up to this many
 _TRAILING = 63  # prices
@@ -107,13 +109,16 @@ def cut(history: Any, layout: Layout, every: int | None) -> Windows:
             f"that is needed ({', '.join(spots * layout.needs_spot + names)}). Give a longer one, or check its columns."
         )
     reference, chosen = (prices, columns[:, :1]) if columns.size else (table[spots[:1]], None)
-    is_log = dynamics.form.is_exponential
-    if is_log and (np.concatenate([spot, forwards], -1)[is_whole] <= 0).any():
+    links = [series.link for series in dynamics.series] * has_spot
+    links += links_of([underlying_of(one) for one in layout.quoted[: columns.shape[1]]], dynamics)
+    link = links[-columns.shape[1]]
+    if (np.concatenate([spot, forwards], -1)[is_whole] <= [one.floor for one in links]).any():
         raise ValueError("The history has a price of 0 or less, but the model has the log form. Cut that stretch out.")
     first = sampled(reference, chosen)[:, :1]
-    volatility = sampled(_trailing(reference, is_log), chosen)[..., 0]
+    volatility = sampled(_trailing(reference, link), chosen)[..., 0]
     target = first if layout.first_price is None else layout.first_price if columns.size else _first_spot(layout)
-    scale, shift = (first / target, 0 * first) if is_log else (1 + 0 * first, first - target)
+    scale = (first / target) ** link.elasticity
+    shift = first - scale * target
     is_option = np.array([isinstance(one, European) for one in layout.quoted[: columns.shape[1]]], bool)
     spot = (spot - shift) / scale
     forwards = (forwards - shift * ~is_option) / scale
@@ -185,8 +190,8 @@ def _matched(
     return starts, np.column_stack(columns)
 
 
-def _trailing(prices: pd.DataFrame, is_log: bool) -> pd.DataFrame:
+def _trailing(prices: pd.DataFrame, link: Link) -> pd.DataFrame:
     """Each column's volatility a year, over its latest moves."""
-    squares = (np.log(prices.where(prices > 0)) if is_log else prices).diff() ** 2
+    squares = link.scaled(prices.where(prices > link.floor)).diff() ** 2
     years = squares.notna().mul(prices.index.to_series().diff() / pd.Timedelta(days=365), axis=0)
     return np.sqrt(squares.rolling(_TRAILING, min_periods=10).sum() / years.rolling(_TRAILING, min_periods=10).sum())

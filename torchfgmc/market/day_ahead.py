@@ -1,13 +1,6 @@
 """The model of power that is auctioned a day at a time."""
 
-import torch
-from torch import Tensor
-
-from torchfgmc.calendars.timeline import DAY
-from torchfgmc.market.dynamics import Dynamics, Market
-from torchfgmc.market.factor_dynamics import FactorDynamics
 from torchfgmc.market.spot_model import SpotModel
-from torchfgmc.processes.factor_set import FactorSet
 
 
 class DayAheadModel(SpotModel):
@@ -27,6 +20,8 @@ class DayAheadModel(SpotModel):
         loadings: A number or a ``Profile`` for each factor.
         correlation: Between the Gaussian factors.
         calendar: The market's time zone, which decides where its days begin.
+        clock: It is 'day'.
+        unit: Of its prices, such as 'EUR/MWh'.
 
     >>> import torchfgmc as fg
     >>> evening = fg.Profile.by_hour([0.0] * 17 + [1.0] * 4 + [0.0] * 3)
@@ -37,10 +32,4 @@ class DayAheadModel(SpotModel):
     (True, False)
     """
 
-    def dynamics_of(self, market: Market, factors: FactorSet) -> Dynamics:
-        return _DayAheadDynamics(market, factors, self.factor_starts(self.x0), self.loading_rows())
-
-
-class _DayAheadDynamics(FactorDynamics):
-    def state_times(self, times: Tensor) -> Tensor:
-        return self.timeline.day_numbers(times).to(torch.float64) * DAY
+    default_clock = "day"

@@ -12,9 +12,9 @@ from torchfgmc._common.parameters import CPU, delivered, float64_device
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
-from torchfgmc.market.curves import ForwardCurve, RateCurve
+from torchfgmc.market.curves import RateCurve
 from torchfgmc.market.forwards import Forwards
-from torchfgmc.market.links import Link
+from torchfgmc.market.series import Series
 from torchfgmc.market.units import check_horizon
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.processes.sampler import Sampler
@@ -24,9 +24,7 @@ class Market(NamedTuple):
     """What every model is set in, as float64 copies."""
 
     timeline: Timeline
-    form: Link
-    curves: Sequence[ForwardCurve]
-    commodities: tuple[str, ...]
+    series: Sequence[Series]
     rate: Tensor | RateCurve
     batch_shape: torch.Size
     result_device: torch.device
@@ -59,12 +57,13 @@ class Dynamics(ABC):
 
     def __init__(self, market: Market) -> None:
         self.timeline = market.timeline
-        self.form = market.form
         self.batch_shape = market.batch_shape
-        self.curves = market.curves
-        self.commodities = market.commodities
+        self.series = market.series
+        self.curves = [series.curve for series in market.series]
+        self.commodities = tuple(series.name for series in market.series if series.name is not None)
         self._rate = market.rate
-        self.device, self.result_device = CPU, market.result_device
+        self.device = CPU
+        self.result_device = market.result_device
         self.path_device = float64_device(market.result_device)
 
     def result(self, values: Tensor) -> Tensor:
@@ -110,8 +109,11 @@ class Dynamics(ABC):
     def tail_index(self, commodity: int = 0) -> float:
         """The largest p for which E[S^p] is finite at every time, and for every model of the batch."""
 
-    def state_times(self, times: Tensor) -> Tensor:
-        """The time, on the state's own clock, of the state that sets each time's prices, such as a day's auction."""
+    def state_times(self, times: Tensor, commodity: int | None = None) -> Tensor:
+        """The time, on the state's own clock, of the state that sets each time's prices, such as a day's auction.
+
+        It is for one commodity's prices, or by default for them all.
+        """
         return times
 
     def n_steps(self, grid: Tensor) -> int:
@@ -120,14 +122,14 @@ class Dynamics(ABC):
 
     def resolution(self, start: float, end: float, commodity: int = 0) -> float:
         """The shortest time, in years, over which prices between ``start`` and ``end`` differ by the calendar."""
-        return self.curves[commodity].resolution(start, end)
+        return self.series[commodity].resolution(start, end)
 
     def commodity(self, name: str | None) -> int:
         """The position of a commodity, which needs no name if it is the only one."""
         if name is None and len(self.curves) == 1:
             return 0
         if not self.commodities:
-            raise ValueError(f"commodity={name!r} needs a MultiCommodityModel, but this model has one unnamed price.")
+            raise ValueError(f"commodity={name!r} needs a model of several, but this one has one unnamed price.")
         check_choice("commodity", name, self.commodities)
         return self.commodities.index(name)
 

@@ -1,93 +1,168 @@
-"""The dynamics of prices that are driven by weighted sums of factors."""
+"""The dynamics of series that are driven by weighted sums of factors."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.grids import positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.dynamics import Affine, Dynamics, Market
 from torchfgmc.market.forwards import Forwards
-from torchfgmc.market.loadings import Loading, loading_at, tail_limits
-from torchfgmc.processes.factor_set import FactorSet
-from torchfgmc.processes.sampler import FactorSampler, Sampler
+from torchfgmc.market.loadings import loading_at, tail_limits
+from torchfgmc.market.state import Block, JoinedSampler, RegimeBlock, Ties
+from torchfgmc.processes.sampler import Sampler
 
 
 class FactorDynamics(Dynamics):
-    """With Y(T) the sum of w_k(T) X_k, the spot at T is the curve, moved by Y(T) less its centre.
+    """A state of one or more blocks, and the series that are read off it.
 
-    The centre is that of factors that start at 0, so any other start is a shock on top of the curve.
-
-    Args:
-        loadings: For each commodity, its w on each factor.
+    A series' centre is that of factors that start at 0, so any other start is a shock on top of its curve. No series
+    reads two blocks that are tied, so the centres of those that it reads add up.
     """
 
-    def __init__(
-        self, market: Market, factors: FactorSet, starts: Sequence[Tensor], loadings: Sequence[Sequence[Loading]]
-    ) -> None:
+    def __init__(self, market: Market, blocks: Sequence[Block], ties: Ties | None = None) -> None:
         super().__init__(market)
-        self.factors, self.starts, self._loadings = factors, starts, loadings
+        self.blocks = blocks
+        self.ties = ties
+        self._read = [self._blocks_moving(commodity) for commodity in range(len(self.series))]
+
+    def _blocks_moving(self, commodity: int) -> Sequence[Block]:
+        series = self.series[commodity]
+        own = [block for block in self.blocks if block.numbers[0] in series.loadings]
+        if len(own) == 1:
+            return own
+        return [block for block in own if any(map(series.moves_with, block.numbers))] or own[:1]
+
+    def narrowed(self, commodities: Iterable[int]) -> "FactorDynamics":
+        needed = [block for commodity in commodities for block in self._read[commodity]]
+        blocks = [block for block in self.blocks if block in needed]
+        if len(blocks) in (0, len(self.blocks)):
+            return self
+        new = copy.copy(self)
+        new.blocks = blocks
+        new.ties = self.ties and self.ties.of(new.numbers)
+        return new
+
+    @property
+    def numbers(self) -> list[int]:
+        """The place of each part of its state in the whole model's."""
+        return sorted(number for block in self.blocks for number in block.numbers)
 
     @property
     def n_states(self) -> int:
-        return len(self.factors)
+        return len(self.numbers)
 
     @property
     def affine(self) -> Affine | None:
-        return Affine(self.factors, self.starts)
+        block, *others = self.blocks
+        return None if others or isinstance(block, RegimeBlock) else Affine(block.factors, block.starts)
+
+    def state_times(self, times: Tensor, commodity: int | None = None) -> Tensor:
+        if len(self.blocks) == 1:
+            return self.blocks[0].state_times(times)
+        blocks = self.blocks if commodity is None else self._read[commodity]
+        return min(blocks, key=lambda block: block.is_daily).changed_at(times)
+
+    def n_steps(self, grid: Tensor) -> int:
+        return max(block.n_steps(grid) for block in self.blocks)
 
     def sampler(self, grid: Tensor, tolerance: float = DEFAULT_TOLERANCE, method: Method | None = None) -> Sampler:
-        return FactorSampler(self.factors, self.starts, grid, self.path_device, tolerance, method)
+        if len(self.blocks) == 1:
+            return self.blocks[0].sampler(grid, self.path_device, tolerance, method)
+        places = {number: place for place, number in enumerate(self.numbers)}
+        ties = self.ties.numbered(places) if self.ties and len(self.ties.numbers) > 1 else None
+        return JoinedSampler(
+            [block.numbered(places) for block in self.blocks], ties, grid, self.path_device, tolerance, method
+        )
 
-    def factor_times(self, times: Tensor) -> Tensor:
-        """For how many years the factors have run at each time."""
-        return self.state_times(times)
+    def _weights(self, block: Block, times: Tensor, commodity: int) -> list[Tensor]:
+        series = self.series[commodity]
+        loadings = [series.loadings[number] for number in block.factor_numbers]
+        return [loading_at(loading, times, series.timeline).to(self.device) for loading in loadings]
 
     def loadings(self, times: Tensor, commodity: int = 0) -> list[Tensor]:
-        return self.weights(times, commodity)
-
-    def weights(self, times: Tensor, commodity: int = 0) -> list[Tensor]:
-        """The loadings on the factors."""
-        return [loading_at(loading, times, self.timeline).to(self.device) for loading in self._loadings[commodity]]
-
-    def resolution(self, start: float, end: float, commodity: int = 0) -> float:
-        finest = min(getattr(loading, "resolution", math.inf) for loading in self._loadings[commodity])
-        return min(finest, super().resolution(start, end, commodity))
+        found: dict[int, Tensor] = {}
+        for block in self._read[commodity]:
+            found.update(zip(block.factor_numbers, self._weights(block, times, commodity), strict=True))
+        zero = torch.zeros_like(next(iter(found.values())))
+        return [found.get(number, zero) for number in self.numbers]
 
     def forwards(
         self, times: Tensor, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None
     ) -> Forwards:
-        weights = self.weights(maturities, commodity)
-        now = self.factor_times(times)
-        then = self.factor_times(maturities)
-        shift = -self.form.centre(self.factors, weights, torch.zeros_like(then), then)
-        exposures = weights
-        if (now < then).any():
-            shift = shift + self.form.centre(self.factors, weights, now, then)
-            exposures = [w * decay for w, decay in zip(weights, self.factors.decays(now, then), strict=True)]
-        level = self.form.moved(self.curve_prices(maturities, commodity, lengths), shift)
+        link = self.series[commodity].link
+        shifts = []
+        exposures = []
+        for block in self._read[commodity]:
+            weights = self._weights(block, maturities, commodity)
+            shifts.append(block.shifts(link, weights, times, maturities))
+            exposures += block.exposures(weights, times, maturities)
+        prices = self.curve_prices(maturities, commodity, lengths)
+        levels = link.moved(prices[..., None], sum(shifts[1:], shifts[0]))
         shape = torch.broadcast_shapes(times.shape, maturities.shape)
-        return Forwards(self.form, level.expand((*self.batch_shape, *shape)), exposures)
+        numbers = self.numbers
+        reads = [numbers.index(number) for block in self._read[commodity] for number in block.numbers]
+        return Forwards(link, levels.expand((*self.batch_shape, *shape, -1)), exposures, reads)
 
     def expected(self, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None) -> Tensor:
-        pairs = zip(self.weights(maturities, commodity), self._remains(maturities), strict=True)
-        shocks = [weight * remainder for weight, remainder in pairs]
-        return self.form.moved(self.curve_prices(maturities, commodity, lengths), sum(shocks[1:], shocks[0]))
+        shocks = []
+        for block in self._read[commodity]:
+            pairs = zip(self._weights(block, maturities, commodity), block.remains(maturities), strict=True)
+            shocks += [weight * remainder for weight, remainder in pairs]
+        prices = self.curve_prices(maturities, commodity, lengths)
+        return self.series[commodity].link.moved(prices, sum(shocks[1:], shocks[0]))
 
     def state_moments(self, times: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        then = self.factor_times(times)
-        drifts, variances = (self.factors.cumulants(k, torch.zeros_like(then), then) for k in (1, 2))
-        return [drift + remainder for drift, remainder in zip(drifts, self._remains(times), strict=True)], variances
+        found: dict[int, tuple[Tensor, Tensor]] = {}
+        for block in self.blocks:
+            found.update(zip(block.numbers, zip(*block.moments(times), strict=True), strict=True))
+        return [found[number][0] for number in self.numbers], [found[number][1] for number in self.numbers]
 
     def tail_index(self, commodity: int = 0) -> float:
-        if not self.form.is_exponential:
+        series = self.series[commodity]
+        if series.link.is_linear:
             return math.inf
-        pairs = zip(self.factors.factors, self._loadings[commodity], strict=True)
-        return min(min(tail_limits(factor, loading)) for factor, loading in pairs)
+        rates = [
+            min(tail_limits(factor, series.loadings[number]))
+            for block in self._read[commodity]
+            for factor, number in zip(block.factors.factors, block.factor_numbers, strict=True)
+        ]
+        return series.link.tail_index(min(rates))
 
-    def _remains(self, times: Tensor) -> list[Tensor]:
-        """What is left of each factor's start."""
-        then = self.factor_times(times)
-        pairs = zip(self.starts, self.factors.decays(torch.zeros_like(then), then), strict=True)
-        return [self.before_times(start, times) * decay for start, decay in pairs]
+
+def narrowed(dynamics: Dynamics, names: Iterable[str | None]) -> Dynamics:
+    """The dynamics with no more of a state than some commodities need. Their positions stay as they are."""
+    commodities = [dynamics.commodity(name) for name in names]
+    return dynamics.narrowed(commodities) if isinstance(dynamics, FactorDynamics) else dynamics
+
+
+def why_not_affine(dynamics: Dynamics) -> str | None:
+    """The obstacle for an engine that works on the laws of the factors, if there is one."""
+    if dynamics.affine is not None:
+        return None
+    cause = "" if not isinstance(dynamics, FactorDynamics) else ", since it has regimes"
+    if isinstance(dynamics, FactorDynamics) and len(dynamics.blocks) > 1:
+        cause = ", since it joins several models or clocks"
+    return f"the model's prices depend on more than a weighted sum of its factors{cause}"
+
+
+class PartOfState:
+    """Reads what ``part`` needs on its ``grid`` off paths of the ``whole`` that it was narrowed from.
+
+    Attributes:
+        times: What the whole's grid must hold.
+    """
+
+    def __init__(self, whole: Dynamics, part: Dynamics, grid: Tensor) -> None:
+        self.times = grid
+        self._positions = list(range(whole.n_states))
+        if isinstance(whole, FactorDynamics) and isinstance(part, FactorDynamics) and part.n_states < whole.n_states:
+            self.times = part.blocks[0].real_times(grid) if len(part.blocks) == 1 else grid
+            self._positions = [whole.numbers.index(number) for number in part.numbers]
+
+    def __call__(self, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
+        columns = positions_in(grid, self.times)
+        return [take_columns(states[position], columns) for position in self._positions]

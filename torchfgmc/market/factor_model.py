@@ -1,57 +1,64 @@
-"""The parameters that models of weighted factors share."""
+"""The one model of weighted factors: a state, and the series that are read off it."""
 
 import copy
 import dataclasses
-import warnings
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Size, Tensor
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_real, check_choice, refuse_dated_index
-from torchfgmc._common.parameters import Parameterized, Value
+from torchfgmc._common.checks import as_real, check_choice
+from torchfgmc._common.parameters import CPU, Parameterized, Value
 from torchfgmc.calendars.calendar import Calendar
-from torchfgmc.calendars.dates import Time, as_moment
+from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.profiles import Profile
 from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.market.chains import Chain, Probabilities
 from torchfgmc.market.curves import RateCurve, as_curve, as_rate, zone_of
 from torchfgmc.market.curves.quoting import NewCurve
+from torchfgmc.market.curves.rolling import anchored, rolled, rolled_rate
 from torchfgmc.market.dynamics import Dynamics, Market
 from torchfgmc.market.factor_dynamics import FactorDynamics
 from torchfgmc.market.links import LINKS, Form
-from torchfgmc.market.loadings import Loading, tail_limits
-from torchfgmc.market.model import MarketModel
+from torchfgmc.market.loadings import Loading, as_matrix, as_row, check_tails, columns_of
+from torchfgmc.market.marking import MarkedModel, per_factor
+from torchfgmc.market.provenance import DEFAULT_FORM, clock_for, form_for, warn_of_lost_regimes
+from torchfgmc.market.series import CLOCKS, Clock, Series, by_series, moves, shared_or_named
+from torchfgmc.market.state import Block, DailyBlock, RegimeBlock
 from torchfgmc.market.units import check_rate, check_volatility
 from torchfgmc.processes import Factor
 from torchfgmc.processes.correlation import check_correlation, gaussian_positions
 from torchfgmc.processes.factor_set import FactorSet
 
+__all__ = ["DEFAULT_FORM", "Correlation", "FactorModel"]
+
 Correlation = float | list[list[float]] | Tensor | None
 
 
-class _Unstated(str):
-    """A default that can be told from the same word, given on purpose."""
+class FactorModel(MarkedModel):
+    """The public model classes are constructors of this one. Each calls ``set_up``, and then ``finish``.
 
-
-DEFAULT_FORM: Any = _Unstated("log")
-
-
-class FactorModel(MarketModel):
-    """The base of ``SpotModel`` and ``MultiCommodityModel``. A subclass calls ``set_up``, and then ``finish``."""
+    ``form``, ``clock`` and ``unit`` are each one value for all the series, or a mapping by commodity.
+    """
 
     arg_constraints: ClassVar = {
         "rate": constraints.real,
         "x0": constraints.real,
         "loadings": constraints.real,
         "correlation": constraints.interval(-1.0, 1.0),
+        "levels": constraints.positive,
     }
-    rate: Tensor | RateCurve
+    default_clock: ClassVar[Clock] = "continuous"
     x0: Tensor
-    loadings: Any
+    loadings: Any = None
     correlation: Tensor | None = None
-    calendar: Calendar | None
+    levels: Tensor | None = None
+    transitions: Probabilities | None = None
+    probabilities: Probabilities | None = None
+    clock: Any = None
+    unit: Any = None
 
     def set_up(
         self,
@@ -59,132 +66,166 @@ class FactorModel(MarketModel):
         curves: Sequence[Any],
         *,
         rate: Any,
-        form: Form,
+        form: Form | Mapping[str, Form],
         x0: Value,
         valuation_date: Time | None,
         correlation: Correlation,
         calendar: Calendar | None,
+        loadings: Any = None,
+        clock: Clock | Mapping[str, Clock] | None = None,
+        unit: str | Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(factors, Sequence) or not factors or not all(isinstance(f, Factor) for f in factors):
             raise ValueError(f"The factors must be one or more OU processes such as OUNTS(...), but got {factors!r}.")
         self.factors = tuple(factors)
-        self.form = _form_of(factors, form)
         dates = [valuation_date, *(getattr(part, "valuation_date", None) for part in (*curves, rate))]
         self.valuation_date = next((date for date in dates if date is not None), None)
         self.calendar = _calendar_of(calendar, self.valuation_date, curves)
         timeline = self.timeline
         self.curves = tuple(as_curve(curve, timeline) for curve in curves)
         self.rate = as_rate(rate, timeline)
-        self.x0 = self._per_factor(x0)
+        self.x0 = per_factor(x0, len(self.factors))
         self.correlation = None if correlation is None else as_real("correlation", correlation)
+        self.loadings = loadings
+        self._check_loadings()
+        self.unit = dict(unit) if isinstance(unit, Mapping) else unit
+        self._settle(form, clock)
 
-    def finish(self) -> None:
-        """Check the parameters, and warn of likely slips in their units."""
-        self.validate()
-        check_rate(self.rate)
-        for row, curve in zip(self.loading_rows(), self.curves, strict=True):
-            check_volatility(self.factors, row, curve, LINKS[self.form])
-
-    @abstractmethod
-    def loading_rows(self) -> list[list[Loading]]:
-        """For each commodity, its loading on each factor."""
-
-    @abstractmethod
-    def named_profiles(self) -> dict[str, Profile]:
-        """The loadings that are profiles, by the prefix of their parameters."""
-
-    @abstractmethod
-    def set_profiles(self, profiles: list[Profile]) -> None:
-        """Store new ones, given in that order."""
-
-    @abstractmethod
-    def curve_prefixes(self) -> list[str]:
-        """The prefix of each curve's parameters."""
+    def _settle(self, form: Any, clock: Any) -> None:
+        """Where the form or the clock of a series is not given, it is that in which its factors were fitted."""
+        forms = []
+        clocks = []
+        given = by_series("form", form, self.commodities, DEFAULT_FORM), by_series("clock", clock, self.commodities)
+        for row, own_form, own_clock in zip(self.loading_rows(), *given, strict=True):
+            own = [factor for factor, loading in zip(self.factors, row, strict=True) if moves(loading)]
+            forms.append(form_for(own, own_form))
+            clocks.append(own_clock or clock_for(own) or self._usual_clock)
+        self.form = shared_or_named(forms, self.commodities)
+        self.clock = None if set(clocks) == {self._usual_clock} else shared_or_named(clocks, self.commodities)
+        if self.levels is None:
+            warn_of_lost_regimes(self.factors)
 
     @property
-    def timeline(self) -> Timeline:
-        return Timeline(self.valuation_date, self.calendar)
+    def _usual_clock(self) -> Clock:
+        return self.default_clock if self.levels is None else "day"
+
+    def finish(self) -> None:
+        self.validate()
+        if self.rate is not None:
+            check_rate(self.rate)
+        for series in self.series:
+            check_volatility(self.factors, series)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "loadings" and value is not None:
+            count = len(self.factors)
+            value = as_matrix(value, self.commodities, count) if self.commodities else as_row(value, count)
+        super().__setattr__(name, value)
+
+    @property
+    def series(self) -> list[Series]:
+        timeline = self.timeline
+        columns = zip(
+            self.commodities or [None],
+            self.curves,
+            [dict(enumerate(row)) for row in self.loading_rows()],
+            [LINKS[form] for form in by_series("form", self.form, self.commodities)],
+            [clock or self._usual_clock for clock in by_series("clock", self.clock, self.commodities)],
+            by_series("unit", self.unit, self.commodities),
+            strict=True,
+        )
+        return [Series(*terms, timeline) for terms in columns]  # type: ignore[call-arg]
+
+    def loading_rows(self) -> list[list[Loading]]:
+        if self.loadings is None:
+            return [[torch.ones((), dtype=torch.float64, device=CPU)] * len(self.factors) for _ in self.curves]
+        if not self.commodities:
+            return [columns_of(self.loadings)]
+        rows = self.loadings.unbind(-2) if isinstance(self.loadings, Tensor) else self.loadings
+        return [columns_of(row) for row in rows]
 
     def prepare(self, validate: bool = True) -> Dynamics:
         model = self.on_host()
         if validate:
             model.validate()
-        timeline, batch_shape = model.timeline, model.batch_shape
-        curves = [curve.on(timeline) for curve in model.curves]
-        rate = model.rate.on(timeline) if isinstance(model.rate, RateCurve) else model.rate
-        market = Market(timeline, LINKS[model.form], curves, model.commodities, rate, batch_shape, self.device)
-        factors = FactorSet([factor.on(timeline) for factor in model.factors], model.correlation, batch_shape)
-        return model.dynamics_of(market, factors)
+        return model.dynamics_in(model.market(self.device))
+
+    def dynamics_in(self, market: Market) -> Dynamics:
+        """Of a float64 copy, in a market whose batch may be wider than its own."""
+        timeline = self.timeline
+        factors = FactorSet([factor.on(timeline) for factor in self.factors], self.correlation, market.batch_shape)
+        return self.dynamics_of(market, factors)
 
     def dynamics_of(self, market: Market, factors: FactorSet) -> Dynamics:
-        """The last step of ``prepare``, on the float64 copy."""
-        return FactorDynamics(market, factors, self.factor_starts(self.x0), self.loading_rows())
+        terms = factors, self.factor_starts(self.x0), market.series[0].timeline
+        if self.levels is not None:
+            return FactorDynamics(market, [RegimeBlock(*terms, self.levels, self._chain.from_each_regime())])
+        daily = _daily_factors(market.series, factors)
+        others = [i for i in range(len(factors)) if i not in daily]
+        if daily and others:
+            return FactorDynamics(market, [DailyBlock(*terms).select(daily), Block(*terms).select(others)])
+        return FactorDynamics(market, [DailyBlock(*terms) if daily else Block(*terms)])
 
-    def with_curve(self, curve: Any, commodity: str | None = None, *, keep_shape: bool | None = None) -> Self:
-        """A copy on another forward curve, with the same factors, form, loadings, rate, start and calendar.
+    @property
+    def _chain(self) -> Chain:
+        return Chain(self.transitions, self.probabilities)
 
-        Args:
-            curve: As the model takes it. If it has a valuation date of its own, the copy is valued on that date.
-            commodity: Whose curve it is, if there are several.
-            keep_shape: For an hourly model under quotes for whole days: whether they take the shape of its own curve
-                within the day and the week. By default they do not, and for a fitted model a warning says so.
-
-        >>> import torchfgmc as fg
-        >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=20), 30.0, form="additive")
-        >>> marked = model.with_curve(fg.QuotedCurve({"Jan-27": 90.0}, valuation_date="2026-12-15"))
-        >>> marked.form, marked.valuation_date
-        ('additive', '2026-12-15')
-        """
+    def remarked(self, date: Time | None, curves: Mapping[int, NewCurve], rate: Any = None) -> Self:
         new = copy.copy(self)
-        position = self.prepare(validate=False).commodity(commodity)
-        date = getattr(curve, "valuation_date", None)
-        if date is not None:
-            new.valuation_date = self._in_own_zone(date)
-        new.calendar = _calendar_of(self.calendar, new.valuation_date, [curve])
+        before = self.timeline
+        new.valuation_date = self.valuation_date if date is None else date
+        new.calendar = _calendar_of(self.calendar, new.valuation_date, [one.given for one in curves.values()])
         timeline = new.timeline
-        curve = NewCurve(curve, commodity, keep_shape=keep_shape).in_place_of(self.curves[position], timeline)
-        curves = [*self.curves[:position], curve, *self.curves[position + 1 :]]
-        new.curves = tuple(one.on(timeline) for one in curves)
+        if before.origin is not None and timeline.origin is not None and timeline != before:
+            new.factors = tuple(anchored(factor, before) for factor in self.factors)
+            new.set_profiles([anchored(profile, before) for profile in self.named_profiles().values()])
+            if self.probabilities is not None:
+                new.probabilities = self._chain.after((timeline.origin.date() - before.origin.date()).days)
+        new.curves = tuple(
+            curves[i].in_place_of(old, timeline) if i in curves else rolled(old, timeline)
+            for i, old in enumerate(self.curves)
+        )
+        if any(one.is_mark for one in curves.values()):
+            new.x0 = self._without_shocks(curves)
+        if self.rate is not None:
+            new.rate = rolled_rate(self.rate, rate, timeline)
         if self.placed_on is not None:
             new = new.to(self.placed_on)
         new.finish()
         return new
 
-    def _in_own_zone(self, date: Time) -> Time:
-        """A model that has its time zone from its valuation date keeps it under another."""
-        if self.valuation_date is None or as_moment(date, "valuation_date").tzinfo:
-            return date
-        zone = as_moment(self.valuation_date, "valuation_date").tzinfo
-        return date if zone is None else as_moment(date, "valuation_date").replace(tzinfo=zone)
-
-    def _per_factor(self, x0: Any) -> Tensor:
-        refuse_dated_index("x0", x0, "Give today's value of each factor.")
-        start = as_real("x0", x0)
-        if len(self.factors) == 1:
-            return start
-        if start.ndim and start.shape[-1] != len(self.factors):
-            raise ValueError(f"x0 needs one value for each of {len(self.factors)} factors, but has {start.shape[-1]}.")
-        return start if start.ndim else start.expand(len(self.factors))
-
-    def factor_starts(self, x0: Any) -> list[Any]:
-        if len(self.factors) == 1:
-            return [x0]
-        if isinstance(x0, list | tuple) and len(x0) == len(self.factors):
-            return list(x0)
-        return list(self._per_factor(x0).unbind(-1))
-
-    def curve_parameters(self) -> list[str]:
-        return [prefix + "prices" for prefix in self.curve_prefixes()]
+    def _without_shocks(self, marked: Mapping[int, NewCurve]) -> Tensor:
+        """Quotes hold all that is known today, so the factors that move them start at 0."""
+        if not self.x0.any():
+            return self.x0
+        series = self.series
+        is_kept = [not any(series[i].moves_with(factor) for i in marked) for factor in range(len(self.factors))]
+        return self.x0.detach() * self.x0.new_tensor(is_kept).squeeze(0)
 
     def factor_prefixes(self) -> list[str]:
-        """The prefix of each factor's parameters."""
         return [""] if len(self.factors) == 1 else [f"factor{i}." for i in range(len(self.factors))]
+
+    def curve_prefixes(self) -> list[str]:
+        return [f"forward_curves.{name}." for name in self.commodities] or ["forward_curve."]
+
+    def named_profiles(self) -> dict[str, Profile]:
+        if not isinstance(self.loadings, list):
+            return {}
+        names = [f"{name}." for name in self.commodities] or [""]
+        rows: Any = zip(names, self.loading_rows(), strict=True)
+        return {f"loadings.{name}{i}.": profile for name, row in rows for i, profile in enumerate(row)}
+
+    def set_profiles(self, profiles: list[Profile]) -> None:
+        width = len(self.factors)
+        if rows := [profiles[first : first + width] for first in range(0, len(profiles), width)]:
+            self.loadings = rows if self.commodities else rows[0]
 
     def own_constraints(self) -> dict[str, constraints.Constraint]:
         is_absent = {
-            "rate": isinstance(self.rate, RateCurve),
+            "rate": self.rate is None or isinstance(self.rate, RateCurve),
             "loadings": self.loadings is None or bool(self.named_profiles()),
             "correlation": self.correlation is None,
+            "levels": self.levels is None,
         }
         return {name: limit for name, limit in self.arg_constraints.items() if not is_absent.get(name)}
 
@@ -200,8 +241,7 @@ class FactorModel(MarketModel):
         remaining = iter(parts)
         self.factors = tuple(next(remaining) for _ in self.factors)
         self.curves = tuple(next(remaining) for _ in self.curves)
-        if profiles := [next(remaining) for _ in self.named_profiles()]:
-            self.set_profiles(profiles)
+        self.set_profiles([next(remaining) for _ in self.named_profiles()])
         if isinstance(self.rate, RateCurve):
             self.rate = next(remaining)
 
@@ -217,38 +257,47 @@ class FactorModel(MarketModel):
             shapes["loadings"] = shapes["loadings"][: -2 if self.commodities else -1]
         if len(shapes.get("correlation", ())) >= 2:
             shapes["correlation"] = shapes["correlation"][:-2]
+        if "levels" in shapes:
+            shapes["levels"] = shapes["levels"][:-2]
         return shapes
 
     def validate(self) -> None:
-        check_choice("form", self.form, LINKS)
+        for form in by_series("form", self.form, self.commodities):
+            check_choice("form", form, LINKS)
+        self._check_loadings()
+        if self.levels is not None or self.transitions is not None or self.probabilities is not None:
+            self._chain.check(self.levels, self.factors)
         super().validate()
         if self.correlation is not None:
             check_correlation(as_real("correlation", self.correlation), len(gaussian_positions(self.factors)))
-        if LINKS[self.form].is_exponential:
-            self._check_positive_and_finite()
+        for series in self.series:
+            check_choice("clock", series.clock, CLOCKS if self.levels is None else ["day"])
+            series.check()
+            if not series.link.is_linear:
+                for terms in zip(self.factor_prefixes(), self.factors, series.loadings.values(), strict=True):
+                    check_tails(*terms)
 
-    def _check_positive_and_finite(self) -> None:
-        for curve, row in zip(self.curves, self.loading_rows(), strict=True):
-            if (curve.lowest() <= 0).any():
-                raise ValueError(
-                    f"forward_curve must be positive in the log form, but has {curve.lowest().min().item():g}. "
-                    "Use form='additive' for prices that may be negative."
-                )
-            for prefix, factor, loading in zip(self.factor_prefixes(), self.factors, row, strict=True):
-                _check_tails(prefix, factor, loading)
-
-
-def _check_tails(prefix: str, factor: Factor, loading: Loading) -> None:
-    sides: Mapping[str, str] = {"p_minus": "lower", "p_plus": "upper"}
-    for (name, side), rate, limit in zip(sides.items(), factor.strip, tail_limits(factor, loading), strict=True):
-        if limit <= 1:
-            least = rate.min().item()
-            advice = factor.steady.law.tail_advice(side == "upper")
-            needed = "1" if limit == least else f"the size of its loading, {least / limit:g}"
+    def _check_loadings(self) -> None:
+        shape = len(self.commodities), len(self.factors)
+        if self.commodities and isinstance(self.loadings, Tensor) and self.loadings.shape[-2:] != shape:
             raise ValueError(
-                f"The forward is infinite: {prefix}{name}, the rate of the {side} tail, is {least:g} and must be above "
-                f"{needed}. {advice}, or use form='additive'."
+                f"loadings must be [commodities, factors] = {list(shape)}, but has shape {list(self.loadings.shape)}."
             )
+
+
+def _daily_factors(series: Sequence[Series], factors: FactorSet) -> list[int]:
+    """A factor steps once a day if a daily series moves with it, or with a factor that it is correlated with."""
+    everything = list(range(len(factors)))
+    daily_series = [one for one in series if one.clock == "day"]
+    if len(daily_series) == len(series):
+        return everything
+    daily = [i for i in everything if any(one.moves_with(i) for one in daily_series)]
+    if factors.correlation is not None and daily:
+        gaussians = gaussian_positions(factors.factors)
+        is_daily = torch.tensor([i in daily for i in gaussians], device=CPU)
+        if factors.correlation[..., is_daily, :][..., ~is_daily].any():
+            return sorted({*daily, *gaussians})
+    return daily
 
 
 def _calendar_of(calendar: Calendar | None, valuation_date: Time | None, curves: Sequence[Any]) -> Calendar | None:
@@ -259,19 +308,3 @@ def _calendar_of(calendar: Calendar | None, valuation_date: Time | None, curves:
     if zone is None or Timeline(valuation_date, chosen).zone is not None:
         return chosen
     return dataclasses.replace(chosen or Calendar(), timezone=zone)
-
-
-def _form_of(factors: Sequence[Factor], form: Form) -> Form:
-    """A fitted factor is in the units of the form that it was fitted in, so that form is the default."""
-    fitted = {factor.fitted_form for factor in factors} - {None}
-    if form is DEFAULT_FORM:
-        form = "additive" if fitted == {"additive"} else "log"
-    check_choice("form", form, LINKS)
-    if fitted - {form}:
-        warnings.warn(
-            f"A factor was fitted in the {(fitted - {form}).pop()} form, but this model has form={form!r}, in which "
-            "its parameters mean something else. For a fitted model on another curve, use model.with_curve(curve).",
-            UserWarning,
-            stacklevel=4,
-        )
-    return form

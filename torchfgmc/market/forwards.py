@@ -9,77 +9,103 @@ from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.grids import take_columns
 from torchfgmc.market.links import Link
+from torchfgmc.processes.regimes import TODAY
 from torchfgmc.sampling.program import Readout
 
 
 class Forwards:
-    """F(t, T) for a table of times by deliveries: ``form.moved(level, exposures . state at t)``.
+    """F(t, T) for a table of times by deliveries: ``link.moved(level, exposures . factors at t)``.
 
-    A model whose forwards are not of that shape overrides ``single``, ``single_at`` and ``weighted_sum``.
+    Args:
+        levels: ``[*batch, times, deliveries, 1]``, or with a last dimension of regimes if the level depends on them.
+        reads: The positions of the factors in the state, and last that of any regime.
 
     Attributes:
-        level: ``[*batch, times, deliveries]``.
+        level: ``[*batch, times, deliveries]``, as of today's regime.
         exposures: One like ``level`` for each factor.
     """
 
-    def __init__(self, form: Link, level: Tensor, exposures: Sequence[Tensor]) -> None:
-        self.form, self.level = form, level
-        self.exposures = [exposure.expand_as(level) for exposure in exposures]
+    def __init__(self, link: Link, levels: Tensor, exposures: Sequence[Tensor], reads: Sequence[int]) -> None:
+        self.link = link
+        self.level = levels[..., TODAY]
+        self.exposures = [exposure.expand_as(self.level) for exposure in exposures]
+        self._levels = levels
+        self._factors = reads[: len(exposures)]
+        self._regime = reads[-1] if len(reads) > len(exposures) else None
         self._is_one = [not is_tracked(exposure) and bool((exposure == 1).all()) for exposure in exposures]
 
     def single(self, states: Sequence[Tensor], overwrite: bool = False) -> Tensor:
         """``[*batch, paths, times]`` for the first delivery, from states of that shape. It may ``overwrite`` them."""
-        return self.moved(self.level[..., None, :, 0], states, overwrite)
+        level = self._in_regime(self._levels[..., None, :, 0, :], states)
+        return self._moved(level, self._shock([states[i] for i in self._factors], level, overwrite))
 
     def single_at(self, states: Sequence[Tensor], columns: Tensor, overwrite: bool = False) -> Tensor:
         """``single``, from the column of the states that each time reads. Many times may read one, as a day's do."""
-        used, group, counts = columns.unique_consecutive(return_inverse=True, return_counts=True)
-        width = int(counts.max())
-        if len(states) < 3 or not 3 * len(used) < len(columns) <= len(used) * width < 2 * len(columns):
-            return self.single([take_columns(state, columns) for state in states], overwrite)
-        # One matrix product for each column is far cheaper than a copy of each factor for each time.
-        device = states[0].device
-        slots = (group * width + torch.arange(len(columns), device=CPU) - (counts.cumsum(0) - counts)[group]).to(device)
-        exposures = torch.stack([exposure[..., 0] for exposure in self.exposures], -1).to(states[0])
-        padded = exposures.new_zeros(*exposures.shape[:-2], len(used) * width, len(states)).index_copy(
-            -2, slots, exposures
-        )
-        factors = torch.stack([take_columns(state, used).mT for state in states], -1)
-        shock = (factors @ padded.unflatten(-2, (-1, width)).mT).transpose(-3, -2).flatten(-2)
-        if len(slots) < shock.shape[-1]:
-            shock = shock.gather(-1, slots.expand(*shock.shape[:-1], -1))
-        level = self.level[..., None, :, 0].to(shock)
-        return self.form.moved(level, shock) if is_tracked(level, shock) else self.form.moved_in_place(level, shock)
+        level = self._in_regime(self._levels[..., None, :, 0, :], states, columns)
+        factors = [states[i] for i in self._factors]
+        if _gains_by_products(len(factors), columns):
+            return self._moved(level, self._shock_by_products(factors, columns))
+        return self._moved(level, self._shock([take_columns(factor, columns) for factor in factors], level, overwrite))
+
+    def weighted_sum(self, states: Sequence[Tensor], weights: Tensor, columns: Tensor | None = None) -> Tensor:
+        """``[*batch, paths, times]`` over the deliveries, with ``weights`` of shape ``[times, deliveries]``."""
+        columns = torch.arange(len(weights), device=CPU) if columns is None else columns
+        factors = torch.stack([take_columns(states[i], columns).mT for i in self._factors], -2).mT
+        exposures = torch.stack(self.exposures, -2).to(factors)
+        sums = self.link.weighted_sum(self._levels.to(factors), exposures, factors, weights.to(factors))
+        return self._in_regime(sums, states, columns)
 
     def readout(self, columns: Tensor) -> Readout | None:
         """``single_at`` as a sampler's kernel can run it, if it can. ``done`` has the ``columns`` of the grid."""
-        return self.linear_readout(columns) if type(self) is Forwards else None
-
-    def linear_readout(self, columns: Tensor) -> Readout:
+        if self._regime is not None and (self._levels != self._levels[..., :1]).any():
+            return None
         weights = torch.stack([exposure[..., 0] for exposure in self.exposures], -1)
         level = self.level[..., 0].reshape(-1, len(columns))
-        return Readout(columns, weights.reshape(*level.shape, -1), level, self.form.is_exponential)
+        return self.link.readout(columns, weights.reshape(*level.shape, -1), level)
 
-    def weighted_sum(self, states: Sequence[Tensor], weights: Tensor) -> Tensor:
-        """``[*batch, paths, times]`` over the deliveries, with ``weights`` of shape ``[times, deliveries]``."""
-        return self.summed(self.level[..., None], states, weights)[..., 0]
+    def _in_regime(self, values: Tensor, states: Sequence[Tensor], columns: Tensor | None = None) -> Tensor:
+        """From a last dimension that runs over the regimes."""
+        if self._regime is None:
+            return values[..., 0]
+        regime = states[self._regime] if columns is None else take_columns(states[self._regime], columns)
+        position = regime.long()[..., None] % values.shape[-1]
+        return values.to(regime.device).expand(*regime.shape, -1).gather(-1, position)[..., 0].to(regime.dtype)
 
-    def moved(self, level: Tensor, states: Sequence[Tensor], overwrite: bool) -> Tensor:
-        """``single``, from a level that broadcasts against the states."""
-        level = level.to(states[0])
+    def _moved(self, level: Tensor, shock: Tensor) -> Tensor:
+        level = level.to(shock)
+        return self.link.moved(level, shock) if is_tracked(level, shock) else self.link.moved_in_place(level, shock)
+
+    def _shock(self, factors: Sequence[Tensor], level: Tensor, overwrite: bool) -> Tensor:
         terms = [
-            state if is_one else state * exposure[..., None, :, 0].to(state)
-            for state, exposure, is_one in zip(states, self.exposures, self._is_one, strict=True)
+            factor if is_one else factor * exposure[..., None, :, 0].to(factor)
+            for factor, exposure, is_one in zip(factors, self.exposures, self._is_one, strict=True)
         ]
         if is_tracked(level, *terms):
-            return self.form.moved(level, sum(terms[1:], terms[0]))
+            return sum(terms[1:], terms[0])
         shock = terms[0] if overwrite or not self._is_one[0] else terms[0].clone()
         for term in terms[1:]:
             shock.add_(term)
-        return self.form.moved_in_place(level, shock)
+        return shock
 
-    def summed(self, levels: Tensor, states: Sequence[Tensor], weights: Tensor) -> Tensor:
-        """``weighted_sum``, for each of some levels along a last dimension."""
-        stacked = torch.stack([state.mT for state in states], -2).mT
-        exposures = torch.stack(self.exposures, -2).to(stacked)
-        return self.form.weighted_sum(levels.to(stacked), exposures, stacked, weights.to(stacked))
+    def _shock_by_products(self, factors: Sequence[Tensor], columns: Tensor) -> Tensor:
+        """One matrix product for each column, whose times are padded to the same number."""
+        used, group, counts = columns.unique_consecutive(return_inverse=True, return_counts=True)
+        width = int(counts.max())
+        place_in_group = torch.arange(len(columns), device=CPU) - (counts.cumsum(0) - counts)[group]
+        slots = (group * width + place_in_group).to(factors[0].device)
+        exposures = torch.stack([exposure[..., 0] for exposure in self.exposures], -1).to(factors[0])
+        padded = exposures.new_zeros(*exposures.shape[:-2], len(used) * width, len(factors))
+        padded = padded.index_copy(-2, slots, exposures).unflatten(-2, (-1, width))
+        stacked = torch.stack([take_columns(factor, used).mT for factor in factors], -1)
+        shock = (stacked @ padded.mT).transpose(-3, -2).flatten(-2)
+        return shock if len(slots) == shock.shape[-1] else shock.gather(-1, slots.expand(*shock.shape[:-1], -1))
+
+
+def _gains_by_products(n_factors: int, columns: Tensor) -> bool:
+    """Whether a matrix product for each column is cheaper than a copy of each factor for each time."""
+    if n_factors < 3:
+        return False
+    counts = columns.unique_consecutive(return_counts=True)[1]
+    columns_are_shared = len(columns) > 3 * len(counts)
+    padding_is_small = len(counts) * int(counts.max()) < 2 * len(columns)
+    return columns_are_shared and padding_is_small

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import CPU
 from torchfgmc.processes.factor_set import FactorSet
+from torchfgmc.sampling.program import Readout
 
 Form = Literal["log", "additive"]
 Values = TypeVar("Values")  # a tensor, an array or a pandas object
@@ -19,6 +20,8 @@ Values = TypeVar("Values")  # a tensor, an array or a pandas object
 _VALUES_AT_ONCE = 2**19  # of paths by times by deliveries, which then stay in the cache
 _ON_A_DEVICE = 2**25
 _FUSED_FROM = 2**16
+_WIDEST_LOG_MOVE = 2.5  # a year's standard deviation: one price in six would be 12 times the median or more
+_NARROWEST_SHARE = 0.005  # of the price, likewise, in the additive form
 
 
 class Link(ABC):
@@ -28,14 +31,15 @@ class Link(ABC):
         name: The ``form`` that users ask for.
         scale_name: What a scaled price is called in a report.
         floor: Prices stay above it.
+        elasticity: The power e in d price = price^e d shock.
         is_linear: Whether a mean of prices is the price of the mean level and the mean shock.
     """
 
     name: ClassVar[Form]
     scale_name: ClassVar[str]
     floor: ClassVar[float]
+    elasticity: ClassVar[float]
     is_linear: ClassVar[bool]
-    is_exponential: ClassVar[bool]  # so that prices are positive, and their tails are powers
 
     @abstractmethod
     def scaled(self, prices: Values) -> Values:
@@ -45,14 +49,21 @@ class Link(ABC):
     def unscaled(self, values: Values) -> Values:
         """The inverse of ``scaled``."""
 
-    @abstractmethod
     def least_tail_rate(self, moment: float) -> float:
         """What the rate of a shock's upper tail must exceed, for prices to have that moment."""
+        return moment * self.elasticity
 
     def tail_index(self, rate: float) -> float:
         """The largest p for which E[price^p] is finite, if the shock's upper tail has that rate."""
-        needed = self.least_tail_rate(1.0)
-        return rate / needed if needed else math.inf
+        return rate / self.elasticity if self.elasticity else math.inf
+
+    def readout(self, columns: Tensor, weights: Tensor, level: Tensor) -> Readout:
+        """``moved(level, weights . state)``, for a sampler's kernel."""
+        return Readout(columns, weights, level, not self.is_linear)
+
+    @abstractmethod
+    def unit_doubt(self, deviation: float, price: float) -> str | None:
+        """Why a shock with that standard deviation after a year is likely in the wrong units, if it is."""
 
     @abstractmethod
     def moved(self, level: Tensor, shock: Tensor) -> Tensor:
@@ -89,8 +100,8 @@ class LogLink(Link):
     name = "log"
     scale_name = "log price"
     floor = 0.0
+    elasticity = 1.0
     is_linear = False
-    is_exponential = True
 
     def scaled(self, prices: Any) -> Any:
         return prices.log() if isinstance(prices, Tensor) else np.log(prices)
@@ -98,8 +109,13 @@ class LogLink(Link):
     def unscaled(self, values: Any) -> Any:
         return values.exp() if isinstance(values, Tensor) else np.exp(values)
 
-    def least_tail_rate(self, moment: float) -> float:
-        return moment
+    def unit_doubt(self, deviation: float, price: float) -> str | None:
+        if deviation <= _WIDEST_LOG_MOVE:
+            return None
+        return (
+            f"The log price has a standard deviation of {deviation:.3g} after a year. Volatilities are fractions, so "
+            "write sigma=0.6 for 60%. If the factors are in units of the price, use form='additive'."
+        )
 
     def moved(self, level: Tensor, shock: Tensor) -> Tensor:
         return level * torch.exp(shock)
@@ -144,8 +160,8 @@ class AdditiveLink(Link):
     name = "additive"
     scale_name = "price"
     floor = -math.inf
+    elasticity = 0.0
     is_linear = True
-    is_exponential = False
 
     def scaled(self, prices: Values) -> Values:
         return prices
@@ -153,8 +169,13 @@ class AdditiveLink(Link):
     def unscaled(self, values: Values) -> Values:
         return values
 
-    def least_tail_rate(self, moment: float) -> float:
-        return 0.0
+    def unit_doubt(self, deviation: float, price: float) -> str | None:
+        if not 0 < deviation < _NARROWEST_SHARE * price:
+            return None
+        return (
+            f"The price is about {price:.3g}, but its standard deviation after a year is only {deviation:.3g}. In the "
+            "additive form the factors are in units of the price. For a volatility in per cent, use form='log'."
+        )
 
     def moved(self, level: Tensor, shock: Tensor) -> Tensor:
         return level + shock
@@ -174,6 +195,13 @@ class AdditiveLink(Link):
     def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
         shocks = states @ (exposures @ weights[..., None])
         return shocks.transpose(-3, -2) + (levels * weights[..., None]).sum(-2)[..., None, :, :]
+
+
+def scaled_columns(links: Sequence[Link], prices: Tensor) -> Tensor:
+    """With a link for each column of the last dimension."""
+    if len(set(links)) <= 1:
+        return links[0].scaled(prices) if links else prices
+    return torch.stack([link.scaled(column) for link, column in zip(links, prices.unbind(-1), strict=True)], -1)
 
 
 LINKS: dict[str, Link] = {link.name: link for link in (LogLink(), AdditiveLink())}

@@ -76,5 +76,19 @@ def tail_limits(factor: Factor, loading: Loading) -> tuple[float, float]:
     return (p_minus / (-lowest).relu().abs()).min().item(), (p_plus / highest.relu().abs()).min().item()
 
 
+def check_tails(prefix: str, factor: Factor, loading: Loading) -> None:
+    """That E[exp(w X)] is finite. ``prefix`` is that of the factor's parameters."""
+    sides = {"p_minus": "lower", "p_plus": "upper"}
+    for (name, side), rate, limit in zip(sides.items(), factor.strip, tail_limits(factor, loading), strict=True):
+        if limit <= 1:
+            least = rate.min().item()
+            advice = factor.steady.law.tail_advice(side == "upper")
+            needed = "1" if limit == least else f"the size of its loading, {least / limit:g}"
+            raise ValueError(
+                f"The forward is infinite: {prefix}{name}, the rate of the {side} tail, is {least:g} and must be above "
+                f"{needed}. {advice}, or use form='additive'."
+            )
+
+
 def _varies(loading: Any) -> bool:
     return isinstance(loading, Profile) or has_dated_index(loading)

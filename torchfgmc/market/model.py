@@ -15,7 +15,6 @@ from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.curves import ForwardCurve
 from torchfgmc.market.dynamics import Dynamics
-from torchfgmc.market.links import Form
 from torchfgmc.market.paths import MarketPaths, PathMaker
 from torchfgmc.market.underlyings import Underlying
 from torchfgmc.processes import Factor
@@ -55,7 +54,7 @@ class MarketModel(Parameterized, ABC):
     factors: tuple[Factor, ...]
     curves: tuple[ForwardCurve, ...]
     commodities: tuple[str, ...] = ()
-    form: Form
+    form: Any
     valuation_date: Time | None
 
     @abstractmethod

@@ -1,10 +1,10 @@
 """The model of several commodities."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from torch import Tensor
 
+from torchfgmc._common.checks import as_real
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import Time
@@ -12,7 +12,7 @@ from torchfgmc.calendars.profiles import Profile
 from torchfgmc.market.curves import ForwardCurve, RateCurve
 from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
 from torchfgmc.market.links import Form
-from torchfgmc.market.loadings import Loading, as_matrix, columns_of
+from torchfgmc.market.series import Clock
 from torchfgmc.processes import Factor
 
 Row = Sequence[float | Tensor | Profile]
@@ -26,7 +26,10 @@ class MultiCommodityModel(FactorModel):
         forward_curves: Each commodity's name, and its curve as ``SpotModel`` takes it.
         loadings: A row for each commodity, by name or in the order of ``forward_curves``, with its weight on each
             factor: a number, or a ``Profile`` in the time of delivery.
-        correlation, rate, form, x0, valuation_date, calendar: As in ``SpotModel``.
+        correlation, rate, x0, valuation_date, calendar: As in ``SpotModel``.
+        form, clock, unit: Likewise, for all the commodities, or as a mapping from each one's name. A factor steps once
+            a day if a commodity on the 'day' clock moves with it, or with a factor that it is correlated with.
+        levels, transitions, probabilities: Regimes for all the factors, as in ``RegimeModel``.
 
     >>> import torchfgmc as fg
     >>> model = fg.MultiCommodityModel(
@@ -44,15 +47,23 @@ class MultiCommodityModel(FactorModel):
         loadings: Sequence[Row] | Mapping[str, Row] | Tensor,
         correlation: Correlation = None,
         rate: Value | RateCurve = 0.0,
-        form: Form = DEFAULT_FORM,
+        form: Form | dict[str, Form] = DEFAULT_FORM,
         x0: Value = 0.0,
         valuation_date: Time | None = None,
         *,
         calendar: Calendar | None = None,
+        clock: Clock | dict[str, Clock] | None = None,
+        unit: str | dict[str, str] | None = None,
+        levels: Sequence[Sequence[float]] | Tensor | None = None,
+        transitions: Sequence[Sequence[float]] | Tensor | None = None,
+        probabilities: Sequence[float] | Tensor | None = None,
     ) -> None:
         if not isinstance(forward_curves, dict) or not forward_curves:
             raise ValueError(f"forward_curves must map each commodity's name to its curve, but got {forward_curves!r}.")
         self.commodities = tuple(forward_curves)
+        self.levels = None if levels is None else as_real("levels", levels)
+        self.transitions = transitions
+        self.probabilities = probabilities
         self.set_up(
             factors,
             list(forward_curves.values()),
@@ -62,40 +73,12 @@ class MultiCommodityModel(FactorModel):
             valuation_date=valuation_date,
             correlation=correlation,
             calendar=calendar,
+            loadings=[] if loadings is None else loadings,
+            clock=clock,
+            unit=unit,
         )
-        self.loadings = loadings
         self.finish()
 
     @property
     def forward_curves(self) -> dict[str, ForwardCurve]:
         return dict(zip(self.commodities, self.curves, strict=True))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "loadings":
-            value = as_matrix(value, self.commodities, len(self.factors))
-        super().__setattr__(name, value)
-
-    def validate(self) -> None:
-        shape = len(self.commodities), len(self.factors)
-        if isinstance(self.loadings, Tensor) and self.loadings.shape[-2:] != shape:
-            raise ValueError(
-                f"loadings must be [commodities, factors] = {list(shape)}, but has shape {list(self.loadings.shape)}."
-            )
-        super().validate()
-
-    def loading_rows(self) -> list[list[Loading]]:
-        rows = self.loadings.unbind(-2) if isinstance(self.loadings, Tensor) else self.loadings
-        return [columns_of(row) for row in rows]
-
-    def named_profiles(self) -> dict[str, Profile]:
-        if isinstance(self.loadings, Tensor):
-            return {}
-        rows = zip(self.commodities, self.loadings, strict=True)
-        return {f"loadings.{name}.{i}.": profile for name, row in rows for i, profile in enumerate(row)}
-
-    def set_profiles(self, profiles: list[Profile]) -> None:
-        width = len(self.factors)
-        self.loadings = [profiles[first : first + width] for first in range(0, len(profiles), width)]
-
-    def curve_prefixes(self) -> list[str]:
-        return [f"forward_curves.{name}." for name in self.commodities]

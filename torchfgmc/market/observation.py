@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import check_memory
-from torchfgmc.calendars.grids import SAME_TIME, positions_in, take_columns
+from torchfgmc.calendars.grids import SAME_TIME, positions_in
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.market.dynamics import Dynamics
+from torchfgmc.market.links import Link
 from torchfgmc.market.underlyings import Deliveries, Underlying
 from torchfgmc.sampling.program import Readout
 
@@ -21,7 +22,8 @@ def deliveries_of(underlying: Underlying, dynamics: Dynamics) -> Deliveries | No
     if not isinstance(underlying, Underlying):
         raise ValueError(f"An underlying must be a Spot, a Forward or a Future, but got {underlying!r}.")
     commodity = dynamics.commodity(underlying.commodity)
-    coarse = underlying.deliveries(dynamics.timeline, DAY)
+    timeline = dynamics.series[commodity].timeline
+    coarse = underlying.deliveries(timeline, DAY)
     if coarse is None or not coarse.lengths.any():
         return coarse
     start = coarse.starts[0].item()
@@ -34,7 +36,11 @@ def deliveries_of(underlying: Underlying, dynamics: Dynamics) -> Deliveries | No
             stacklevel=2,
         )
     resolution = dynamics.resolution(start, end, commodity)
-    return coarse if resolution >= DAY else underlying.deliveries(dynamics.timeline, resolution)
+    return coarse if resolution >= DAY else underlying.deliveries(timeline, resolution)
+
+
+def links_of(underlyings: Sequence[Underlying], dynamics: Dynamics) -> list[Link]:
+    return [dynamics.series[dynamics.commodity(one.commodity)].link for one in underlyings]
 
 
 class Observation:
@@ -66,7 +72,8 @@ class Observation:
 
         fixed_at = torch.minimum(times[:, None], self._starts)
         self.maturities = self._starts.expand_as(fixed_at)
-        self.read_at = torch.minimum(dynamics.state_times(times)[:, None], dynamics.state_times(self._starts))
+        now, then = (dynamics.state_times(one, self.commodity) for one in (times, self._starts))
+        self.read_at = torch.minimum(now[:, None], then)
         self.forwards = dynamics.forwards(fixed_at, self._starts, self.commodity, self._lengths)
         if len(self.weights) > 1:
             self._set_up_delivery()
@@ -98,7 +105,7 @@ class Observation:
         if len(self.weights) == 1:
             prices = self.forwards.single_at(states, columns, overwrite)
             return prices if self.weights[0] == 1 else self.fixed + self.weights.item() * prices
-        prices = self.forwards.weighted_sum([take_columns(state, columns) for state in states], self._live_weights)
+        prices = self.forwards.weighted_sum(states, self._live_weights, columns)
         most = int(self._n_past[-1])
         if most:
             spots = self._delivered.single_at(states, positions_in(grid, self.read_at[-1, :most].contiguous()))

@@ -22,7 +22,7 @@ class MarketPaths(NamedTuple):
 
     Attributes:
         times: ``[times]``, in years.
-        spot: ``[*batch, paths, times]``, with a last dimension of commodities for a ``MultiCommodityModel``.
+        spot: ``[*batch, paths, times]``, with a last dimension of commodities if they are named.
         factors: ``[*batch, paths, times, factors]``; the last dimension is 0 unless they were asked for.
         forwards: ``[*batch, paths, times, instruments]``.
 
@@ -57,7 +57,7 @@ class PathMaker:
         self._has_names = bool(dynamics.commodities)
         self._spots = [Observation(dynamics, Spot(name), times) for name in dynamics.commodities or [None]]
         self._forwards = [Observation(dynamics, instrument, times) for instrument in instruments]
-        grid = merge_grids([seen.read_at for seen in (self._spots[0], *self._forwards)])
+        grid = merge_grids([seen.read_at for seen in (*self._spots, *self._forwards)])
         self._sampler = dynamics.sampler(grid, tolerance, method)
         is_spot_alone = not (with_factors or instruments or self._has_names)
         self._readout = self._spots[0].readout(grid) if is_spot_alone else None

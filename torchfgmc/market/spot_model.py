@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchfgmc._common.parameters import CPU, Value
+from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.profiles import Profile
 from torchfgmc.market.curves import ForwardCurve, RateCurve
 from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
 from torchfgmc.market.links import Form
-from torchfgmc.market.loadings import Loading, as_row, columns_of
+from torchfgmc.market.series import Clock
 from torchfgmc.processes import Factor
 
 
@@ -31,6 +30,9 @@ class SpotModel(FactorModel):
         loadings: The weight w of each factor: a number, or a ``Profile`` in the time of delivery. By default, 1.
         correlation: Of the Brownian motions of the ``GaussianOU`` factors, in their order: a matrix, or one number.
         calendar: The market's time zone, holidays and peak hours.
+        clock: 'continuous', or 'day' for factors that step once a day, as in a ``DayAheadModel``. Factors that come
+            from a fit or a model file keep their own clock by default.
+        unit: Of its prices, such as 'EUR/MWh', for reports.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)
@@ -50,6 +52,8 @@ class SpotModel(FactorModel):
         loadings: Sequence[float | Tensor | Profile] | Tensor | Profile | None = None,
         correlation: Correlation = None,
         calendar: Calendar | None = None,
+        clock: Clock | None = None,
+        unit: str | None = None,
     ) -> None:
         self.set_up(
             [process] if isinstance(process, Factor) else process,
@@ -60,8 +64,10 @@ class SpotModel(FactorModel):
             valuation_date=valuation_date,
             correlation=correlation,
             calendar=calendar,
+            loadings=loadings,
+            clock=clock,
+            unit=unit,
         )
-        self.loadings = loadings
         self.finish()
 
     @property
@@ -72,23 +78,3 @@ class SpotModel(FactorModel):
     @property
     def forward_curve(self) -> ForwardCurve:
         return self.curves[0]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "loadings" and value is not None:
-            value = as_row(value, len(self.factors))
-        super().__setattr__(name, value)
-
-    def loading_rows(self) -> list[list[Loading]]:
-        if self.loadings is None:
-            return [[torch.ones((), dtype=torch.float64, device=CPU)] * len(self.factors)]
-        return [columns_of(self.loadings)]
-
-    def named_profiles(self) -> dict[str, Profile]:
-        profiles = self.loadings if isinstance(self.loadings, list) else []
-        return {f"loadings.{i}.": profile for i, profile in enumerate(profiles)}
-
-    def set_profiles(self, profiles: list[Profile]) -> None:
-        self.loadings = profiles
-
-    def curve_prefixes(self) -> list[str]:
-        return ["forward_curve."]

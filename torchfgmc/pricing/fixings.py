@@ -9,6 +9,7 @@ from torchfgmc.calendars.payments import payment_times
 from torchfgmc.contracts import Contract, PathContract
 from torchfgmc.contracts.base import Holding
 from torchfgmc.market import Dynamics
+from torchfgmc.market.observation import links_of
 
 _LONGEST_WAIT = 45 / 365  # from the end of a delivery to a fixing, which leaves room for any settlement
 
@@ -21,7 +22,8 @@ class Fixings(NamedTuple):
 def fixings_of(contract: PathContract, dynamics: Dynamics) -> Fixings:
     """Also checks that the contract's terms suit the model."""
     index = contract.declarations.index
-    if index is not None and index.average == "geometric" and not dynamics.form.is_exponential:
+    may_be_negative = any(link.floor < 0 for link in links_of(contract.underlyings, dynamics))
+    if index is not None and index.average == "geometric" and may_be_negative:
         raise ValueError("average='geometric' needs positive prices, and the additive form's may be negative.")
     name = "maturity" if hasattr(contract, "maturity") else "times"
     times = dynamics.grid(contract.times, name)

@@ -13,7 +13,8 @@ from torchfgmc._common.parameters import delivered
 from torchfgmc._common.progress import progress
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.contracts import Book, Contract
-from torchfgmc.market import MarketModel
+from torchfgmc.market import Dynamics, MarketModel
+from torchfgmc.market.factor_dynamics import PartOfState, narrowed
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise import DayAheadMonteCarlo, LeastSquaresMonteCarlo
@@ -112,8 +113,12 @@ def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
     size = 48.0 * n_paths * dynamics.batch_shape.numel()
     device = dynamics.path_device
     check_memory(f"n_paths={n_paths:,}", size, device, "Lower n_paths.")
-    assets = {i: _Asset(book.contracts[i], model, seed) for i in others}
-    grids = [asset.paths.sampler.grid for asset in assets.values()]
+    problems = {i: ExerciseProblem.of(book.contracts[i], model) for i in others}
+    underlyings = [one for part in payoffs for one in part.underlyings]
+    prices = [one for problem in problems.values() for one in problem.terms.prices]
+    dynamics = narrowed(dynamics, [one.commodity for one in (*underlyings, *prices)])
+    assets = {i: _Asset(book.contracts[i], problems[i], model, dynamics, seed) for i in others}
+    grids = [asset.part.times for asset in assets.values()]
     per_path = sum(5 * len(asset.problem.terms) for asset in assets.values())
     valuation = Valuation(payoffs, dynamics) if payoffs else None
     if valuation:
@@ -130,9 +135,9 @@ def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
             own += quantities[i] * asset.cash([state.cpu() for state in states], sampler.grid).to(device)
         if valuation:
             columns = positions_in(sampler.grid, valuation.grid)
-            prices = valuation.prices([take_columns(state, columns) for state in states], overwrite=True)
+            seen = valuation.prices([take_columns(state, columns) for state in states], overwrite=True)
             for i, position in zip(positions, valuation.positions, strict=True):
-                own += quantities[i] * position.payoff(prices).sum(-1)
+                own += quantities[i] * position.payoff(seen).sum(-1)
     check_finite(payoff)
     return payoff
 
@@ -140,12 +145,13 @@ def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
 class _Asset:
     """A contract with decisions, under its policy."""
 
-    def __init__(self, contract: Contract, model: MarketModel, seed: int) -> None:
-        self.problem = ExerciseProblem.of(contract, model)
-        self.paths = SimulatedPaths(model.prepare(), self.problem.terms, seed)
+    def __init__(self, contract: Contract, problem: ExerciseProblem, model: MarketModel, whole: Dynamics, seed: int):
+        self.problem = problem
+        self.paths = SimulatedPaths(whole, problem.terms, seed)
+        self.part = PartOfState(whole, self.paths.reader.dynamics, self.paths.sampler.grid)
         engine = DayAheadMonteCarlo() if self.problem.terms.sees_round_trip else LeastSquaresMonteCarlo()
         self._policy = engine.sized_for(contract, model).policy(self.problem, self.paths)
 
     def cash(self, states: Sequence[Tensor], grid: Tensor) -> Tensor:
-        sample = self.paths.read(states, grid)
+        sample = self.paths.read(self.part(states, grid), self.paths.sampler.grid)
         return torch.from_numpy(self._policy.plan(sample)[0].cash(self.problem.discounted(sample.prices)).sum(0))

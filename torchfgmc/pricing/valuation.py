@@ -56,10 +56,10 @@ class Valuation:
     """Discounted payoffs of contracts, in a column for each strike of each contract.
 
     Attributes:
-        grid: The times at which the state is needed, ``extra_times`` included.
+        grid: The times at which the state is needed.
     """
 
-    def __init__(self, contracts: Sequence[PathContract], dynamics: Dynamics, extra_times: Sequence[Tensor] = ()):
+    def __init__(self, contracts: Sequence[PathContract], dynamics: Dynamics):
         self.dynamics = dynamics
         fixings = [fixings_of(contract, dynamics) for contract in contracts]
         keys = [[item.key(dynamics.timeline) for item in contract.underlyings] for contract in contracts]
@@ -71,7 +71,7 @@ class Valuation:
                 wanted.setdefault(key, []).append(own.times)
         self.observations = {key: Observation(dynamics, underlyings[key], merge_grids(wanted[key])) for key in wanted}
         needed = [seen.read_at for seen in self.observations.values()]
-        others = dynamics.state_times(merge_grids([*(own.times for own in fixings), *extra_times]))
+        others = dynamics.state_times(merge_grids([own.times for own in fixings]))
         self.grid = merge_grids([*needed, others])
 
         paid_at = [own.paid_at for own in fixings]
@@ -100,9 +100,9 @@ class Valuation:
     def values_per_path(self, with_gradient: bool = False) -> int:
         """A measure of the memory that a path takes. A backward pass keeps the price of every delivery."""
         widest = max(position.discount.shape[-1] * position.contract.shape.numel() for position in self.positions)
-        keeps_deliveries = with_gradient and self.dynamics.form.is_exponential
         observed = sum(
-            seen.read_at.numel() if keeps_deliveries else len(seen.times) for seen in self.observations.values()
+            len(seen.times) if seen.forwards.link.is_linear or not with_gradient else seen.read_at.numel()
+            for seen in self.observations.values()
         )
         return self.dynamics.batch_shape.numel() * max(
             self.dynamics.n_steps(self.grid) * self.dynamics.n_states, observed, widest
@@ -130,12 +130,11 @@ class Valuation:
             )
 
     def _heavy(self, positions: Sequence[Position]) -> list[Position]:
-        indices = [self.dynamics.tail_index(commodity) for commodity in range(len(self.dynamics.curves))]
+        indices = {key: self.dynamics.tail_index(seen.commodity) for key, seen in self.observations.items()}
         return [
             position
             for position in positions
-            if any(indices[self.observations[key].commodity] <= 2 for key, _ in position.columns)
-            and not position.contract.declarations.is_bounded
+            if any(indices[key] <= 2 for key, _ in position.columns) and not position.contract.declarations.is_bounded
         ]
 
 

@@ -10,7 +10,7 @@ import torch
 from torchfgmc.calendars import Profile
 from torchfgmc.calibration.coordinates import Coordinate, SearchBox, yearly_wave
 from torchfgmc.calibration.families import Moments, heavy_tailed_coordinates, process_at
-from torchfgmc.market.regime_model import long_run
+from torchfgmc.market.chains import long_run
 from torchfgmc.processes import Factor, OUProcess, SeasonalOU
 
 ROLES = {1: ["factor"], 2: ["slow", "fast"]}  # by the number of factors

@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from torchfgmc.learn.base import keep
 from torchfgmc.learn.hedging.policies import stay_within
 from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
+from torchfgmc.market.links import AdditiveLink
+from torchfgmc.market.observation import links_of
 
 _QUANTILES = 512
 
@@ -50,7 +52,8 @@ class Deltas(nn.Module):
         self._position, self._fixed_part = position, leg.fixed_part
         self._strike = leg.option.strike.item()
         self._is_put = leg.option.kind == "put"
-        self.is_log = problem.dynamics.form.is_exponential and len(leg.option.weights) == 1
+        link, *others = links_of(leg.contract.underlyings, problem.dynamics)
+        self._link = AdditiveLink() if others else link  # a spread may have either sign
         self._unfixed = (1 - leg.n_fixed[:-1] / leg.count).cpu()
         self._years = problem.dates.diff()
         moves = pilot.prices.diff(dim=1) * (problem.is_live & ~problem.is_option)
@@ -72,7 +75,10 @@ class Deltas(nn.Module):
         """From the expected index to ``target``: as a log ratio of the parts not yet fixed, or as a difference."""
         index, fixed = self._unfixed_index(scenario)
         left = torch.as_tensor(target - fixed, dtype=index.dtype, device=index.device)
-        return (left.clamp(min=1e-15) / index.clamp(min=1e-15)).log() if self.is_log else left - index
+        return self._link.scaled(self._above_floor(left)) - self._link.scaled(self._above_floor(index))
+
+    def _above_floor(self, prices: Tensor) -> Tensor:
+        return prices.clamp(min=self._link.floor + 1e-15)
 
     def _positions(self, call_delta: Tensor) -> Tensor:
         return (call_delta - float(self._is_put))[..., None] * self.slopes.to(call_delta)
@@ -83,10 +89,10 @@ class Deltas(nn.Module):
         sd = self.sd.to(distance)
         if volatility is not None:
             years = (self._unfixed**2 * self._years).flip(0).cumsum(0).flip(0)
-            years = years / self._unfixed.clamp(min=1e-9) ** 2 if self.is_log else years
+            years = years / self._unfixed.clamp(min=1e-9) ** (2 * self._link.elasticity)
             trailing = volatility.to(distance) * years.sqrt().to(distance.dtype).to(distance.device)
             sd = torch.where(trailing.isnan(), sd, trailing).clamp(min=1e-12)
-        return torch.addcdiv(self.is_log * sd / 2, distance, sd, value=-1)
+        return torch.addcdiv(self._link.elasticity * sd / 2, distance, sd, value=-1)
 
     def black(self, scenario: Scenario, volatility: Tensor | None = None) -> Tensor:
         return self._positions(normal_cdf(self.moneyness(scenario, volatility)))
@@ -95,7 +101,7 @@ class Deltas(nn.Module):
         """From the law of the remaining move, which in the log form is weighted by the index."""
         if self._quantiles is None:
             ordered = self._remaining(pilot()).T.cpu().double().sort(1).values.contiguous()
-            weights = torch.exp(ordered) if self.is_log else torch.ones_like(ordered)
+            weights = torch.exp(self._link.elasticity * ordered)
             levels = torch.linspace(0, 1, _QUANTILES + 1, dtype=ordered.dtype, device=ordered.device)[1:-1]
             shares = weights.cumsum(1) / weights.sum(1, keepdim=True)
             self._quantiles = ordered.gather(1, torch.searchsorted(shares, levels.repeat(len(shares), 1)))
@@ -106,8 +112,7 @@ class Deltas(nn.Module):
     def gamma(self, scenario: Scenario) -> Tensor:
         moneyness = self.moneyness(scenario)
         gamma = torch.exp(-0.5 * moneyness**2) / (math.sqrt(math.tau) * self.sd.to(moneyness))
-        if self.is_log:
-            gamma = gamma / self._unfixed_index(scenario)[0].clamp(min=1e-15)
+        gamma = gamma / self._above_floor(self._unfixed_index(scenario)[0]) ** self._link.elasticity
         return gamma[..., None] * self.slopes.to(gamma) * self.slopes.to(gamma).abs()
 
 

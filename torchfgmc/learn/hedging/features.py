@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torchfgmc.learn.base import keep
 from torchfgmc.learn.hedging.baselines import Baselines, normal_cdf
 from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
+from torchfgmc.market.links import scaled_columns
 
 _MOST_LEGS = 8  # of a book, that are seen one by one
 
@@ -17,7 +18,7 @@ class Features(nn.Module):
 
     def __init__(self, problem: HedgingProblem, pilot: Scenario, realised: bool) -> None:
         super().__init__()
-        self._is_log = problem.dynamics.form.is_exponential
+        self._links = problem.links[: problem.n_instruments]
         self._realised = realised
         self._is_book = problem.contract.is_book or problem.exercise is not None
         self._is_counted = problem.is_live.cpu() & ~problem.is_option.cpu()
@@ -26,7 +27,8 @@ class Features(nn.Module):
             keep(self, usual=self._squares(pilot).mean(0).cumsum(0))
 
     def _squares(self, scenario: Scenario) -> Tensor:
-        prices = scenario.prices.clamp(min=1e-15).log() if self._is_log else scenario.prices
+        floors = scenario.prices.new_tensor([link.floor for link in self._links])
+        prices = scaled_columns(self._links, scenario.prices.maximum(floors + 1e-15))
         return (prices.diff(dim=1).square() * self._is_counted.to(prices.device)).sum(-1)
 
     def forward(self, scenario: Scenario, baselines: Baselines) -> list[Tensor]:

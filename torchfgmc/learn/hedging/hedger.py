@@ -128,7 +128,7 @@ class Hedger(TrainedModule):
             market, contract, tradables, times, sign, runner, len(self.parameter_names)
         )
         risk_measure(objective, level, risk_aversion)
-        if objective == "entropic" and problem.dynamics.form.is_exponential:
+        if objective == "entropic" and any(link.elasticity for link in problem.links):
             warnings.warn(
                 "In the log form the entropic risk of a short call is infinite, so its estimate follows the worst "
                 "path of each batch. objective='soft_entropic' stays finite.",

@@ -14,9 +14,10 @@ from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.hedging.legs import Leg
 from torchfgmc.learn.hedging.quotes import Quotes
 from torchfgmc.learn.inference import StateFilter
-from torchfgmc.learn.instruments import Instrument, Tradable
+from torchfgmc.learn.instruments import Instrument, Tradable, underlying_of
 from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
-from torchfgmc.market.observation import deliveries_of
+from torchfgmc.market.links import scaled_columns
+from torchfgmc.market.observation import deliveries_of, links_of
 from torchfgmc.pricing.fixings import Fixings, fixings_of
 
 
@@ -37,6 +38,7 @@ class HedgingProblem(nn.Module):
     Attributes:
         dates: The trading dates, and last the end.
         is_live: ``[dates, instruments]``, whether each can be held from that date to the next.
+        links, spot_links: Of each price that is quoted, and of each commodity.
         is_quoted: ``[grid, quoted]``, whether a batch must have that price.
     """
 
@@ -75,6 +77,8 @@ class HedgingProblem(nn.Module):
 
         quoted: list[Instrument] = [one.instrument for one in instruments]
         columns = _columns(quoted, [one for part in parts for one in part.underlyings], dynamics)
+        self.links = links_of([underlying_of(one) for one in quoted], dynamics)
+        self.spot_links = [series.link for series in dynamics.series]
         needed = merge_grids([self.dates, fixed_at])
         self.grid = _grid(needed, quoted, dynamics)
         needs_spot = exercise is not None or any(
@@ -124,7 +128,7 @@ class HedgingProblem(nn.Module):
         prices = torch.where(self.is_seen, self._on_dates(paths.forwards), 1.0)
         if self.quotes.needs_spot:
             prices = torch.cat([self._on_dates(paths.spot).reshape(*prices.shape[:2], -1), prices], -1)
-        return prices.log() if self.dynamics.form.is_exponential else prices
+        return scaled_columns(self.spot_links * self.quotes.needs_spot + self.links, prices)
 
     def learn_state(self, pilot: MarketPaths) -> None:
         """Fit the filter to paths that have their factors."""

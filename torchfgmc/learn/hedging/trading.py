@@ -122,9 +122,8 @@ class Desk:
                 f"{table.columns[is_needed[now]].tolist()}, but got "
                 f"{history.dropna(axis=1, how='all').columns.tolist()}."
             )
-        if problem.dynamics.form.is_exponential and (table[self._spots + self._quoted].iloc[: now + 1] < 0).any(
-            axis=None
-        ):
+        floors = [link.floor for link in problem.spot_links[: len(self._spots)] + problem.links]
+        if (table[self._spots + self._quoted].iloc[: now + 1] < floors).any(axis=None):
             raise ValueError("quotes has a negative price, but the model has the log form. Check it.")
         if lacking.iloc[:now].any(axis=None):
             if self._ranges is not None or problem.depends_on_the_past(now):

@@ -38,7 +38,7 @@ class Chain:
         self._block = max(_SPOTS_AT_ONCE // len(self._zeros), 1)
         forward = self._forward.detach()
         miss = (self._centre - sum(law.centre for law in laws)).detach()
-        self.mismatch = (problem.form.moved(forward, miss) - forward).abs()
+        self.mismatch = (problem.links[0].moved(forward, miss) - forward).abs()
 
     def _centres(self, lattice: Lattice) -> Tensor:
         """``[times]``, of the lattice's share of the shock to the spot."""
@@ -48,13 +48,13 @@ class Chain:
         for t in range(len(self._problem.terms)):
             mass = mass @ lattice.into(t)
             masses.append(mass)
-        return self._problem.form.centre_of(lattice.law.share[:, None] * lattice.nodes, torch.stack(masses))
+        return self._problem.links[0].centre_of(lattice.law.share[:, None] * lattice.nodes, torch.stack(masses))
 
     def _spots(self, times: slice) -> Tensor:
         """``[times, states]``."""
         shocks = (lattice.law.share[times, None] * lattice.nodes for lattice in self._lattices)
         shock = functools.reduce(lambda x, y: (x[..., None] + y[:, None]).flatten(1), shocks)
-        return self._problem.form.moved(self._forward[times, None], shock - self._centre[times, None])
+        return self._problem.links[0].moved(self._forward[times, None], shock - self._centre[times, None])
 
     def _apply(self, matrices: list[Tensor], rows: Tensor) -> Tensor:
         """Each of ``rows [levels, states]`` times the Kronecker product of the matrices."""
@@ -107,7 +107,7 @@ class Chain:
             left, right, between = locate(lattice.nodes, x.clamp_(lattice.nodes[0], lattice.nodes[-1]))
             index = torch.cat([index * len(lattice.nodes) + node[..., None] for node in (left, right)], -1)
             weight = torch.cat([weight * part[..., None] for part in (1 - between, between)], -1)
-        spot = self._problem.form.moved(self._forward[:, None], (points * share).sum(0) - self._centre[:, None])
+        spot = self._problem.links[0].moved(self._forward[:, None], (points * share).sum(0) - self._centre[:, None])
         return spot.numpy(), index.numpy(), weight.numpy()
 
     def follow(self, grid: StateGrid, choices: dict[int, np.ndarray]) -> Expectations:
@@ -129,7 +129,7 @@ class Chain:
                 times = slice(t + 1 - len(flows), t + 1)
                 sums = torch.stack(flows)
                 spots, flows = self._spots(times), []
-                slopes = self._problem.form.slope(spots, self._forward[times, None])
+                slopes = self._problem.links[0].slope(spots, self._forward[times, None])
                 parts.append(
                     torch.stack([sums[:, 0] * spots, sums[:, FIXED], sums[:, VOLUME], sums[:, 0] * slopes]).sum(-1)
                 )

@@ -11,6 +11,7 @@ from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, MarketModel
+from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian
 from torchfgmc.pricing.engine import Derivatives, Engine, device_name
 from torchfgmc.pricing.exercise.gamma import gammas
@@ -55,9 +56,9 @@ class DynamicProgramming(Engine):
             return SEES_THE_DAY
         if len(terms.prices) > 1:
             return f"its cash depends on {len(terms.prices)} prices, and the limit is 1"
-        dynamics = model.prepare(validate=False)
+        dynamics = narrowed(model.prepare(validate=False), [terms.commodity])
         if dynamics.affine is None:
-            return "the model's prices depend on more than a weighted sum of its factors"
+            return why_not_affine(dynamics)
         used = _driving(dynamics, terms)
         correlated = dynamics.affine.factors.correlated
         if len(used) > 2:
@@ -70,7 +71,7 @@ class DynamicProgramming(Engine):
         from torchfgmc.pricing.exercise.backward import Backward  # loads Numba
 
         problem = ExerciseProblem.of(contract, self.placed(model))
-        dynamics = model.prepare()
+        dynamics = narrowed(model.prepare(), [problem.terms.commodity])
         if reason := self.obstacle(contract, model):
             raise ValueError(
                 f"DynamicProgramming cannot take this: {reason}. Without an engine, torchfgmc.price picks one that can."
@@ -81,7 +82,7 @@ class DynamicProgramming(Engine):
         used = _driving(dynamics, problem.terms)
         if not used:
             raise ValueError("The commodity's loadings are all 0, so its price is certain. Give it a factor.")
-        laws = [FactorLaw(factors[i], loadings, times, problem.form) for i, loadings in used.items()]
+        laws = [FactorLaw(factors[i], loadings, times, problem.links[0]) for i, loadings in used.items()]
         return Backward(problem, laws, self.tolerance).result()
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:

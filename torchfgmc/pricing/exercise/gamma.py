@@ -23,8 +23,7 @@ def gammas(problem: ExerciseProblem, delta: Callable[[MarketModel, int], Tensor]
         change = curve.prices.new_zeros(n_groups)
         if commodity in used:
             shift = _SHIFT * problem.forward[:, used.index(commodity)].abs().mean().clamp(min=1e-6)
-            if problem.form.is_exponential:
-                shift = torch.minimum(shift, curve.prices.min() / 4)
+            shift = torch.minimum(shift, (curve.prices.min() - problem.links[used.index(commodity)].floor) / 4)
             up, down = (delta(shifted_curve(model, commodity, sign * shift), commodity) for sign in (1, -1))
             change = (up - down) / (2 * shift)
         found.append(change[:, None])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfgmc.market.links import Link
 from torchfgmc.processes import Factor, Transition
+from torchfgmc.processes.factor_set import FactorSet
 
 _LOG_TAIL = math.log(1e7)  # the nodes leave out at most exp(-this) of the probability, and of the forward
 _QUADRATURE_POINTS = 2**13
@@ -21,10 +22,10 @@ class FactorLaw:
     Attributes:
         share: ``[times]``, each loading over the largest: the weight of the state in the shock to the spot.
         mean, variance: ``[times]``, of the state.
-        centre: ``[times]``, what the form takes from share * state to leave the forward as the mean.
+        centre: ``[times]``, what the link takes from share * state to leave the forward as the mean.
     """
 
-    def __init__(self, factor: Factor, loadings: Tensor, times: Tensor, form: Link) -> None:
+    def __init__(self, factor: Factor, loadings: Tensor, times: Tensor, link: Link) -> None:
         self._factor = factor
         self._weight = loadings[loadings.abs().argmax()].detach()
         self.share = (loadings / self._weight).expand(len(times))
@@ -50,12 +51,12 @@ class FactorLaw:
         self.jumps = [self._discretised(distinct.select(i), torch.sigmoid(logit)) for i in range(len(distinct.length))]
         self.requires_grad = self.share.requires_grad or any(z.requires_grad for z in self.jumps)
         with torch.no_grad():
-            self.centre = self.share * self.mean
-            if form.is_exponential:
-                self.centre = self._log_mgf(self._weight * self.share, so_far)
+            power = self._weight * self.share
+            alone = FactorSet([factor], None, torch.Size())
+            self.centre = link.centre(alone, [power], torch.zeros_like(times), times) - power * self._path(so_far)
             horizons = torch.cat([times[-1] * times.new_tensor([1 / 64, 1 / 8, 1.0]), times[widest, None]])
             far = self._since_today(horizons[:, None])
-            self.ends = [self._end(side, far, form) for side in (-1, 1)] if self.scale else []
+            self.ends = [self._end(side, far, link) for side in (-1, 1)] if self.scale else []
 
     def _steps(self, start: Tensor, end: Tensor) -> Transition:
         return self._factor.steps(start, end, torch.Size())
@@ -77,10 +78,10 @@ class FactorLaw:
         z = self._weight * (z - z @ self.probability + step.cumulant(1) - self._path(step))
         return z if self._weight > 0 else z.flip(0)
 
-    def _end(self, side: int, far: Transition, form: Link) -> float:
+    def _end(self, side: int, far: Transition, link: Link) -> float:
         """How far the state may go on one side, by Chernoff's bound, under the measure of the forward if that tilts."""
         weight = side * self._weight
-        tilt = max((side * self.share).max().item(), 0.0) if form.is_exponential else 0.0
+        tilt = link.least_tail_rate(max((side * self.share).max().item(), 0.0))
         rate = (self._factor.strip[int(weight > 0)] / weight.abs()).item()
         room = min(0.98 * (rate - tilt), 30 / self.scale)
         power = tilt + room * torch.logspace(-2, 0, 24, dtype=torch.float64, device=weight.device)

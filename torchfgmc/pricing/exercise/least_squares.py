@@ -16,6 +16,7 @@ from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.market.curves import RateCurve, as_rate
 from torchfgmc.market.dynamics import discount_factors
+from torchfgmc.market.factor_dynamics import narrowed
 from torchfgmc.market.links import LINKS, Form
 from torchfgmc.pricing.engine import device_name
 from torchfgmc.pricing.exercise.problem import NO_DECISIONS, SEES_THE_DAY, ExerciseProblem, control_problem_of
@@ -76,7 +77,8 @@ class LeastSquaresMonteCarlo(SampledEngine):
     def sized_for(self, contract: Contract, model: MarketModel) -> Self:
         """With fewer paths for a contract of many decisions, so that it fits in memory and in a minute."""
         terms = control_problem_of(contract, model.timeline)
-        per_path = len(terms) * (2 * len(terms.prices) + model.prepare(validate=False).n_states)
+        dynamics = narrowed(model.prepare(validate=False), [price.commodity for price in terms.prices])
+        per_path = len(terms) * (2 * len(terms.prices) + dynamics.n_states)
         self.n_fit_paths = min(self.n_fit_paths, max(_FIT_VALUES // per_path, 5 * _LEAST_PATHS))
         self.n_paths = min(self.n_paths, max(_VALUED_DATES // len(terms), 10 * _LEAST_PATHS))
         return self
@@ -87,7 +89,7 @@ class LeastSquaresMonteCarlo(SampledEngine):
 
         if problem.model is not None:
             dynamics = problem.model.prepare(validate=False)
-            if dynamics.tail_index(dynamics.commodity(problem.terms.commodity)) <= 2:
+            if any(dynamics.tail_index(dynamics.commodity(price.commodity)) <= 2 for price in problem.terms.prices):
                 warnings.warn(
                     "p_plus is not above 2, so the spot has infinite variance, and the regressions and the standard "
                     "error may mislead. Use a lighter upper tail, or DynamicProgramming.",
@@ -139,14 +141,14 @@ class LeastSquaresMonteCarlo(SampledEngine):
         factors = None if factors is None else _as_paths("factors", factors)
         if factors is not None and (factors.ndim != 3 or factors.shape[:2] != spot.shape):
             raise ValueError(f"factors must be [{len(spot)}, {len(terms)}, factors], but is {list(factors.shape)}.")
-        if LINKS[form].is_exponential:
-            check_constraint("spot, with form='log',", spot, constraints.positive)
+        if LINKS[form].floor >= 0:
+            check_constraint(f"spot, with form={form!r},", spot, constraints.positive)
         dates = (terms.spot_paid_at, terms.fixed_paid_at)
         discounts = [discount_factors(as_rate(rate, timeline), times).detach().cpu() for times in dates]
         if discounts[0].ndim != 1:
             raise ValueError(f"rate must be one number or one RateCurve, but got {rate!r:.80}.")
         forward = spot.detach().cpu().mean(0, dtype=torch.float64)[:, None]
-        problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], LINKS[form], device=spot.device)
+        problem = ExerciseProblem(terms, forward, discounts[0], discounts[1], [LINKS[form]], device=spot.device)
         n_fit = min(self.n_fit_paths, len(spot) // 2)
         paths = StoredPaths(spot, factors, n_fit, resolve_seed(self.seed))
         with torch.no_grad():

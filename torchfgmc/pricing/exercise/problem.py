@@ -35,6 +35,7 @@ class ExerciseProblem:
     Args:
         forward: ``[times, prices]``.
         spot_discount, discount: ``[times]``, of the two parts of a move's cash, which may be paid on different dates.
+        links: One for each price.
 
     Attributes:
         device: Where results go.
@@ -46,12 +47,15 @@ class ExerciseProblem:
         forward: Tensor,
         spot_discount: Tensor,
         discount: Tensor,
-        form: Link,
+        links: Sequence[Link],
         model: MarketModel | None = None,
         device: torch.device | None = None,
     ) -> None:
         self.device = model.device if model else device or forward.device
-        self.terms, self.forward, self.form, self.model = terms, forward, form, model
+        self.terms = terms
+        self.forward = forward
+        self.links = links
+        self.model = model
         self.spot_discount, self.discount = spot_discount, discount
 
     @staticmethod
@@ -67,7 +71,9 @@ class ExerciseProblem:
             )
         dynamics = model.prepare()
         discounts = dynamics.discount(terms.spot_paid_at), dynamics.discount(terms.fixed_paid_at)
-        return ExerciseProblem(terms, PriceReader(dynamics, terms).expected(), *discounts, dynamics.form, model)
+        reader = PriceReader(dynamics, terms)
+        links = [dynamics.series[commodity].link for commodity in reader.commodities]
+        return ExerciseProblem(terms, reader.expected(), *discounts, links, model)
 
     @cached_property
     def discounts(self) -> np.ndarray:

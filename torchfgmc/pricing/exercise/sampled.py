@@ -1,6 +1,7 @@
 """What the engines that follow a policy along paths share."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
@@ -22,6 +23,7 @@ from torchfgmc.pricing.exercise.sources import PathSource, Sample, SimulatedPath
 from torchfgmc.processes.options import chunks
 from torchfgmc.sampling.uniforms import resolve_seed
 
+_MOVES_FORWARDS = re.compile(r"(^|\.)x0$|forward_curves?\.(.+\.)?shape\.")
 _GROUPS = 16
 _MOST_PATHS_FOR_GREEKS = 20_000
 _MOST_REVENUES = 20_000  # paths whose monthly cash is kept
@@ -51,8 +53,9 @@ class SampledEngine(Engine):
         with torch.no_grad():
             paths = SimulatedPaths(self.placed(model).prepare(), problem.terms, resolve_seed(self.seed))
             policy = self.policy(problem, paths)
-        supported = {"rate", "rate.zero_rates", "x0", *model.curve_parameters()}
-        others = [value for name, value in model.named_parameters().items() if name not in supported]
+        supported = ("rate", "rate.zero_rates", *model.curve_parameters())
+        named = model.named_parameters().items()
+        others = [value for name, value in named if name not in supported and not _MOVES_FORWARDS.search(name)]
         return self.valued(problem, policy, paths, self.n_paths, others)
 
     def parts(self, problem: ExerciseProblem, paths: range) -> Iterator[range]:
@@ -75,7 +78,7 @@ class SampledEngine(Engine):
                 takings = np.zeros_like(gains)
                 for u, price in enumerate(sample.prices):
                     takings += plan.flows[:, u] * price.numpy().T
-                    slope = problem.form.slope(price, forward[:, u]).numpy()
+                    slope = problem.links[u].slope(price, forward[:, u]).numpy()
                     sums[:, 4 + u] += np.einsum("tp,pt->t", plan.flows[:, u], slope)
                 fixed, volume = plan.flows[:, -2], plan.flows[:, -1]
                 for column, values in enumerate((takings, fixed, volume, plan.states[..., 0])):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfgmc.calendars.grids import positions_in, take_columns
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics
+from torchfgmc.market.factor_dynamics import narrowed
 from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.sampling.streams import Stream
 from torchfgmc.sampling.uniforms import Uniforms
@@ -44,6 +45,7 @@ class SimulatedPaths:
     """A model's prices, and its state if that is more than they show and a policy wants it."""
 
     def __init__(self, dynamics: Dynamics, terms: ControlProblem, seed: int) -> None:
+        dynamics = narrowed(dynamics, [price.commodity for price in terms.prices])
         self.reader = PriceReader(dynamics, terms)
         self._seed = seed
         self._wants_more = not terms.sees_round_trip

@@ -31,7 +31,7 @@ class Study:
     ) -> None:
         forward, late, discount = (part.detach() for part in (problem.forward, problem.spot_discount, problem.discount))
         model = problem.model and problem.model.on_host().detached()
-        self.problem = ExerciseProblem(problem.terms, forward, late, discount, problem.form, model)
+        self.problem = ExerciseProblem(problem.terms, forward, late, discount, problem.links, model)
         self._stored, self._n_stored = None if model else paths, n_paths
         self._monthly, self.has_revenue = monthly, monthly is not None
 

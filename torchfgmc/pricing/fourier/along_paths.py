@@ -4,15 +4,14 @@ The factors have independent innovations, so the premium over the forward depend
 the log form is taken for one exponential, which is near enough for a month. The payoff at expiry is exact.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.contracts import European, LinearIndex
 from torchfgmc.market import Dynamics, Forward
-from torchfgmc.market.observation import Observation, deliveries_of
+from torchfgmc.market.factor_dynamics import narrowed
+from torchfgmc.market.observation import Observation, deliveries_of, links_of
 from torchfgmc.pricing.fixings import fixings_of
 from torchfgmc.pricing.fourier.integration import option_values
 from torchfgmc.pricing.fourier.state import State
@@ -30,6 +29,7 @@ class OptionAlongPaths:
     """
 
     def __init__(self, dynamics: Dynamics, option: European, times: Tensor) -> None:
+        dynamics = narrowed(dynamics, [option.underlying.commodity])
         expiry, paid_at = fixings_of(option, dynamics)
         period = deliveries_of(option.underlying, dynamics)
         self.underlying = Forward(expiry.item(), option.underlying.commodity) if period is None else option.underlying
@@ -49,7 +49,8 @@ class OptionAlongPaths:
             raise ValueError(f"An option cannot be priced along these paths: {reason}.")
         self._strike = option.strike.item()
         self._sign = 1.0 if option.kind == "call" else -1.0
-        self._is_log, self._n_before = dynamics.form.is_exponential, n_before
+        (self._link,) = links_of([option.underlying], dynamics)
+        self._n_before = n_before
         self._discount = (dynamics.discount(paid_at) / dynamics.discount(times.clamp(max=expiry.item()))).float()
         if n_before:
             self._deviations, self._time_values = self._tables(dynamics, times[:n_before], expiry)
@@ -58,7 +59,7 @@ class OptionAlongPaths:
         assert dynamics.affine is not None
         seen = Observation(dynamics, self.underlying, expiry)
         factors = dynamics.affine.factors
-        shares = seen.weights.to(dynamics.device) * (seen.forwards.level[0] if self._is_log else 1)
+        shares = seen.weights.to(dynamics.device) * seen.forwards.level[0] ** self._link.elasticity
         weights = [(exposure[0] @ shares / shares.sum()).expand(len(times)) for exposure in seen.forwards.exposures]
         start = dynamics.state_times(times)
         end = dynamics.state_times(expiry).expand(len(times))
@@ -66,8 +67,8 @@ class OptionAlongPaths:
         deviations = torch.stack([one.cumulant(2) for one in increments]).sum(0).sqrt().clamp(min=1e-12)
         nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=dynamics.device)
         distances = _FINEST * nodes.sinh()[:, None] * deviations
-        centres = dynamics.form.centre(factors, weights, start, end)
-        if self._is_log:
+        centres = self._link.centre(factors, weights, start, end)
+        if not self._link.is_linear:
             strikes, forward = distances.clamp(max=10).exp(), 1.0
             state = State(increments, (-centres).exp()[None], torch.ones_like(centres)[None])
         else:
@@ -85,11 +86,11 @@ class OptionAlongPaths:
         fixed = torch.cat([before, forwards[:, count : count + 1].expand(-1, forwards.shape[1] - count)], 1)
         prices = torch.relu(self._sign * (fixed - self._strike))
         if count:
-            distance = math.log(max(self._strike, 1e-30)) - before.log() if self._is_log else self._strike - before
+            distance = self._link.scaled(max(self._strike, self._link.floor + 1e-30)) - self._link.scaled(before)
             place = torch.asinh(distance / (_FINEST * self._deviations.to(before))) / _REACH
             place = ((place + 1) * (_NODES - 1) / 2).clamp(0, _NODES - 1.001).T
             left = place.long()
             table = self._time_values.to(before)
             time_value = torch.lerp(table.gather(1, left), table.gather(1, left + 1), place - left).T
-            prices[:, :count] += time_value * before if self._is_log else time_value
+            prices[:, :count] += time_value * before**self._link.elasticity
         return prices * self._discount.to(prices)

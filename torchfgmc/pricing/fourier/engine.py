@@ -12,7 +12,8 @@ from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract, LinearIndex, PathContract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import Dynamics, MarketModel, Underlying
-from torchfgmc.market.observation import Observation, deliveries_of
+from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
+from torchfgmc.market.observation import Observation, deliveries_of, links_of
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian, shifted_curve
 from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, device_name, headline
@@ -112,6 +113,7 @@ def index_value(
     index: LinearIndex, underlyings: Sequence[Underlying], fixings: Fixings, dynamics: Dynamics, tolerance: float
 ) -> IndexValue:
     """Of an option that meets no obstacle."""
+    dynamics = narrowed(dynamics, [one.commodity for one in underlyings])
     discount = dynamics.discount(fixings.paid_at).movedim(-1, 0)
 
     def present(values: Tensor) -> Tensor:
@@ -139,8 +141,9 @@ def index_value(
 def _basket_period(underlying: Underlying, dynamics: Dynamics) -> Deliveries | None:
     """A future's deliveries, unless its price is an increasing function of one number, which is priced exactly."""
     period = deliveries_of(underlying, dynamics)
-    if period is None or len(period.starts) == 1 or not dynamics.form.is_exponential:
+    if period is None or len(period.starts) == 1 or links_of([underlying], dynamics)[0].is_linear:
         return None
+    dynamics = narrowed(dynamics, [underlying.commodity])
     loading, *others = dynamics.loadings(period.starts, dynamics.commodity(underlying.commodity))
     keeps_its_sign = bool(((loading > 0).all(-1) | (loading < 0).all(-1)).all())
     return None if keeps_its_sign and not others else period
@@ -166,14 +169,17 @@ def _obstacle_to(contract: PathContract, dynamics: Dynamics) -> str | None:
 def index_obstacle(
     index: LinearIndex, underlyings: Sequence[Underlying], fixings: Fixings, dynamics: Dynamics
 ) -> str | None:
-    if dynamics.affine is None:
-        return "the model's prices depend on more than a weighted sum of its factors"
+    if reason := why_not_affine(narrowed(dynamics, [one.commodity for one in underlyings])):
+        return reason
+    link, *others = links_of(underlyings, dynamics)
+    if any(other is not link for other in others):
+        return "its prices have different forms"
     periods = [one for item in underlyings if (one := deliveries_of(item, dynamics)) is not None]
     is_delivering = any(fixings.times[-1] > one.starts[0] for one in periods)
     has_periods = any(len(one.starts) > 1 or one.fixed for one in periods)
     if is_delivering and len(fixings.paid_at) > 1:
         return "it runs into its underlying's delivery"
-    if not dynamics.form.is_exponential:
+    if link.is_linear:
         return None
     if index.average == "arithmetic" or (index.average and (has_periods or len(underlyings) > 1)):
         return "it sums exponentials of several states"

@@ -39,7 +39,7 @@ def state_of(index: LinearIndex, seen: Sequence[Observation], dynamics: Dynamics
     assert affine is not None
     if index.average is not None or any((one.read_at < times[:, None]).any() for one in seen):
         return _over_a_path(index, seen, dynamics, affine)
-    if not dynamics.form.is_exponential:
+    if seen[0].forwards.link.is_linear:
         return _of_a_sum(index, seen, affine, times)
     if len(seen) == 2:
         return _of_an_exchange(index, seen, affine, times)
@@ -81,6 +81,7 @@ def _of_exponentials(seen: Observation, affine: Affine, times: Tensor) -> State:
 
 def _over_a_path(index: LinearIndex, seen: Sequence[Observation], dynamics: Dynamics, affine: Affine) -> State:
     """One payment, on a mean of prices (or of their logs) that are fixed at several times."""
+    link = seen[0].forwards.link
     ends = merge_grids([one.read_at for one in seen])
     starts = torch.cat([ends.new_zeros(1), ends[:-1]])
     count = len(seen[0].times) + index.n_past
@@ -90,7 +91,7 @@ def _over_a_path(index: LinearIndex, seen: Sequence[Observation], dynamics: Dyna
         on_grid = shock.new_zeros(*dynamics.batch_shape, len(ends))
         for one, leg in zip(seen, index.weights, strict=True):
             exposure = one.forwards.exposures[i]
-            if not dynamics.form.is_exponential:
+            if link.is_linear:
                 exposure = exposure * leg * one.weights.to(exposure)
             columns = positions_in(ends, one.read_at).flatten().to(dynamics.device)
             on_grid = on_grid.index_add(-1, columns, exposure.flatten(-2) / count)
@@ -103,9 +104,9 @@ def _over_a_path(index: LinearIndex, seen: Sequence[Observation], dynamics: Dyna
         shock = shock + carried * start
 
     at_zero = index.of([one.fixed + _over_deliveries(one, one.forwards.level) for one in seen])[..., 0]
-    scale = dynamics.form.moved(at_zero, shock).reshape(1, -1)
+    scale = link.moved(at_zero, shock).reshape(1, -1)
     increments = affine.factors.increments(starts[:, None], ends[:, None], weights)
-    return State(increments, scale, torch.ones_like(scale) if dynamics.form.is_exponential else None)
+    return State(increments, scale, None if link.is_linear else torch.ones_like(scale))
 
 
 def _since_today(

@@ -12,6 +12,8 @@ from torchfgmc._common.parameters import CPU
 from torchfgmc.contracts import LinearIndex
 from torchfgmc.contracts.base import Holding
 from torchfgmc.market import Dynamics
+from torchfgmc.market.factor_dynamics import narrowed
+from torchfgmc.market.observation import links_of
 from torchfgmc.pricing.fourier.engine import index_obstacle, index_value
 from torchfgmc.pricing.gradients import SmoothedStep
 from torchfgmc.pricing.monte_carlo.means import Means, is_on_a_mean
@@ -35,6 +37,7 @@ class Estimator:
     def __init__(self, holding: Holding, dynamics: Dynamics, settings: Settings, n_paths: int) -> None:
         self._settings, device = settings, dynamics.path_device
         self._n_paths = n_paths
+        dynamics = narrowed(dynamics, [one.commodity for part in holding.contracts for one in part.underlyings])
         self.valuation = valuation = Valuation(holding.contracts, dynamics)
         valuation.bound_heavy_tails()
         self.sampler = dynamics.sampler(valuation.grid, settings.tolerance, settings.method)
@@ -86,7 +89,8 @@ class Estimator:
         twins: list[Position | None] = []
         values, reason = [], "there is none"
         for position, width in zip(self.valuation.positions, self.valuation.widths, strict=True):
-            twin = _geometric_twin(position) if dynamics.form.is_exponential else None
+            is_positive = all(link.floor >= 0 for link in links_of(position.contract.underlyings, dynamics))
+            twin = _geometric_twin(position) if is_positive else None
             terms = position.contract.underlyings, position.fixings, dynamics
             if twin is not None and (obstacle := index_obstacle(twin, *terms)):
                 twin = None

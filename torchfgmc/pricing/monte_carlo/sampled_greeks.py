@@ -136,21 +136,15 @@ class SampledGreeks:
         shift, *shifted = rungs[int(chosen)]
         variants = [Means.of(one.valuation, one.readout) for one in shifted]
         readout = means.readout
-        level = means.readout.level.detach()
-        weights: Any = readout.sums
         levels = torch.cat([one.readout.level for one in variants if one])
-        added = torch.zeros(2, dtype=level.dtype, device=CPU)
-        if readout.is_exponential:
-            readout = readout._replace(sums=torch.cat([weights, weights * levels / level]))
-        else:
-            added = (levels - level) @ weights[0]
+        readout, added = readout.with_sums_at(levels)
 
         def sums(replicate: int, paths: range) -> Tensor:
             totals: Any = estimator.read(readout, replicate, paths, first_order=True)
             payoffs = means.payoffs(totals[:, :1])
             slopes = self._slopes(payoffs)
             with torch.no_grad():
-                moved = totals[:, 1:] if readout.is_exponential else totals + added
+                moved = totals[:, -len(added) :] + added
                 up, down = (one.payoffs(moved[:, i, None]).sum() for i, one in enumerate(variants) if one)
                 moments = self._base.moments(payoffs)
                 gamma = (
@@ -178,8 +172,7 @@ class SampledGreeks:
         curve = self._model.curves[commodity].prices
         spread = torch.stack([prices.std(-2).mean(-1) for prices in self._pilot_prices.values()]).amin(0).cpu()
         widest = (self._share * spread).maximum(1e-6 * curve.abs().amax(-1)).clamp(min=1e-12)
-        if self._dynamics.form.is_exponential:
-            widest = widest.minimum(curve.amin(-1) / 4)
+        widest = widest.minimum((curve.amin(-1) - self._dynamics.series[commodity].link.floor) / 4)
         n_payments = sum(position.discount.shape[-1] for position in self._base.valuation.positions)
         chosen = torch.zeros((), dtype=torch.long, device=CPU)
         rungs = []
