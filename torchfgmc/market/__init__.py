@@ -4,6 +4,7 @@ from torchfgmc.market.curves import ForwardCurve, QuotedCurve, RateCurve, Shaped
 from torchfgmc.market.day_ahead import DayAheadModel
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.indices import MonthlyIndex
+from torchfgmc.market.joint_model import JointModel
 from torchfgmc.market.model import MarketModel
 from torchfgmc.market.multi_commodity import MultiCommodityModel
 from torchfgmc.market.paths import MarketPaths
@@ -17,6 +18,7 @@ __all__ = [
     "Forward",
     "ForwardCurve",
     "Future",
+    "JointModel",
     "MarketModel",
     "MarketPaths",
     "MonthlyIndex",
