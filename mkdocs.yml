@@ -29,7 +29,7 @@ plugins:
 nav:
   - Start here: index.md
   - Tutorials: [tutorial-gas.md, tutorial-power.md, tutorial-lightning.md, choosing.md]
-  - Models: [processes.md, simulation.md, markets.md, seasons.md, calendar.md, curves.md]
+  - Models: [processes.md, simulation.md, markets.md, several-commodities.md, seasons.md, calendar.md, curves.md, marks.md]
   - Pricing: [pricing.md, greeks.md, swing-and-storage.md, batteries-and-plants.md]
   - Fitting: [reading.md, calibration.md, daily-prices.md, day-ahead.md, fitting-futures.md, fitting-options.md]
   - Learning: [training.md, hedging.md, real-prices.md, surrogates.md]
