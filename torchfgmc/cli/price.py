@@ -2,17 +2,13 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import torch
-
-from torchfgmc._common.parameters import as_device
 from torchfgmc._common.plots import check_figure_path
 from torchfgmc.cli import price_figures as rows
 from torchfgmc.cli.models import CURVE_HELP, files_named
 from torchfgmc.cli.parsing import parse
+from torchfgmc.cli.ranks import joined_ranks
 from torchfgmc.cli.tables import show
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing import Engine, MonteCarlo, greeks, risk
@@ -58,7 +54,7 @@ def run(argv: list[str]) -> None:
     if isinstance(engine, MonteCarlo):
         engine.progress = True
 
-    with _ranks(config.device or engine.device) as (rank, device):
+    with joined_ranks(config.device or engine.device) as (rank, device):
         if device is not None:
             model, engine.device = model.to(device), str(device)
         result: Any = engine.price(contract, model)
@@ -142,28 +138,3 @@ class _Report:
         from torchfgmc.io.table_file import write_table
 
         write_table({name: pd.DataFrame(table).dropna(axis=1, how="all") for name, table in self.sheets.items()}, path)
-
-
-@contextmanager
-def _ranks(name: str | None) -> Iterator[tuple[int, torch.device | None]]:
-    """Join torchrun's process group, if it started us."""
-    is_alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
-    if not is_alone and name in ("cuda", "cuda:0"):
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    device = None if name is None else as_device(name)
-    if is_alone:
-        yield 0, device
-        return
-    if is_cuda := device is not None and device.type == "cuda":
-        torch.cuda.set_device(device)
-    results = os.dup(1)
-    os.dup2(2, 1)  # some versions of gloo greet on standard output, which would spoil the JSON
-    try:
-        torch.distributed.init_process_group("nccl" if is_cuda else "gloo")
-    finally:
-        os.dup2(results, 1)
-        os.close(results)
-    try:
-        yield torch.distributed.get_rank(), device
-    finally:
-        torch.distributed.destroy_process_group()
