@@ -35,7 +35,8 @@ def is_plain_date(time: Any) -> bool:
 
 def listed(times: Any) -> list[Any]:
     """One time or several, but not a rule, as a list."""
-    return list(times) if isinstance(times, list | tuple | range) or getattr(times, "ndim", 0) else [times]
+    are_several = isinstance(times, list | tuple | range) or getattr(times, "ndim", 0) > 0
+    return list(times) if are_several else [times]
 
 
 def are_midnights(years: Tensor, timeline: Timeline) -> bool:

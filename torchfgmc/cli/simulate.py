@@ -57,7 +57,8 @@ def run(argv: list[str]) -> None:
 
     dtype = getattr(torch, config.dtype)
     chunks = (
-        one.cpu().to(dtype) for one in model.simulate_chunks(times, n_paths, seed, dtype=dtype, device=config.device)
+        one.cpu().to(dtype)
+        for one in model.simulate_chunks(config.times, n_paths, seed, dtype=dtype, device=config.device)
     )
     first = next(chunks)
     write_paths(output, header, _counted(chain([first], chunks), n_paths))

@@ -1,9 +1,11 @@
 """What every contract has in common."""
 
+import copy
 import inspect
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -153,6 +155,26 @@ class PathContract(Contract, ABC):
 
     def as_holding(self) -> Holding:
         return Holding([self], torch.ones(1, dtype=torch.float64, device="cpu"))
+
+    def as_of(self, timeline: Timeline) -> "PathContract":
+        """What is left of it on the valuation date. A warning says so if that leaves out something that matters."""
+        if getattr(self.times, "period", None) is None or (self.pays_each_time and self.payment_date is None):
+            return self
+        first = timeline.with_past(self.times)[0].item()
+        if first < 0:
+            lost = "what they are still to pay" if self.pays_each_time else "whatever happened at them"
+            warnings.warn(
+                f"The {type(self).__name__} began on {timeline.describe(first)}, before the valuation date. Its past "
+                f"fixings are left out, and so is {lost}.",
+                stacklevel=2,
+            )
+        return self
+
+    def with_attributes(self, **attributes: Any) -> Self:
+        """A copy that is neither checked nor built again."""
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
     @property
     def declarations(self) -> Declarations:

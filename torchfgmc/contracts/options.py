@@ -1,17 +1,21 @@
 """European and Asian options, and strips of them."""
 
-from collections.abc import Sequence
-from typing import Literal
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_finite, check_choice
+from torchfgmc._common.checks import as_finite, check_choice, has_dated_index
 from torchfgmc._common.parameters import Value
-from torchfgmc.calendars.dates import Time, Times
+from torchfgmc.calendars.dates import Time, Times, has_dates
 from torchfgmc.calendars.payments import Payment
-from torchfgmc.contracts.base import Option, check_one_time
+from torchfgmc.calendars.series import as_series
+from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.contracts.base import Option, PathContract, check_one_time
 from torchfgmc.contracts.index import Declarations, Kind, LinearIndex
+from torchfgmc.contracts.past import Settled, progress_by_count, progress_by_date
 from torchfgmc.market.underlyings import Underlying
 
 
@@ -89,8 +93,6 @@ class OptionStrip(Option):
 class Asian(Option):
     """A call or put on the mean of the fixings, paid at the last of ``times``.
 
-    ``past_fixings`` are prices already fixed, which count in the mean beside those at ``times``.
-
     A call pays max(mean - strike, 0).
 
     Args:
@@ -98,7 +100,9 @@ class Asian(Option):
         times: Increasing years or dates, or a ``Schedule``.
         kind: 'call' or 'put'.
         average: 'arithmetic' or 'geometric'.
-        past_fixings: A list of prices.
+        past_fixings: The prices already fixed. A Series or mapping by date is read at those of ``times`` that are
+            past, so it may be a whole history. A list has one for each of them, or comes on top of times that are all
+            to come.
         underlying: A ``Spot``, a ``Forward`` or a ``Future``; by default, the spot.
         payment_date: A later time, or a ``PaymentLag``. By default it pays at the fixing.
 
@@ -113,7 +117,7 @@ class Asian(Option):
         times: Times,
         kind: Kind = "call",
         average: Literal["arithmetic", "geometric"] = "arithmetic",
-        past_fixings: list[float] | Tensor | None = None,
+        past_fixings: list[float] | Tensor | Mapping[Time, float] | None = None,
         underlying: Underlying | None = None,
         *,
         payment_date: Payment = None,
@@ -121,14 +125,42 @@ class Asian(Option):
         super().__init__(strike, kind, payment_date)
         check_choice("average", average, ("arithmetic", "geometric"))
         self.set_fixings(times, [underlying])
-        allowed = constraints.positive if average == "geometric" else constraints.real
-        self.past_fixings = as_finite("past_fixings", [] if past_fixings is None else past_fixings, allowed).flatten()
         self.average, self.underlying = average, self.underlyings[0]
+        self.past_fixings: Any
+        self._by_date = None
+        if isinstance(past_fixings, Mapping) or has_dated_index(past_fixings):
+            self._by_date = as_series("past_fixings", past_fixings)
+            self._fixed = as_finite("past_fixings", self._by_date.to_numpy(copy=True))
+            self.past_fixings = dict(self._by_date.items())
+        else:
+            self.past_fixings = self._fixed = self._checked([] if past_fixings is None else past_fixings)
+
+    def _checked(self, prices: Any) -> Tensor:
+        allowed = constraints.positive if self.average == "geometric" else constraints.real
+        return as_finite("past_fixings", prices, allowed).flatten()
+
+    def as_of(self, timeline: Timeline) -> PathContract:
+        if self._by_date is not None:
+            fixed, to_come = progress_by_date(self._by_date, self.times, timeline)
+        elif has_dates(self.times):
+            fixed, to_come = progress_by_count(self._fixed, self.times, timeline)
+        else:
+            return self
+        fixed = self._checked(fixed)
+        if len(to_come):
+            return self.with_attributes(times=to_come, past_fixings=fixed, _fixed=fixed, _by_date=None)
+        before_the_last = self.with_attributes(times=0.0, past_fixings=fixed[:-1], _fixed=fixed[:-1], _by_date=None)
+        return Settled(before_the_last.payments_on([fixed[-1:]]), self, timeline)
 
     def _mean(self) -> LinearIndex:
-        return LinearIndex(self.strike, self.kind, average=self.average, past=self.past_fixings)
+        return LinearIndex(self.strike, self.kind, average=self.average, past=self._fixed)
 
     def index_of(self, prices: Sequence[Tensor]) -> Tensor:
+        if self._by_date is not None and has_dates(self.times):
+            warnings.warn(
+                "Without a valuation date, all of past_fixings count, whatever their dates. Use torchfgmc.price.",
+                stacklevel=2,
+            )
         return self._mean().of(prices)
 
     def declare(self) -> Declarations:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfgmc._common.parameters import CPU
+from torchfgmc.calendars.dates import Times
 from torchfgmc.market import MarketModel
 from torchfgmc.market.links import scaled_columns
 from torchfgmc.sampling.streams import Stream
@@ -76,9 +77,10 @@ class StateFilter(nn.Module):
 class SpotFilter:
     """The state of a model at some times, from its spot prices there alone."""
 
-    def __init__(self, model: MarketModel, times: Tensor) -> None:
+    def __init__(self, model: MarketModel, times: Times) -> None:
         self._links = [series.link for series in model.prepare(validate=False).series]
-        pilot = model.simulate_market(times, max(min(_MOST_PATHS, 2**22 // len(times)), 512), 0, stream=Stream.FITTING)
+        n_paths = max(min(_MOST_PATHS, 2**22 // len(model.timeline.grid(times))), 512)
+        pilot = model.simulate_market(times, n_paths, 0, stream=Stream.FITTING)
         self._filter = StateFilter(self._seen(pilot.spot), pilot.factors)
 
     def _seen(self, spot: Tensor) -> Tensor:

@@ -192,7 +192,7 @@ class MarketModel(Parameterized, ABC):
         copies = dynamics.n_states * (1 + with_factors) + 2 * (len(self.commodities) + len(instruments))
         size, parts = chunks(paths, options.chunk_size, batch.numel() * len(grid))
         check_paths_fit((*batch, size, len(grid)), options.dtype, dynamics.result_device, copies)
-        make = PathMaker(dynamics, grid, instruments, with_factors, options.tolerance, options.method)
+        make = PathMaker(dynamics, grid, instruments, with_factors, options.tolerance, options.method, times)
 
         def simulate(part: range) -> MarketPaths:
             own = [start.narrow(-1, part.start - paths.start, len(part)) for start in starts]

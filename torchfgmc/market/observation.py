@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import check_memory
+from torchfgmc.calendars.days import is_plain_date
 from torchfgmc.calendars.grids import SAME_TIME, positions_in
 from torchfgmc.calendars.timeline import DAY
+from torchfgmc.market.days import DayMean, DayObservation, day_mean
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.links import Link
-from torchfgmc.market.underlyings import Deliveries, Underlying
+from torchfgmc.market.underlyings import Deliveries, Forward, Underlying
 from torchfgmc.sampling.program import Readout
 
 _BYTES_A_FORWARD = 400.0
@@ -24,6 +26,9 @@ def deliveries_of(underlying: Underlying, dynamics: Dynamics) -> Deliveries | No
     commodity = dynamics.commodity(underlying.commodity)
     timeline = dynamics.series[commodity].timeline
     coarse = underlying.deliveries(timeline, DAY)
+    is_a_day = isinstance(underlying, Forward) and is_plain_date(underlying.maturity)
+    if coarse is not None and is_a_day and (mean := day_mean(dynamics, coarse.starts, underlying.commodity)):
+        return mean.deliveries_on(coarse.starts, dynamics.timeline)[0]
     if coarse is None or not coarse.lengths.any():
         return coarse
     start = coarse.starts[0].item()
@@ -112,3 +117,13 @@ class Observation:
             running = torch.nn.functional.pad((spots * self.weights[:most].to(spots)).cumsum(-1), (1, 0))
             prices = prices + running[..., self._n_past.to(running.device)]
         return prices + self.fixed if self.fixed else prices
+
+
+Observed = Observation | DayObservation
+
+
+def observe(dynamics: Dynamics, underlying: Underlying, times: Tensor) -> Observed:
+    """An underlying that may be a day's base price."""
+    if isinstance(underlying, DayMean):
+        return DayObservation(dynamics, underlying, times)
+    return Observation(dynamics, underlying, times)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.parameters import delivered
+from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
+from torchfgmc.market.days import by_the_day
 from torchfgmc.market.dynamics import Dynamics
-from torchfgmc.market.observation import Observation
+from torchfgmc.market.observation import Observation, observe
 from torchfgmc.market.underlyings import Spot, Underlying
 from torchfgmc.processes.sampler import read_prices
 from torchfgmc.sampling.backends import Backend
@@ -40,7 +42,11 @@ class MarketPaths(NamedTuple):
 
 
 class PathMaker:
-    """Set up once for a model and times, then makes any range of paths."""
+    """Set up once for a model and times, then makes any range of paths.
+
+    Args:
+        written: The times as a user gave them. If they are days, the spot is each day's base price.
+    """
 
     def __init__(
         self,
@@ -50,12 +56,16 @@ class PathMaker:
         with_factors: bool = False,
         tolerance: float = DEFAULT_TOLERANCE,
         method: Method | None = None,
+        written: Times | Time | None = None,
     ) -> None:
         self._device = dynamics.result_device
         self._times = times
         self._with_factors = with_factors
         self._has_names = bool(dynamics.commodities)
-        self._spots = [Observation(dynamics, Spot(name), times) for name in dynamics.commodities or [None]]
+        spots: Sequence[Underlying] = [Spot(name) for name in dynamics.commodities or [None]]
+        if written is not None:
+            spots, times = by_the_day(spots, written, times, dynamics)
+        self._spots = [observe(dynamics, spot, times) for spot in spots]
         self._forwards = [Observation(dynamics, instrument, times) for instrument in instruments]
         grid = merge_grids([seen.read_at for seen in (*self._spots, *self._forwards)])
         self._sampler = dynamics.sampler(grid, tolerance, method)

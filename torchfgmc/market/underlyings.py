@@ -11,6 +11,7 @@ from torch.distributions import constraints
 from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_count, as_number, check_choice
 from torchfgmc.calendars.dates import Time
+from torchfgmc.calendars.days import is_plain_date
 from torchfgmc.calendars.labels import delivery_period, needs_today
 from torchfgmc.calendars.periods import LENGTHS, Every, Load, check_load, equal_parts, parts_of
 from torchfgmc.calendars.timeline import DAY, QUARTER_HOUR, Timeline
@@ -79,7 +80,7 @@ class Forward(Underlying):
     """F(t, T), the price for delivery at ``maturity`` (years or a date). After that it stays at the spot of then.
 
     Args:
-        maturity: In years, or a date.
+        maturity: In years, or a date. Where prices vary within the day, a date without a time of day is all of it.
         commodity: Which price of a ``MultiCommodityModel``.
 
     >>> Forward(0.5)
@@ -94,6 +95,9 @@ class Forward(Underlying):
         if len(years) != 1:
             raise ValueError(f"A Forward has one maturity, but got {self.maturity!r:.80}. For a period, use a Future.")
         return Deliveries(years, torch.zeros_like(years), torch.ones_like(years))
+
+    def key(self, timeline: Timeline) -> Hashable:
+        return super().key(timeline), is_plain_date(self.maturity)
 
 
 class Future(Underlying):

@@ -13,8 +13,8 @@ from torchfgmc.contracts import LinearIndex, PathContract
 from torchfgmc.contracts.base import Step, unit_step
 from torchfgmc.contracts.index import moneyness
 from torchfgmc.market import Dynamics
-from torchfgmc.market.observation import Observation
-from torchfgmc.pricing.fixings import Fixings, fixings_of
+from torchfgmc.market.observation import observe
+from torchfgmc.pricing.fixings import Fixings, fixings_of, under_model
 from torchfgmc.pricing.gradients import WithoutGradient
 from torchfgmc.sampling.program import Readout
 
@@ -61,6 +61,7 @@ class Valuation:
 
     def __init__(self, contracts: Sequence[PathContract], dynamics: Dynamics):
         self.dynamics = dynamics
+        contracts = under_model(contracts, dynamics)
         fixings = [fixings_of(contract, dynamics) for contract in contracts]
         keys = [[item.key(dynamics.timeline) for item in contract.underlyings] for contract in contracts]
         underlyings = {}
@@ -69,7 +70,7 @@ class Valuation:
             for key, underlying in zip(own_keys, contract.underlyings, strict=True):
                 underlyings[key] = underlying
                 wanted.setdefault(key, []).append(own.times)
-        self.observations = {key: Observation(dynamics, underlyings[key], merge_grids(wanted[key])) for key in wanted}
+        self.observations = {key: observe(dynamics, underlyings[key], merge_grids(wanted[key])) for key in wanted}
         needed = [seen.read_at for seen in self.observations.values()]
         others = dynamics.state_times(merge_grids([own.times for own in fixings]))
         self.grid = merge_grids([*needed, others])

@@ -39,7 +39,7 @@ class ExerciseContract(Contract, ABC):
                 stacklevel=2,
             )
         problem = self.control_problem_at(decisions)
-        return dataclasses.replace(problem, schedule=self.times)
+        return dataclasses.replace(problem, name=type(self).__name__, schedule=self.times)
 
     def _assumed_of_the_past(self, decisions: Decisions) -> str | None:
         """What is taken for granted about the times that are left out, and the term that would settle it."""

@@ -74,6 +74,7 @@ class PathDataModule(NumberedDataModule):
         self.model = model.detached()
         dynamics = self.model.prepare()
         self.times = dynamics.grid(times)
+        self._written = times
         self._n_states = dynamics.n_states
         self.instruments = list(instruments or [])
         self.factors = factors
@@ -106,7 +107,7 @@ class PathDataModule(NumberedDataModule):
                 models = [self.ranges.model_at(point) for point in values]
             placed = [model.to(device) for model in models]
             handed = values if self.parameters else None
-            self._sources[key] = PathSource(placed, self.times, self.instruments, self.factors, handed)
+            self._sources[key] = PathSource(placed, self.times, self.instruments, self.factors, handed, self._written)
         return self._sources[key]
 
     def batch(self, split: str, number: int) -> MarketPaths:

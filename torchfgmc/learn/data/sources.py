@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.dates import Times
 from torchfgmc.learn.instruments import Instrument, InstrumentPrices
 from torchfgmc.market import MarketModel, MarketPaths
 from torchfgmc.market.paths import PathMaker
@@ -25,11 +26,13 @@ class PathSource:
         instruments: Sequence[Instrument],
         with_factors: bool,
         parameters: Tensor | None = None,
+        written: Times | None = None,
     ) -> None:
         self._parameters, self._makers = parameters, []
         for dynamics in (model.prepare() for model in models):
             prices = InstrumentPrices(dynamics, instruments, times)
-            self._makers.append((PathMaker(dynamics, times, prices.underlyings, with_factors), prices))
+            make = PathMaker(dynamics, times, prices.underlyings, with_factors, written=written)
+            self._makers.append((make, prices))
 
     def __call__(self, uniforms: Uniforms, paths: range, dtype: torch.dtype) -> MarketPaths:
         count, parts = len(self._makers), []

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import float64_device
 from torchfgmc.calendars.grids import merge_grids, unrounded
+from torchfgmc.calendars.timeline import DAY
 from torchfgmc.contracts.control import LevelProblem
 from torchfgmc.contracts.exercise import ExerciseContract
 from torchfgmc.io.spec import from_spec
@@ -18,6 +19,7 @@ from torchfgmc.learn.data.sources import as_paths, held_out
 from torchfgmc.learn.exercise.evaluation import Run, evaluate
 from torchfgmc.learn.inference import SpotFilter
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
+from torchfgmc.market.days import DayMean, DayObservation, spot_times
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 
 _OVERSHOOT = 0.02  # lets a target reach its bounds at a finite output
@@ -75,6 +77,12 @@ class ExercisePolicy(TrainedModule):
         self._terms, dynamics = terms, self.market.prepare()
         self._commodity = dynamics.commodity(terms.commodity)
         self._spot = dynamics.forwards(terms.times[:, None], terms.times[:, None], self._commodity)
+        price = terms.prices[0]
+        self._days = DayObservation(dynamics, price, terms.times) if isinstance(price, DayMean) else None
+        self.spot_times = spot_times(terms.prices, terms.times, dynamics)
+        self._written: Any = terms.times  # as simulate needs them, to give base prices for days
+        if self._days is not None:
+            self._written = dynamics.timeline.stamps(terms.times) if dynamics.timeline.origin else contract.times
         self._placed: dict[Any, tuple[LevelProblem, Tensor, Tensor]] = {}
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
         prices = problem.forward[:, 0] * problem.discount
@@ -116,7 +124,7 @@ class ExercisePolicy(TrainedModule):
     ) -> PathDataModule:
         """Paths of the model at the times that the contract needs. The keywords are those of ``PathDataModule``."""
         return PathDataModule(
-            self.market, self._problem.terms.times, batch_size, steps_per_epoch, seed, num_workers,
+            self.market, self._written, batch_size, steps_per_epoch, seed, num_workers,
             val_steps, test_steps, instruments, factors=True, dtype=dtype,
             persistent_workers=persistent_workers, pin_memory=pin_memory,
         )  # fmt: skip
@@ -136,8 +144,21 @@ class ExercisePolicy(TrainedModule):
 
     def _factors(self, paths: MarketPaths) -> Tensor:
         """The batch's own if they give its spot under this model, and else what the spot so far shows of them."""
-        if paths.factors.shape[1:] == self.centre.shape:
-            own = self._spot.single(paths.factors[:8].cpu().double().unbind(-1))
+        has_factors = paths.factors.shape[1:] == self.centre.shape
+        if self._days is not None and not self._days.is_known_at_once:
+            if not has_factors:
+                raise ValueError(
+                    "Under this model a day's base price is known only at its end, after the decision. Give the batch "
+                    "the factors at the start of each day, as policy.datamodule() does."
+                )
+            return paths.factors
+        if has_factors:
+            states = paths.factors[:8].cpu().double().unbind(-1)
+            own = (
+                self._spot.single(states)
+                if self._days is None
+                else self._days(states, self._days.read_at[:, 0].clone())
+            )
             given = self._spot_in(paths)[:8].cpu()
             if (own - given).abs().max() <= 1e-4 * given.abs().max():
                 return paths.factors
@@ -145,7 +166,7 @@ class ExercisePolicy(TrainedModule):
 
     @cached_property
     def _from_spot(self) -> SpotFilter:
-        return SpotFilter(self.market, self.times)
+        return SpotFilter(self.market, self._written)
 
     def _spot_in(self, paths: MarketPaths) -> Tensor:
         return paths.spot[..., self._commodity] if self.market.commodities else paths.spot
@@ -161,7 +182,14 @@ class ExercisePolicy(TrainedModule):
             )
         if len(columns) == len(times):
             return paths
-        return MarketPaths(self.times, *(part[:, columns.to(part.device)] for part in paths[1:]))
+        own = MarketPaths(self.times, *(part[:, columns.to(part.device)] for part in paths[1:]))
+        if self._days is None or times.diff().min() > 0.9 * DAY:
+            return own
+        hours = torch.searchsorted(times, self._days.maturities - 1e-6).clamp(max=len(times) - 1)
+        if (times[hours] - self._days.maturities).abs().max() > 1e-6:
+            raise ValueError("The paths must have a base price for each day, or the spot at all of policy.spot_times.")
+        by_hour = paths.spot[:, hours.to(paths.spot.device)]
+        return own._replace(spot=torch.einsum("pdh...,dh->pd...", by_hour, self._days.weights.to(by_hour)))
 
     def run(self, batch: MarketPaths) -> Run:
         """Each path's discounted ``cash``, and its ``levels`` from the start on, ``[paths, times + 1]``.
@@ -200,7 +228,7 @@ class ExercisePolicy(TrainedModule):
         """A history of spot prices cut into ``paths`` at the contract's times, scaled to start as the model does."""
         from torchfgmc.learn.windows import Layout, cut  # loads pandas
 
-        grid = merge_grids([self.times.new_zeros(1), self.times])
+        grid = merge_grids([self.times.new_zeros(1), self.spot_times])
         return cut(history, Layout(self.market.prepare(), grid, needs_spot=True, first_price=1.0), every)
 
     def evaluate(self, datamodule: Any) -> Evaluation:

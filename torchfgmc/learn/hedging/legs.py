@@ -1,6 +1,7 @@
 """One contract of what is hedged, read off prices."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,8 +9,10 @@ from torch import Tensor, nn
 from torchfgmc.calendars.grids import SAME_TIME, positions_in
 from torchfgmc.contracts import PathContract
 from torchfgmc.learn.base import keep
+from torchfgmc.learn.days import DayMeans
 from torchfgmc.market import Dynamics, MarketPaths, Underlying
-from torchfgmc.market.observation import Observation, deliveries_of
+from torchfgmc.market.days import DayMean, DayObservation
+from torchfgmc.market.observation import deliveries_of, observe
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.fixings import Fixings
 
@@ -54,36 +57,44 @@ class Leg(nn.Module):
         self._columns = [columns.get(one.key(timeline)) for one in contract.underlyings]
         self._has_names = bool(dynamics.commodities)
 
+        # A base price is the mean of its day's hours, and may be known only at the last of them.
+        self._days: Any = nn.ModuleDict()
+        known_at = fixings.times
         # The mean of a spot's fixings is a future on them: one that is quoted, or else the model's.
         self._twins, self._to_come, starts = [], [], []
-        for underlying, commodity, column in zip(contract.underlyings, self._commodities, self._columns, strict=True):
-            alike = (i for i, one in stand_ins.items() if dynamics.commodity(one.commodity) == commodity)
-            twin = next((i for i in alike if _delivers_at(deliveries_of(stand_ins[i], dynamics), fixings.times)), None)
-            self._twins.append(twin)
-            is_modelled = column is None and twin is None
+        for i, (underlying, commodity) in enumerate(zip(contract.underlyings, self._commodities, strict=True)):
             then = fixings.times[None]
+            if isinstance(underlying, DayMean):
+                day = DayObservation(dynamics, underlying, fixings.times)
+                self._days[str(i)] = DayMeans(day, grid)
+                then = day.maturities.reshape(1, -1)
+                known_at = known_at if day.is_known_at_once else torch.maximum(known_at, day.maturities[:, -1])
+            alike = (j for j, one in stand_ins.items() if dynamics.commodity(one.commodity) == commodity)
+            twin = next((j for j in alike if _delivers_at(deliveries_of(stand_ins[j], dynamics), then.unique())), None)
+            self._twins.append(twin)
+            is_modelled = self._columns[i] is None and twin is None
             self._to_come.append(
                 dynamics.forwards(torch.minimum(dates[:, None], then), then, commodity) if is_modelled else None
             )
-            starts.append(Observation(dynamics, underlying, fixings.times[:1]).expected())
+            starts.append(observe(dynamics, underlying, fixings.times[:1]).expected())
         keep(
             self,
             at_fixings=positions_in(grid, fixings.times),
-            n_fixed=positions_in(fixings.times, dates) + 1,
+            n_fixed=positions_in(known_at, dates) + 1,
             discount=dynamics.discount(fixings.paid_at),
             starts=torch.cat(starts),
-            live=(fixings.times > dates[:, None] + SAME_TIME) / self.count if any(self._to_come) else torch.zeros(0),
+            live=(known_at > dates[:, None] + SAME_TIME) / self.count if any(self._to_come) else torch.zeros(0),
         )
 
     def fixed(self, paths: MarketPaths) -> list[Tensor]:
         """``[paths, fixings]`` for each underlying."""
         found = []
-        for commodity, column in zip(self._commodities, self._columns, strict=True):
+        for i, (commodity, column) in enumerate(zip(self._commodities, self._columns, strict=True)):
             if column is not None:
                 prices = paths.forwards[..., column]
             else:
                 prices = paths.spot[..., commodity] if self._has_names else paths.spot
-            found.append(prices[:, self.at_fixings])
+            found.append(self._days[str(i)](prices) if str(i) in self._days else prices[:, self.at_fixings])
         return found
 
     def payoff(self, paths: MarketPaths) -> Tensor:
@@ -109,7 +120,8 @@ class Leg(nn.Module):
         means = []
         for i, (column, twin, to_come) in enumerate(zip(self._columns, self._twins, self._to_come, strict=True)):
             if to_come is not None:
-                means.append(sums[..., i] / self.count + to_come.weighted_sum(states, self.live))
+                live = self._days[str(i)].by_hour(self.live) if str(i) in self._days else self.live
+                means.append(sums[..., i] / self.count + to_come.weighted_sum(states, live))
             elif column is None:
                 means.append(forwards[..., twin])
             else:  # a forward is its own expectation

@@ -16,9 +16,10 @@ from torchfgmc.learn.hedging.quotes import Quotes
 from torchfgmc.learn.inference import StateFilter
 from torchfgmc.learn.instruments import Instrument, Tradable, underlying_of
 from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
+from torchfgmc.market.days import spot_times
 from torchfgmc.market.links import scaled_columns
 from torchfgmc.market.observation import deliveries_of, links_of
-from torchfgmc.pricing.fixings import Fixings, fixings_of
+from torchfgmc.pricing.fixings import Fixings, fixings_of, under_model
 
 
 class Scenario(NamedTuple):
@@ -70,7 +71,7 @@ class HedgingProblem(nn.Module):
         self.exercise = exercise
         self.n_instruments = len(instruments)
         holding = contract.as_holding()
-        parts = [] if holding is None else holding.contracts
+        parts = [] if holding is None else under_model(holding.contracts, dynamics)
         fixings = [fixings_of(part, dynamics) for part in parts]
         fixed_at = merge_grids([own.times for own in fixings]) if exercise is None else exercise.times
         self.dates = _dates(fixed_at, times, instruments, dynamics)
@@ -79,7 +80,8 @@ class HedgingProblem(nn.Module):
         columns = _columns(quoted, [one for part in parts for one in part.underlyings], dynamics)
         self.links = links_of([underlying_of(one) for one in quoted], dynamics)
         self.spot_links = [series.link for series in dynamics.series]
-        needed = merge_grids([self.dates, fixed_at])
+        hours = [spot_times(part.underlyings, own.times, dynamics) for part, own in zip(parts, fixings, strict=True)]
+        needed = merge_grids([self.dates, *(hours if exercise is None else [exercise.spot_times])])
         self.grid = _grid(needed, quoted, dynamics)
         needs_spot = exercise is not None or any(
             one.key(dynamics.timeline) not in columns for part in parts for one in part.underlyings

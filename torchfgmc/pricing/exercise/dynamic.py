@@ -11,19 +11,46 @@ from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, MarketModel
+from torchfgmc.market.days import DayMean, DayObservation
 from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian
 from torchfgmc.pricing.engine import Derivatives, Engine, device_name
 from torchfgmc.pricing.exercise.gamma import gammas
 from torchfgmc.pricing.exercise.lattice import FactorLaw
-from torchfgmc.pricing.exercise.problem import NO_DECISIONS, SEES_THE_DAY, ExerciseProblem
+from torchfgmc.pricing.exercise.problem import NO_DECISIONS, SEES_THE_DAY, ExerciseProblem, terms_under
 from torchfgmc.pricing.exercise.result import ExerciseResult
+
+_MOST_CONVEXITY = 1e-4  # as a share of the price
 
 
 def _driving(dynamics: Dynamics, terms: ControlProblem) -> dict[int, Tensor]:
     """The loadings, ``[times]`` or ``[1]``, of the factors that move the price, by position."""
-    loadings = dynamics.loadings(terms.times, dynamics.commodity(terms.commodity))
+    if isinstance(terms.prices[0], DayMean):
+        shares, exposures = _within_days(dynamics, terms.prices[0], terms.times)
+        loadings = [(shares * exposure).sum(-1) for exposure in exposures]
+    else:
+        loadings = dynamics.loadings(terms.times, dynamics.commodity(terms.commodity))
     return {i: loading for i, loading in enumerate(loadings) if loading.any()}
+
+
+def _within_days(dynamics: Dynamics, mean: DayMean, times: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """``[times, hours]``: each hour's share in a move of the base price, and its exposure to each factor."""
+    day = DayObservation(dynamics, mean, times, times)
+    shares = day.weights * day.forwards.level.detach() ** day.forwards.link.elasticity
+    return shares / shares.sum(-1, keepdim=True), day.forwards.exposures
+
+
+@torch.no_grad()
+def _hours_move_apart(dynamics: Dynamics, terms: ControlProblem) -> bool:
+    """Whether a base price is too far from the one exponential that the lattice would take it for."""
+    mean = terms.prices[0]
+    if not isinstance(mean, DayMean) or dynamics.series[dynamics.commodity(mean.commodity)].link.is_linear:
+        return False
+    shares, exposures = _within_days(dynamics, mean, terms.times)
+    _, variances = dynamics.state_moments(terms.times)
+    spreads = [(shares * (one - (shares * one).sum(-1, keepdim=True)) ** 2).sum(-1) for one in exposures]
+    convexity = torch.stack([spread * variance for spread, variance in zip(spreads, variances, strict=True)]).sum(0) / 2
+    return bool(convexity.max() > _MOST_CONVEXITY)
 
 
 class DynamicProgramming(Engine):
@@ -59,6 +86,9 @@ class DynamicProgramming(Engine):
         dynamics = narrowed(model.prepare(validate=False), [terms.commodity])
         if dynamics.affine is None:
             return why_not_affine(dynamics)
+        terms = terms_under(terms, dynamics)
+        if _hours_move_apart(dynamics, terms):
+            return "a day's hours move by different shares, so their mean is no single exponential"
         used = _driving(dynamics, terms)
         correlated = dynamics.affine.factors.correlated
         if len(used) > 2:

@@ -1,6 +1,6 @@
 """The prices that a control problem's cash is linear in, read off a model's state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
+from torchfgmc.calendars.grids import merge_grids, positions_in
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, Spot, Underlying
-from torchfgmc.market.forwards import Forwards
+from torchfgmc.market.days import DayMean, DayObservation
 from torchfgmc.market.indices import MonthlyIndex
-from torchfgmc.market.observation import Observation
+from torchfgmc.market.observation import Observation, Observed
+
+_Reading = Callable[[Sequence[Tensor], Tensor], Tensor]  # from states and their grid
 
 
 class _Fixed(NamedTuple):
@@ -42,8 +44,10 @@ class PriceReader:
             _Fixed(*fixing, int(count), index.known) for fixing, count in zip(fixings, np.bincount(month), strict=True)
         ]
 
-    def _parts(self, price: Underlying | MonthlyIndex, now: float = np.inf) -> list[tuple[Observation | float, int]]:
+    def _parts(self, price: Underlying | MonthlyIndex, now: float = np.inf) -> list[tuple[Observed | float, int]]:
         """Observations by ``now`` at the latest, and how often each of their values serves."""
+        if isinstance(price, DayMean):  # a day is decided at its start
+            return [(DayObservation(self.dynamics, price, self._times, self._times), 1)]
         if not isinstance(price, MonthlyIndex):
             return [(Observation(self.dynamics, price, self._times), 1)]
         return [
@@ -57,18 +61,18 @@ class PriceReader:
         ]
 
     @cached_property
-    def _seen(self) -> list[list[tuple[Observation | float, int]]]:
+    def _seen(self) -> list[list[tuple[Observed | float, int]]]:
         return [self._parts(price) for price in self._terms.prices]
 
     @cached_property
     def read_at(self) -> Tensor:
-        parts = (seen.read_at for parts in self._seen for seen, _ in parts if isinstance(seen, Observation))
+        parts = (seen.read_at for parts in self._seen for seen, _ in parts if isinstance(seen, Observed))
         return merge_grids([self._times.new_zeros(1), *parts])
 
     @staticmethod
-    def _read(parts: list[tuple[Observation | float, int]], states: Sequence[Tensor], grid: Tensor) -> Tensor:
+    def _read(parts: list[tuple[Observed | float, int]], states: Sequence[Tensor], grid: Tensor) -> Tensor:
         columns = [
-            (seen(states, grid) if isinstance(seen, Observation) else torch.full_like(states[0][:, :1], seen), count)
+            (seen(states, grid) if isinstance(seen, Observed) else torch.full_like(states[0][:, :1], seen), count)
             for seen, count in parts
         ]
         if len(columns) == 1 and columns[0][1] == 1:
@@ -76,12 +80,12 @@ class PriceReader:
         return torch.cat([column.expand(-1, count) for column, count in columns], 1)
 
     def expected(self) -> Tensor:
-        def mean(seen: Observation | float, count: int) -> Tensor:
-            return (seen.expected() if isinstance(seen, Observation) else self._times.new_tensor([seen])).repeat(count)
+        def mean(seen: Observed | float, count: int) -> Tensor:
+            return (seen.expected() if isinstance(seen, Observed) else self._times.new_tensor([seen])).repeat(count)
 
         columns = [
             self.dynamics.expected(self._times, commodity)
-            if isinstance(price, Spot)
+            if type(price) is Spot
             else torch.cat([mean(*part) for part in self._parts(price)])
             for price, commodity in zip(self._terms.prices, self.commodities, strict=True)
         ]
@@ -91,33 +95,36 @@ class PriceReader:
         """``[paths, times]`` for each price."""
         return [self._read(parts, states, grid) for parts in self._seen]
 
+    def _forwards(self, price: Underlying | MonthlyIndex, times: Tensor, seen_at: Tensor) -> _Reading:
+        """Of a spot at each of the ``times``, as of its own time in ``seen_at``."""
+        if isinstance(price, DayMean):
+            return DayObservation(self.dynamics, price, times, seen_at)
+        commodity = self.dynamics.commodity(price.commodity)
+        forwards = self.dynamics.forwards(seen_at[:, None], times[:, None], commodity)
+        read_at = self.dynamics.state_times(seen_at)
+        return lambda states, grid: forwards.single_at(states, positions_in(grid, read_at))
+
     @cached_property
-    def _foreseen(self) -> list[tuple[int, Forwards]]:
+    def _foreseen(self) -> list[tuple[int, _Reading]]:
         before = torch.cat([self._times.new_zeros(1), self._times[:-1]])
-        spots = [u for u, price in enumerate(self._terms.prices) if isinstance(price, Spot)]
-        return [(u, self.dynamics.forwards(before[:, None], self._times[:, None], self.commodities[u])) for u in spots]
+        spots = [(u, price) for u, price in enumerate(self._terms.prices) if isinstance(price, Spot)]
+        return [(u, self._forwards(price, self._times, before)) for u, price in spots]
 
     def surprises(self, prices: Sequence[Tensor], states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """For each spot price, how far it is from its forward at the decision before."""
-        before = self.dynamics.state_times(torch.cat([self._times.new_zeros(1), self._times[:-1]]))
-        earlier = [take_columns(state, positions_in(grid, before)) for state in states]
-        return [prices[u] - forwards.single(earlier) for u, forwards in self._foreseen]
+        return [prices[u] - forwards(states, grid) for u, forwards in self._foreseen]
 
     def forwards_at(self, seen_at: Tensor, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """For spot prices alone: each decision's forward, as of its own time in ``seen_at``."""
-        columns = positions_in(grid, self.dynamics.state_times(seen_at))
-        forwards = (self.dynamics.forwards(seen_at[:, None], self._times[:, None], one) for one in self.commodities)
-        return [one.single_at(states, columns) for one in forwards]
+        return [self._forwards(price, self._times, seen_at)(states, grid) for price in self._terms.prices]
 
     def curves(self, t: int, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """``[paths, times - t]`` for each price: what is expected at decision t of it and the later ones."""
         now, later = self._times[t, None], self._times[t:]
-        column = positions_in(grid, self.dynamics.state_times(now))
         found = []
-        for price, commodity in zip(self._terms.prices, self.commodities, strict=True):
+        for price in self._terms.prices:
             if isinstance(price, Spot):
-                forwards = self.dynamics.forwards(now.expand_as(later)[:, None], later[:, None], commodity)
-                found.append(forwards.single([take_columns(state, column).expand(-1, len(later)) for state in states]))
+                found.append(self._forwards(price, later, now.expand_as(later).contiguous())(states, grid))
             elif isinstance(price, MonthlyIndex):
                 found.append(self._read(self._parts(price, now.item()), states, grid)[:, t:])
             else:

@@ -1,5 +1,6 @@
 """A contract's terms beside the forwards and discounts of their dates."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ from torch import Tensor
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
-from torchfgmc.market import MarketModel
+from torchfgmc.market import Dynamics, MarketModel
 from torchfgmc.market.links import Link
 from torchfgmc.pricing.exercise.prices import PriceReader
+from torchfgmc.pricing.periods import as_meant
 
 NO_DECISIONS = "it is not a Swing, a Storage, a Battery or a PowerPlant, and has no decisions to make"
 SEES_THE_DAY = "it sees each day's prices at once. Use DayAheadMonteCarlo, or give it foresight='none'"
@@ -60,7 +62,8 @@ class ExerciseProblem:
 
     @staticmethod
     def of(contract: Contract, model: MarketModel) -> "ExerciseProblem":
-        return ExerciseProblem.under(control_problem_of(contract, model.timeline), model)
+        terms = control_problem_of(contract, model.timeline)
+        return ExerciseProblem.under(terms_under(terms, model.prepare(validate=False)), model)
 
     @staticmethod
     def under(terms: ControlProblem, model: MarketModel) -> "ExerciseProblem":
@@ -124,6 +127,13 @@ def control_problem_of(contract: Contract, timeline: Timeline) -> ControlProblem
             "Price it with MonteCarlo."
         )
     return terms
+
+
+def terms_under(terms: ControlProblem, dynamics: Dynamics) -> ControlProblem:
+    """On base prices, if the times are days and the model's prices vary within them."""
+    written = terms.times if terms.schedule is None else terms.schedule
+    prices, times = as_meant(terms.name, terms.prices, written, terms.times, dynamics, terms.round_trips is not None)
+    return dataclasses.replace(terms, prices=prices, times=times)
 
 
 class FirstOrder(torch.autograd.Function):

@@ -7,6 +7,7 @@ the log form is taken for one exponential, which is near enough for a month. The
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.days import is_plain_date
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.contracts import European, LinearIndex
 from torchfgmc.market import Dynamics, Forward
@@ -32,7 +33,8 @@ class OptionAlongPaths:
         dynamics = narrowed(dynamics, [option.underlying.commodity])
         expiry, paid_at = fixings_of(option, dynamics)
         period = deliveries_of(option.underlying, dynamics)
-        self.underlying = Forward(expiry.item(), option.underlying.commodity) if period is None else option.underlying
+        delivery = option.maturity if is_plain_date(option.maturity) else expiry.item()
+        self.underlying = Forward(delivery, option.underlying.commodity) if period is None else option.underlying
         n_before = int((times < expiry - SAME_TIME).sum())
         index = option.declarations.index
         if dynamics.affine is None:

@@ -12,12 +12,13 @@ from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract, LinearIndex, PathContract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import Dynamics, MarketModel, Underlying
+from torchfgmc.market.days import DayMean, DayObservation
 from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
-from torchfgmc.market.observation import Observation, deliveries_of, links_of
+from torchfgmc.market.observation import deliveries_of, links_of, observe
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian, shifted_curve
 from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, device_name, headline
-from torchfgmc.pricing.fixings import Fixings, fixings_of, holding_of
+from torchfgmc.pricing.fixings import Fixings, fixings_of, holding_of, under_model
 from torchfgmc.pricing.fourier.baskets import Basket, basket_puts
 from torchfgmc.pricing.fourier.integration import option_values
 from torchfgmc.pricing.fourier.state import as_rows, state_of
@@ -64,7 +65,7 @@ class Fourier(Engine):
         holding = holding_of(contract)
         dynamics = self.placed(model).prepare()
         parts = []
-        for part in holding.contracts:
+        for part in under_model(holding.contracts, dynamics):
             index = part.declarations.index
             assert index is not None
             parts.append(index_value(index, part.underlyings, fixings_of(part, dynamics), dynamics, self.tolerance))
@@ -119,12 +120,16 @@ def index_value(
     def present(values: Tensor) -> Tensor:
         return (values.reshape(-1, *discount.shape) * discount).sum(1).movedim(0, -1)
 
-    period = _basket_period(underlyings[0], dynamics)
-    if period is None:
-        seen = [Observation(dynamics, underlying, fixings.times) for underlying in underlyings]
+    first = underlyings[0]
+    if isinstance(first, DayMean) and not links_of([first], dynamics)[0].is_linear:
+        periods = first.deliveries_on(fixings.times, dynamics.timeline)
+    elif (period := _basket_period(first, dynamics)) is not None:
+        periods = [period]
+    else:
+        seen = [observe(dynamics, underlying, fixings.times) for underlying in underlyings]
         return IndexValue(present(option_values(index, state_of(index, seen, dynamics), tolerance)))
-    basket = Basket.of(dynamics, dynamics.commodity(underlyings[0].commodity), fixings.times, [period])
-    strikes = index.strike.reshape(-1, 1).to(dynamics.device) - period.fixed
+    basket = Basket.of(dynamics, dynamics.commodity(first.commodity), fixings.times, periods)
+    strikes = index.strike.reshape(-1, 1).to(dynamics.device) - periods[0].fixed
     forward = as_rows(basket.values.sum(-1))
     puts, errors = basket_puts(basket, strikes, tolerance)
     if (errors > _LARGE_ERROR * forward).any():
@@ -155,7 +160,7 @@ def obstacle(contract: Contract, model: MarketModel) -> str | None:
     if holding is None:
         return HAS_DECISIONS
     dynamics = model.prepare(validate=False)
-    reasons = (_obstacle_to(part, dynamics) for part in holding.contracts)
+    reasons = (_obstacle_to(part, dynamics) for part in under_model(holding.contracts, dynamics))
     return next((reason for reason in reasons if reason), None)
 
 
@@ -177,6 +182,9 @@ def index_obstacle(
     periods = [one for item in underlyings if (one := deliveries_of(item, dynamics)) is not None]
     is_delivering = any(fixings.times[-1] > one.starts[0] for one in periods)
     has_periods = any(len(one.starts) > 1 or one.fixed for one in periods)
+    days = [DayObservation(dynamics, item, fixings.times) for item in underlyings if isinstance(item, DayMean)]
+    is_delivering = is_delivering or not all(day.is_known_at_once for day in days)
+    has_periods = has_periods or bool(days)
     if is_delivering and len(fixings.paid_at) > 1:
         return "it runs into its underlying's delivery"
     if link.is_linear:
@@ -190,6 +198,8 @@ def index_obstacle(
             return "a spread in the log form needs a strike of 0 and single deliveries"
     elif has_periods and is_delivering:
         return "a future in the log form needs an expiry before its delivery"
+    elif index.payout is not None and days:
+        return "a digital in the log form needs a single delivery, and a day has many hours"
     elif index.payout is not None and _basket_period(underlyings[0], dynamics) is not None:
         return "a digital on a future in the log form needs one factor"
     return None

@@ -10,7 +10,7 @@ from torchfgmc.calendars.grids import merge_grids, positions_in
 from torchfgmc.contracts import LinearIndex
 from torchfgmc.market import Dynamics
 from torchfgmc.market.dynamics import Affine
-from torchfgmc.market.observation import Observation
+from torchfgmc.market.observation import Observed
 from torchfgmc.processes.increments import Increment
 
 
@@ -32,12 +32,12 @@ class State(NamedTuple):
         return State([one.select(rows) for one in self.increments], self.scale[:, rows], power, self.offset)
 
 
-def state_of(index: LinearIndex, seen: Sequence[Observation], dynamics: Dynamics) -> State:
+def state_of(index: LinearIndex, seen: Sequence[Observed], dynamics: Dynamics) -> State:
     """From an observation of each underlying. Rows run over ``[payments, *batch]``."""
     affine = dynamics.affine
     times = dynamics.state_times(seen[0].times)
     assert affine is not None
-    if index.average is not None or any((one.read_at < times[:, None]).any() for one in seen):
+    if index.average is not None or any((one.read_at != times[:, None]).any() for one in seen):
         return _over_a_path(index, seen, dynamics, affine)
     if seen[0].forwards.link.is_linear:
         return _of_a_sum(index, seen, affine, times)
@@ -46,7 +46,7 @@ def state_of(index: LinearIndex, seen: Sequence[Observation], dynamics: Dynamics
     return _of_exponentials(seen[0], affine, times)
 
 
-def _of_a_sum(index: LinearIndex, seen: Sequence[Observation], affine: Affine, times: Tensor) -> State:
+def _of_a_sum(index: LinearIndex, seen: Sequence[Observed], affine: Affine, times: Tensor) -> State:
     exposures = [
         index.of([_over_deliveries(one, one.forwards.exposures[i]) for one in seen]) for i in range(len(affine.factors))
     ]
@@ -55,7 +55,7 @@ def _of_a_sum(index: LinearIndex, seen: Sequence[Observation], affine: Affine, t
     return State(_since_today(affine, times, exposures), as_rows(scale)[None])
 
 
-def _of_an_exchange(index: LinearIndex, seen: Sequence[Observation], affine: Affine, times: Tensor) -> State:
+def _of_an_exchange(index: LinearIndex, seen: Sequence[Observed], affine: Affine, times: Tensor) -> State:
     """The ratio of the legs, under the measure of the short one."""
     long, short = ([exposure[..., 0] for exposure in one.forwards.exposures] for one in seen)
     weights = [one - other for one, other in zip(long, short, strict=True)]
@@ -65,7 +65,7 @@ def _of_an_exchange(index: LinearIndex, seen: Sequence[Observation], affine: Aff
     return State(_since_today(affine, times, weights, short), scale, torch.ones_like(scale), numeraire=numeraire)
 
 
-def _of_exponentials(seen: Observation, affine: Affine, times: Tensor) -> State:
+def _of_exponentials(seen: Observed, affine: Affine, times: Tensor) -> State:
     scale = _scales(seen, affine, times)
     exposures = seen.forwards.exposures
     if len(scale) == 1:
@@ -79,7 +79,7 @@ def _of_exponentials(seen: Observation, affine: Affine, times: Tensor) -> State:
     return State(_since_today(affine, times, weights), scale, power, seen.fixed)
 
 
-def _over_a_path(index: LinearIndex, seen: Sequence[Observation], dynamics: Dynamics, affine: Affine) -> State:
+def _over_a_path(index: LinearIndex, seen: Sequence[Observed], dynamics: Dynamics, affine: Affine) -> State:
     """One payment, on a mean of prices (or of their logs) that are fixed at several times."""
     link = seen[0].forwards.link
     ends = merge_grids([one.read_at for one in seen])
@@ -123,13 +123,13 @@ def _shock(affine: Affine, times: Tensor, exposures: Sequence[Tensor]) -> Tensor
     return torch.stack([exposure * (start[..., None] * decay)[..., None] for start, decay, exposure in parts]).sum(0)
 
 
-def _scales(seen: Observation, affine: Affine, times: Tensor) -> Tensor:
+def _scales(seen: Observed, affine: Affine, times: Tensor) -> Tensor:
     level = seen.forwards.level * torch.exp(_shock(affine, times, seen.forwards.exposures))
     return _by_delivery(level * seen.weights.to(level))
 
 
-def _over_deliveries(seen: Observation, values: Tensor) -> Tensor:
-    return values @ seen.weights.to(values)
+def _over_deliveries(seen: Observed, values: Tensor) -> Tensor:
+    return (values * seen.weights.to(values)).sum(-1)
 
 
 def as_rows(values: Tensor) -> Tensor:
