@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     parameters: Sequence[str] = ()
 
 
-class Windows(NamedTuple):
+class HistoryWindows(NamedTuple):
     """``paths`` are in the model's units: a real price is ``scale`` times theirs, plus ``shift``."""
 
     paths: MarketPaths
@@ -50,7 +50,7 @@ class Windows(NamedTuple):
     volatility: np.ndarray  # [windows, times]: trailing, of the first price, a year, in the model's units
 
 
-def cut(history: Any, layout: Layout, every: int | None) -> Windows:
+def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     """A window starts ``every`` so many days, or by default where a contract has the instrument's time to delivery."""
     dynamics = layout.dynamics
     table = _as_table(history, layout)
@@ -125,7 +125,7 @@ def cut(history: Any, layout: Layout, every: int | None) -> Windows:
     parts = [spot[..., 0] if has_spot and not dynamics.commodities else spot, parameters, forwards]
     paths = MarketPaths(layout.times, *(torch.from_numpy(part[is_whole]) for part in parts))
     contracts = np.asarray(prices.columns, object)[columns] if columns.size else np.tile(names, (len(starts), 1))
-    return Windows(
+    return HistoryWindows(
         paths, *(part[is_whole] for part in (index[rows], contracts, scale[:, 0, 0], shift[:, 0, 0], volatility))
     )
 

@@ -9,7 +9,7 @@ from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import float64_device
 from torchfgmc.calendars.dates import Times
 from torchfgmc.learn.data.base import STREAMS, NumberedDataModule
-from torchfgmc.learn.data.sources import PathSource, rows_of
+from torchfgmc.learn.data.sources import PathsOfModels, rows_of
 from torchfgmc.learn.instruments import Instrument
 from torchfgmc.learn.ranges import Ranges
 from torchfgmc.market import MarketModel, MarketPaths
@@ -83,7 +83,7 @@ class PathDataModule(NumberedDataModule):
         self.ranges = None if ranges is None else Ranges(self.model.to("cpu"), ranges)
         self.n_models = as_count("n_models", n_models, most=4096)
         self.batch_size = as_count("batch_size", batch_size)
-        self._sources: dict[tuple[Any, ...], PathSource] = {}
+        self._sources: dict[tuple[Any, ...], PathsOfModels] = {}
         self._blocks: dict[str, tuple[Any, MarketPaths]] = {}
         self._check_fits()
         self._source("train", self.model.device)
@@ -98,7 +98,7 @@ class PathDataModule(NumberedDataModule):
         self._sources = {}
         self._blocks = {}
 
-    def _source(self, split: str, device: torch.device) -> PathSource:
+    def _source(self, split: str, device: torch.device) -> PathsOfModels:
         key = (device,) if self.ranges is None else (device, split, self.seed)
         if key not in self._sources:
             models, values = [self.model], None
@@ -107,7 +107,9 @@ class PathDataModule(NumberedDataModule):
                 models = [self.ranges.model_at(point) for point in values]
             placed = [model.to(device) for model in models]
             handed = values if self.parameters else None
-            self._sources[key] = PathSource(placed, self.times, self.instruments, self.factors, handed, self._written)
+            self._sources[key] = PathsOfModels(
+                placed, self.times, self.instruments, self.factors, handed, self._written
+            )
         return self._sources[key]
 
     def batch(self, split: str, number: int) -> MarketPaths:

@@ -16,7 +16,7 @@ _PATHS_A_MODEL = 2**36  # each model numbers its paths in a range of its own, so
 _VALUES_AT_ONCE = 2**21
 
 
-class PathSource:
+class PathsOfModels:
     """Path p is from model p modulo their number. ``parameters``, ``[models, n]``, follow each path's factors."""
 
     def __init__(

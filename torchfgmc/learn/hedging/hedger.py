@@ -17,13 +17,13 @@ from torchfgmc.contracts import Contract
 from torchfgmc.io.spec import from_spec, is_storable
 from torchfgmc.learn.base import Evaluation, TrainedModule, keep
 from torchfgmc.learn.data import NumberedDataModule, PathDataModule, PriceDataModule
-from torchfgmc.learn.data.sources import PathSource, rows_of
+from torchfgmc.learn.data.sources import PathsOfModels, rows_of
 from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.hedging.baselines import Baselines
 from torchfgmc.learn.hedging.evaluation import Judged, evaluate
 from torchfgmc.learn.hedging.features import Features
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
-from torchfgmc.learn.hedging.policies import Policy, PolicyName
+from torchfgmc.learn.hedging.policies import HedgePolicy, PolicyName
 from torchfgmc.learn.hedging.problem import Costs, HedgingProblem, Scenario
 from torchfgmc.learn.hedging.quotes import ModelPaths
 from torchfgmc.learn.hedging.warm_start import solve_last_layer
@@ -151,7 +151,7 @@ class Hedger(TrainedModule):
         centre, spread = _moments(self._features(pilot, self._baselines), pilot.prices[:, 1:, 0].shape)
         self.register_buffer("centre", centre)
         self.register_buffer("spread", spread.maximum(1e-5 * centre.abs()).clamp(min=1e-12))
-        self.policy = Policy(policy, len(centre), len(tradables), *sizes, network)
+        self.policy = HedgePolicy(policy, len(centre), len(tradables), *sizes, network)
 
     def _pilot_paths(self) -> MarketPaths:
         """They fix the baselines, which are not stored, so a stored hedger depends on their number and their stream."""
@@ -161,7 +161,7 @@ class Hedger(TrainedModule):
         if self._ranges is not None:
             values = self._ranges.draw(_PILOT_MODELS, 0, Stream.FITTING)
             models = [self._ranges.model_at(point) for point in values]
-        source = PathSource(models, self.grid, self.quoted, True, values if self.parameter_names else None)
+        source = PathsOfModels(models, self.grid, self.quoted, True, values if self.parameter_names else None)
         n_paths = max(min(_PILOT_VALUES // len(self.grid), 2**16), 2**11)
         paths = source(Uniforms(0, Stream.FITTING), range(n_paths), torch.float32)
         return MarketPaths(*(part.to(problem.at_dates.device) for part in paths))

@@ -22,7 +22,7 @@ def stay_within(lower: Tensor, upper: Tensor, before_last: Tensor | None = None)
     return torch.stack(positions, 1)
 
 
-class Policy(nn.Module):
+class HedgePolicy(nn.Module):
     """Adds a network's output to the guess. Each date's position depends on that date and earlier ones only."""
 
     def __init__(

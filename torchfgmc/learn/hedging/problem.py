@@ -12,7 +12,7 @@ from torchfgmc.contracts import Contract, European
 from torchfgmc.learn.base import keep
 from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.hedging.legs import Leg
-from torchfgmc.learn.hedging.quotes import Quotes
+from torchfgmc.learn.hedging.quotes import BatchQuotes
 from torchfgmc.learn.inference import StateFilter
 from torchfgmc.learn.instruments import Instrument, Tradable, underlying_of
 from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
@@ -86,7 +86,9 @@ class HedgingProblem(nn.Module):
         needs_spot = exercise is not None or any(
             one.key(dynamics.timeline) not in columns for part in parts for one in part.underlyings
         )
-        self.quotes = Quotes(self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, n_parameters)
+        self.quotes = BatchQuotes(
+            self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, n_parameters
+        )
         self._set_spans(instruments, parts, fixings, columns)
 
         stand_ins = {i: one for i, one in enumerate(quoted) if isinstance(one, Underlying) and self.is_seen[:, i].all()}

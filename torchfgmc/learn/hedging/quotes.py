@@ -28,7 +28,7 @@ class ModelPaths(MarketPaths):
         return super()._replace(**parts)
 
 
-class Quotes:
+class BatchQuotes:
     """Completes batches. The last ``n_parameters`` columns of a batch's factors are its model's parameters.
 
     Args:
