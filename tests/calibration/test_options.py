@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import torchfgmc as fg
+from torchfgmc.calibration.options.surface import fit_surface
 from torchfgmc.cli import main
 
 START = fg.SpotModel(fg.GaussianOU(1.0, 0.5), 30.0, rate=0.03)
@@ -81,3 +82,14 @@ def test_the_command_recovers_loadings(seasonal_quotes, tmp_path, monkeypatch, c
     assert main([*command, "--columns", "price=Last", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["n_quotes"] == 16 and (tmp_path / "quotes.model.png").exists()
     assert fg.load_model("quotes.model.yaml").loadings[0].values == pytest.approx(truth.loadings[0].values, abs=1e-4)
+
+
+def test_a_premium_that_implies_no_volatility_is_left_out():
+    strikes = [27.0, 29.0, 31.0, 33.0]
+    prices = fg.black76(30.0, strikes, 0.5, 0.4).tolist()
+    quotes = pd.DataFrame({"strike": [10.0, *strikes], "price": [19.0, *prices], "forward": 30.0, "kind": "call"})
+    quotes["expiry"] = pd.Timestamp("2026-07-02")
+    quotes.attrs = {"valuation_date": "2026-01-01", "notes": []}
+    fit = fit_surface(quotes, model=fg.SpotModel(fg.GaussianOU(0.0, 0.3), 30.0), rate=0.0)
+    assert len(fit.errors) == 4 and "Left out 1 premiums" in " ".join(fit.notes)
+    assert fit.parameters["sigma"] == pytest.approx(0.4 * (0.5 * 365 / 182) ** 0.5, rel=1e-4)

@@ -113,7 +113,9 @@ class HistoryFit(ReplicatedFit):
         own = {"b": "b", "sigma": "sigma", "variance": "sigma"}
         return {f"{role}.{fitted}": prefix + name for role, prefix in pairs for fitted, name in own.items()}
 
-    _draw = draw
+    def _draw(self, n: int, seed: int) -> Tensor:
+        return self.draw(n, seed)
+
     _model_names = model_names
 
     def rival_scores(self) -> dict[str, pd.Series]:

@@ -79,7 +79,7 @@ class DailyEstimate(Estimate):
         dates = fit.prices.index
         model = self._model(self.parts.long_run(), fit.data, stamp(dates[0]))
         dynamics = model.prepare()
-        season = torch.tensor(self._season_at(dates).to_numpy())
+        season = torch.tensor(self._season_at(dates).to_numpy(), device="cpu")
         starts = torch.zeros(len(model.factors), n, dtype=torch.float64, device=season.device)
         starts[0] = fit.data.values()[0] - season[0].item()
         states = dynamics.sampler(dynamics.grid(dates)).draw(Uniforms(seed), range(n), starts.unbind())

@@ -71,8 +71,9 @@ class DayAheadEstimate(Estimate):
         calendar = fit.settings.calendar and replace(fit.settings.calendar, timezone=None)
         read = Reader(fit.prices.index, calendar)
         season = torch.from_numpy(self.parts.mean(read.days))
-        midnights = torch.from_numpy(WARM_UP + DAY * read.days.numbers)
-        years = (midnights[:, None] + DAY * (torch.arange(season.shape[1]).double() + 0.5) / season.shape[1]).flatten()
+        midnights = WARM_UP + DAY * read.days.numbers
+        middles = DAY * (np.arange(season.shape[1]) + 0.5) / season.shape[1]
+        years = torch.from_numpy(np.add.outer(midnights, middles).flatten())
         growth = Profile("date", self.parts.season.growth(read.days).tolist(), midnights.tolist())
         loadings = self._loadings(growth if np.ptp(growth.values.numpy()) else None)
         start = stamp(read.days.dates[0] - WARM_UP * YEAR)
@@ -80,13 +81,14 @@ class DayAheadEstimate(Estimate):
         model = DayAheadModel(self._processes, curve, 0.0, "additive", 0.0, start, loadings=loadings, calendar=calendar)
         absorbed = np.zeros((n, len(midnights)))
         if self.parts.level is not None:  # it is the model's first factor, and so has the same draws alone
-            absorbed = self.parts.absorbed(read.days, self.parts.level.process.simulate(midnights, n, seed).numpy())
+            slow = self.parts.level.process.simulate(midnights.tolist(), n, seed)
+            absorbed = self.parts.absorbed(read.days, slow.numpy())
         chunks = model.simulate_chunks(years, n, seed, chunk_size=_PATHS_AT_ONCE)
         pairs = zip(chunks, torch.from_numpy(absorbed).split(_PATHS_AT_ONCE), strict=True)
         tables = (paths.unflatten(1, season.shape).sub_(part[..., None]) for paths, part in pairs)
         return torch.from_numpy(np.concatenate([read(table.numpy()) for table in tables]))
 
-    def _loadings(self, growth: Profile | None) -> list[Any]:
+    def _loadings(self, growth: Profile | None = None) -> list[Any]:
         daily = [Profile("month_and_hour", _rounded(one.flatten()), multiplier=growth) for one in self.parts.loadings]
         return [1.0] * (self.parts.level is not None) + daily
 
@@ -102,7 +104,7 @@ class DayAheadEstimate(Estimate):
         values = read(self.parts.values(read.days, slow, daily))[0]
 
         today = stamp(last)
-        model = data.model(DayAheadModel, self._processes, today, loadings=self._loadings(None))
+        model = data.model(DayAheadModel, self._processes, today, loadings=self._loadings())
         years = torch.from_numpy(((times - last) / YEAR).to_numpy().clip(min=0))
         expected = data.link.unscaled(values + convexity(model, years))
         every: Any = "hour" if self.parts.loadings.shape[-1] == HOURS else "quarter_hour"

@@ -45,7 +45,7 @@ class OneFactorEstimate(Estimate):
         season = self.season.regressors(data.prices.index) @ self.coefficients
         slots = 96 if np.median(np.diff(data.years[-48:])) < 0.9 / 8760 else 24  # of a day, by the latest prices
         dates = data.curve_dates(DAY / slots if data.is_intraday else DAY)
-        years = torch.tensor(((dates - dates[0]) / YEAR).to_numpy())
+        years = torch.tensor(((dates - dates[0]) / YEAR).to_numpy(), device="cpu")
         today = stamp(dates[0])
         model = data.model(SpotModel, self.process, today)
         left = (data.values()[-1] - season.iloc[-1]) * self.process.transition(0.0, years).decay.numpy()
@@ -55,8 +55,8 @@ class OneFactorEstimate(Estimate):
         return Filtered(model, data.link.unscaled(season), *transition_scores(data, self.process, season.to_numpy()))
 
     def replicas(self, fit: Any, n: int, seed: int) -> Tensor:
-        years = torch.tensor(fit.data.years)
-        season = torch.tensor(fit.data.link.scaled(fit.seasonal_curve.to_numpy()))
+        years = torch.tensor(fit.data.years, device="cpu")
+        season = torch.tensor(fit.data.link.scaled(fit.seasonal_curve.to_numpy()), device="cpu")
         start = fit.data.values()[0] - season[0].item()
         model = SpotModel(self.process, ForwardCurve(years, season, "step"), form="additive", x0=start)
         return model.simulate(years, n, seed)

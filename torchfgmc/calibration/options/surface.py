@@ -84,12 +84,13 @@ def _curve_and_underlyings(
 
 def _chosen(quotes: pd.DataFrame, discount: np.ndarray, min_delta: float, notes: list[str]) -> pd.DataFrame:
     """With their volatilities. Of a call and a put at one strike, the one that is out of the money."""
-    is_call = quotes["kind"] == "call" if "kind" in quotes else quotes["strike"] >= quotes["forward"]
+    is_above = quotes["strike"] >= quotes["forward"]
+    is_call = quotes["kind"] == "call" if "kind" in quotes else is_above
+    quotes = quotes.assign(is_in=is_call != is_above)
     if "price" in quotes:
         puts = quotes["price"] / discount - is_call * (quotes["forward"] - quotes["strike"])
-        has_one = (puts > (quotes["strike"] - quotes["forward"]).clip(lower=0) * (1 + 1e-9) + 1e-9) & (
-            puts < quotes["strike"]
-        )
+        intrinsic = (quotes["strike"] - quotes["forward"]).clip(lower=0)
+        has_one = (puts > intrinsic * (1 + 1e-9) + 1e-9) & (puts < quotes["strike"])
         if (~has_one).any():
             notes.append(f"Left out {(~has_one).sum():,} premiums that imply no volatility.")
         quotes = quotes[has_one]
@@ -98,9 +99,7 @@ def _chosen(quotes: pd.DataFrame, discount: np.ndarray, min_delta: float, notes:
         quotes = quotes.assign(volatility=found.numpy())
     deviation = quotes["volatility"] * np.sqrt(quotes["years"])
     delta = special.ndtr(np.log(quotes["forward"] / quotes["strike"]) / deviation + deviation / 2)
-    quotes = quotes.assign(is_in=is_call != (quotes["strike"] >= quotes["forward"]))[
-        (delta - 0.5).abs() < 0.5 - min_delta
-    ]
+    quotes = quotes[(delta - 0.5).abs() < 0.5 - min_delta]
     if quotes.empty:
         raise ValueError("No quote has a volatility near enough to the money. Check their units, or lower min_delta=.")
     return quotes.sort_values("is_in", kind="stable").drop_duplicates(["expiry", "forward", "strike"]).sort_index()
