@@ -21,6 +21,7 @@ class Forwards:
         reads: The positions of the factors in the state, and last that of any regime.
 
     Attributes:
+        levels: As given.
         level: ``[*batch, times, deliveries]``, as of today's regime.
         exposures: One like ``level`` for each factor.
     """
@@ -29,19 +30,19 @@ class Forwards:
         self.link = link
         self.level = levels[..., TODAY]
         self.exposures = [exposure.expand_as(self.level) for exposure in exposures]
-        self._levels = levels
+        self.levels = levels
         self._factors = reads[: len(exposures)]
         self._regime = reads[-1] if len(reads) > len(exposures) else None
         self._is_one = [not is_tracked(exposure) and bool((exposure == 1).all()) for exposure in exposures]
 
     def single(self, states: Sequence[Tensor], overwrite: bool = False) -> Tensor:
         """``[*batch, paths, times]`` for the first delivery, from states of that shape. It may ``overwrite`` them."""
-        level = self._in_regime(self._levels[..., None, :, 0, :], states)
+        level = self._in_regime(self.levels[..., None, :, 0, :], states)
         return self._moved(level, self._shock([states[i] for i in self._factors], level, overwrite))
 
     def single_at(self, states: Sequence[Tensor], columns: Tensor, overwrite: bool = False) -> Tensor:
         """``single``, from the column of the states that each time reads. Many times may read one, as a day's do."""
-        level = self._in_regime(self._levels[..., None, :, 0, :], states, columns)
+        level = self._in_regime(self.levels[..., None, :, 0, :], states, columns)
         factors = [states[i] for i in self._factors]
         if _gains_by_products(len(factors), columns):
             return self._moved(level, self._shock_by_products(factors, columns))
@@ -49,15 +50,15 @@ class Forwards:
 
     def weighted_sum(self, states: Sequence[Tensor], weights: Tensor, columns: Tensor | None = None) -> Tensor:
         """``[*batch, paths, times]`` over the deliveries, with ``weights`` of shape ``[times, deliveries]``."""
-        columns = torch.arange(len(weights), device=CPU) if columns is None else columns
-        factors = torch.stack([take_columns(states[i], columns).mT for i in self._factors], -2).mT
+        read = [states[i] if columns is None else take_columns(states[i], columns) for i in self._factors]
+        factors = torch.stack([factor.mT for factor in read], -2).mT
         exposures = torch.stack(self.exposures, -2).to(factors)
-        sums = self.link.weighted_sum(self._levels.to(factors), exposures, factors, weights.to(factors))
+        sums = self.link.weighted_sum(self.levels.to(factors), exposures, factors, weights.to(factors))
         return self._in_regime(sums, states, columns)
 
     def readout(self, columns: Tensor) -> Readout | None:
         """``single_at`` as a sampler's kernel can run it, if it can. ``done`` has the ``columns`` of the grid."""
-        if self._regime is not None and (self._levels != self._levels[..., :1]).any():
+        if self._regime is not None and (self.levels != self.levels[..., :1]).any():
             return None
         weights = torch.stack([exposure[..., 0] for exposure in self.exposures], -1)
         level = self.level[..., 0].reshape(-1, len(columns))
