@@ -62,12 +62,12 @@ def test_the_gradient_in_the_levels_is_that_of_differences():
 
 
 def test_engines_that_cannot_take_it_say_so_and_the_default_can():
-    call, swing = (
-        fg.European(30.0, "2027-02-20"),
+    asian, swing = (
+        fg.Asian(30.0, DAYS),
         fg.Swing(30.0, DAYS, max_rights=len(fg.year_fractions(DAYS, "2027-01-20"))),
     )
-    for contract, engine in (call, fg.Fourier()), (swing, fg.DynamicProgramming()):
-        with pytest.raises(ValueError, match="more than a weighted sum"):
+    for contract, engine in (asian, fg.Fourier()), (swing, fg.DynamicProgramming()):
+        with pytest.raises(ValueError, match="regimes"):
             fg.price(contract, model(), engine)
     found, strip = fg.price(swing, model()), fg.price(fg.OptionStrip(30.0, DAYS), model())
     assert_within_errors(found.value, strip.value, (found.stderr**2 + strip.stderr**2).sqrt())

@@ -100,10 +100,12 @@ class InstrumentPrices:
         self.underlyings: list[Any] = [
             self._options[i].underlying if i in self._options else one for i, one in enumerate(bare)
         ]
+        self.needs_states = any(option.regime is not None for option in self._options.values())
 
-    def __call__(self, forwards: Tensor) -> Tensor:
+    def __call__(self, forwards: Tensor, states: Tensor) -> Tensor:
         """``[paths, times, instruments]``."""
         if not self._options:
             return forwards
         columns = enumerate(forwards.unbind(-1))
-        return torch.stack([self._options[i](column) if i in self._options else column for i, column in columns], -1)
+        prices = [self._options[i](column, states) if i in self._options else column for i, column in columns]
+        return torch.stack(prices, -1)

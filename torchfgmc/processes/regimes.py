@@ -91,16 +91,8 @@ class RegimeFactors:
             own = torch.broadcast_tensors(*(powers[i] for i in positions))
             return of_a_day(self.steady.select(positions), own, zero, (zero + DAY).expand(own[0].shape[-2:]))
 
-        terms = [centre(i) for i in range(len(powers))]
-        seasons = [self.seasons(factor, n_days).movedim(0, -1) for factor in self.factors.factors]
-        rows = list(self.levels.unbind(-2))
-        # A pair's covariance adds a term, whose activity is the geometric mean of theirs.
-        for i, j in combinations(self.steady.correlated.positions if self.steady.correlated else [], 2):
-            terms.append(centre(i, j) - terms[i] - terms[j])
-            seasons.append(square_root(seasons[i] * seasons[j]))
-            rows.append(square_root(rows[i] * rows[j]))
+        terms, seasons, levels = self._terms(centre, n_days)
         steps = [term.unbind(-1) for term in terms]
-        levels = torch.stack(rows, -2)
 
         order = lags.argsort(stable=True)
         wanted = delivery[order % len(delivery)].to(device).split(torch.bincount(lags).tolist())
@@ -115,6 +107,52 @@ class RegimeFactors:
             if len(wanted[lag + 1]):
                 found.append(value[..., wanted[lag + 1], :])
         return torch.cat(found, -2)[..., order.argsort().to(device), :]
+
+    def moments(self, weights: Sequence[Tensor], shifts: Tensor, powers: Tensor, first: Tensor, last: int) -> Tensor:
+        """``[*batch, first, regimes + 1, powers]``: E[exp(power (weights . Z + shift))], given the first day's regime.
+
+        Z are the innovations from each day of ``first`` to day ``last``, whose regime picks the shift. Each weight is
+        ``[*batch]``, ``shifts`` are ``[*batch, regimes + 1]``, and the complex ``powers`` are ``[*batch, powers]``.
+        """
+        batch = self.factors.batch_shape
+        n_lags = max(last - int(first.min()), 1)
+        size = 1e3 * batch.numel() * n_lags * powers.shape[-1] * len(weights)
+        check_memory(f"An option under regimes over {n_lags:,} days", size, powers.device, "Use a smaller batch.")
+        lags = DAY * torch.arange(n_lags, dtype=torch.float64, device=CPU)
+        decays = self.steady.decays(0 * lags, lags)
+        decayed = [(weight[..., None] * decay)[..., None, :] for weight, decay in zip(weights, decays, strict=True)]
+        zero = torch.zeros_like(lags)[None]
+        rows = powers.movedim(-1, 0)[:, None].expand(-1, n_lags, *batch).flatten(1)
+
+        def exponent(*positions: int) -> Tensor:
+            """``[*batch, powers, lags]``."""
+            parts = self.steady.select(positions).increments(zero, zero + DAY, [decayed[i] for i in positions])
+            values = torch.stack([one.driftless_log_cf(-1j * rows) + rows * one.drift() for one in parts]).sum(0)
+            return values.reshape(-1, n_lags, *batch).movedim((0, 1), (-2, -1))
+
+        terms, seasons, levels = self._terms(exponent, max(last, 1))
+        by_lag = [term * season.flip(-1)[..., None, :n_lags] for term, season in zip(terms, seasons, strict=True)]
+        growth = torch.exp(torch.stack(by_lag, -1) @ levels[..., None, :, :].to(rows.dtype))
+        chances = self.probabilities.T.to(rows.dtype)
+        values = [torch.exp(powers[..., None] * shifts[..., None, :])]
+        for of_the_day in growth.unbind(-2):
+            values.append((values[-1][..., :-1] * of_the_day) @ chances)
+        return torch.stack([values[last - day] for day in first.tolist()], -3).mT
+
+    def _terms(self, exponent: Callable[..., Tensor], n_days: int) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """A day's exponent is the sum of term times season times level. ``exponent`` gives that of some factors.
+
+        The seasons are each ``[*batch, days]``, and the levels ``[*batch, terms, regimes]``.
+        """
+        terms = [exponent(i) for i in range(len(self.factors))]
+        seasons = [self.seasons(factor, n_days).movedim(0, -1) for factor in self.factors.factors]
+        rows = list(self.levels.unbind(-2))
+        # A pair's covariance adds a term, whose activity is the geometric mean of theirs.
+        for i, j in combinations(self.steady.correlated.positions if self.steady.correlated else [], 2):
+            terms.append(exponent(i, j) - terms[i] - terms[j])
+            seasons.append(square_root(seasons[i] * seasons[j]))
+            rows.append(square_root(rows[i] * rows[j]))
+        return terms, seasons, torch.stack(rows, -2)
 
 
 class RegimeSampler:

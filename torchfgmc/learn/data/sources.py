@@ -29,9 +29,10 @@ class PathsOfModels:
         written: Times | None = None,
     ) -> None:
         self._parameters, self._makers = parameters, []
+        self._with_factors = with_factors
         for dynamics in (model.prepare() for model in models):
             prices = InstrumentPrices(dynamics, instruments, times)
-            make = PathMaker(dynamics, times, prices.underlyings, with_factors, written=written)
+            make = PathMaker(dynamics, times, prices.underlyings, with_factors or prices.needs_states, written=written)
             self._makers.append((make, prices))
 
     def __call__(self, uniforms: Uniforms, paths: range, dtype: torch.dtype) -> MarketPaths:
@@ -41,11 +42,11 @@ class PathsOfModels:
             own = make(
                 uniforms, range(i * _PATHS_A_MODEL + rounds.start, i * _PATHS_A_MODEL + rounds.stop), dtype=dtype
             )
-            factors = own.factors
+            factors = own.factors if self._with_factors else own.factors[..., :0]
             if self._parameters is not None:
                 values = self._parameters[i].to(factors.dtype).to(factors.device)
                 factors = torch.cat([factors, values.expand(*factors.shape[:2], -1)], -1)
-            parts.append(MarketPaths(own.times, own.spot, factors, prices(own.forwards)))
+            parts.append(MarketPaths(own.times, own.spot, factors, prices(own.forwards, own.factors)))
         if count == 1:
             return parts[0]
         times, *fields = zip(*parts, strict=True)

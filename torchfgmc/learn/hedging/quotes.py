@@ -94,9 +94,8 @@ class BatchQuotes:
                 stacklevel=2,
             )
         factors = states.unbind(-1)
-        implied = self._prices(torch.stack([seen(factors, self.grid) for seen in self._observations], -1)).to(
-            states.device
-        )
+        underlyings = torch.stack([seen(factors, self.grid) for seen in self._observations], -1)
+        implied = self._prices(underlyings, states).to(states.device)
         forwards = torch.cat([paths.forwards.to(implied), implied[..., n_given:]], -1)
         return MarketPaths(paths.times, paths.spot if has_spot else self._spot_of(states), paths.factors, forwards)
 

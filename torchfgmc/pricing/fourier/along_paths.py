@@ -1,8 +1,11 @@
 """A European option's premium along paths, as a function of the time and of its underlying's forward price.
 
-The factors have independent innovations, so the premium over the forward depends on the moneyness alone. A future in
-the log form is taken for one exponential, which is near enough for a month. The payoff at expiry is exact.
+The factors have independent innovations, so the premium over the forward depends on the moneyness and any regime
+alone. A future in the log form is taken for one exponential, which is near enough for a month. The payoff at expiry is
+exact.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -11,15 +14,18 @@ from torchfgmc.calendars.days import is_plain_date
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.contracts import European, LinearIndex
 from torchfgmc.market import Dynamics, Forward
-from torchfgmc.market.factor_dynamics import narrowed
+from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
 from torchfgmc.market.observation import Observation, deliveries_of, links_of
 from torchfgmc.pricing.fixings import fixings_of
 from torchfgmc.pricing.fourier.integration import option_values
 from torchfgmc.pricing.fourier.state import State
+from torchfgmc.pricing.fourier.under_regimes import RemainingMove, regime_block
+from torchfgmc.processes.regimes import TODAY
 
 _NODES = 513
 _FINEST, _REACH = 0.05, 7.5  # a node is at _FINEST sinh(x) standard deviations, for x up to _REACH either way
 _TOLERANCE = 1e-7
+_UNDER_REGIMES = 1e-5  # the tolerance there, which is still below the error of reading a table
 
 
 class OptionAlongPaths:
@@ -27,18 +33,21 @@ class OptionAlongPaths:
 
     Attributes:
         underlying: The forward or future whose prices it is called with.
+        regime: The position in the model's state of the regime that it depends on, if it does.
     """
 
     def __init__(self, dynamics: Dynamics, option: European, times: Tensor) -> None:
         dynamics = narrowed(dynamics, [option.underlying.commodity])
+        block = regime_block(dynamics)
+        self.regime = None if block is None else block.numbers[-1]
         expiry, paid_at = fixings_of(option, dynamics)
         period = deliveries_of(option.underlying, dynamics)
         delivery = option.maturity if is_plain_date(option.maturity) else expiry.item()
         self.underlying = Forward(delivery, option.underlying.commodity) if period is None else option.underlying
         n_before = int((times < expiry - SAME_TIME).sum())
         index = option.declarations.index
-        if dynamics.affine is None:
-            reason = "this model's prices depend on more than its factors. Put the option's prices in your own paths"
+        if dynamics.affine is None and block is None:
+            reason = f"{why_not_affine(dynamics)}. Put the option's prices in your own paths"
         elif index is None or option.shape.numel() != 1 or dynamics.batch_shape:
             reason = "it must be a plain call or put with one strike"
         elif period is not None and (period.starts[0] < expiry - SAME_TIME or period.fixed):
@@ -55,7 +64,17 @@ class OptionAlongPaths:
         self._n_before = n_before
         self._discount = (dynamics.discount(paid_at) / dynamics.discount(times.clamp(max=expiry.item()))).float()
         if n_before:
-            self._deviations, self._time_values = self._tables(dynamics, times[:n_before], expiry)
+            tables = self._tables if block is None else self._tables_by_regime
+            self._deviations, self._time_values = tables(dynamics, times[:n_before], expiry)
+
+    def _tables_by_regime(self, dynamics: Dynamics, times: Tensor, expiry: Tensor) -> tuple[Tensor, Tensor]:
+        """Each time's row has the nodes of one regime after another."""
+        move = RemainingMove(dynamics, self.underlying, expiry)
+        deviation = move.reach / (_FINEST * math.sinh(_REACH))
+        nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=dynamics.device)
+        days, day_of_time = dynamics.timeline.day_numbers(times).unique(return_inverse=True)
+        values = move.time_values(_FINEST * nodes.sinh() * deviation, days, _UNDER_REGIMES).values
+        return deviation.float(), values.clamp(min=0).flatten(1).float()[day_of_time]
 
     def _tables(self, dynamics: Dynamics, times: Tensor, expiry: Tensor) -> tuple[Tensor, Tensor]:
         assert dynamics.affine is not None
@@ -81,8 +100,8 @@ class OptionAlongPaths:
         time_values = (puts - torch.relu(strikes - forward)).clamp(min=0)
         return deviations.float(), time_values.T.contiguous().float()
 
-    def __call__(self, forwards: Tensor) -> Tensor:
-        """``[paths, times]``, from the prices of ``underlying``."""
+    def __call__(self, forwards: Tensor, states: Tensor) -> Tensor:
+        """``[paths, times]``, from the prices of ``underlying``. Of the ``states``, only a ``regime`` is read."""
         before = forwards[:, : self._n_before]
         count = self._n_before
         fixed = torch.cat([before, forwards[:, count : count + 1].expand(-1, forwards.shape[1] - count)], 1)
@@ -93,6 +112,11 @@ class OptionAlongPaths:
             place = ((place + 1) * (_NODES - 1) / 2).clamp(0, _NODES - 1.001).T
             left = place.long()
             table = self._time_values.to(before)
-            time_value = torch.lerp(table.gather(1, left), table.gather(1, left + 1), place - left).T
+            share = place - left
+            if self.regime is not None:
+                n_rows = table.shape[1] // _NODES
+                regime = states[:, :count, self.regime].T.round().clamp(max=n_rows - 2).long()
+                left = left + _NODES * (regime.clamp(min=TODAY) % n_rows)
+            time_value = torch.lerp(table.gather(1, left), table.gather(1, left + 1), share).T
             prices[:, :count] += time_value * before**self._link.elasticity
         return prices * self._discount.to(prices)

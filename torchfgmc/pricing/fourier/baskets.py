@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfgmc.inversion.cdf import BandedCDF
 from torchfgmc.market import Dynamics
+from torchfgmc.market.factor_dynamics import why_not_affine
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.fourier.state import State, as_rows
 from torchfgmc.processes.factor_set import FactorSet
@@ -37,7 +38,8 @@ class Basket(NamedTuple):
     @staticmethod
     def of(dynamics: Dynamics, commodity: int, times: Tensor, periods: Sequence[Deliveries]) -> "Basket":
         """For one period at each time, or the same at all."""
-        assert dynamics.affine is not None
+        if dynamics.affine is None:
+            raise ValueError(f"These options cannot be priced together by Fourier: {why_not_affine(dynamics)}.")
         width = max(len(period.starts) for period in periods)
 
         def padded(rows: list[Tensor], with_last: bool) -> Tensor:

@@ -22,6 +22,7 @@ from torchfgmc.pricing.fixings import Fixings, fixings_of, holding_of, under_mod
 from torchfgmc.pricing.fourier.baskets import Basket, basket_puts
 from torchfgmc.pricing.fourier.integration import option_values
 from torchfgmc.pricing.fourier.state import as_rows, state_of
+from torchfgmc.pricing.fourier.under_regimes import RemainingMove, regime_block, regime_obstacle
 
 _LONGEST_DEFAULT = 32 / 365  # of the delivery of a future whose options are approximated without being asked to
 _LARGE_ERROR = 1e-3  # of the forward
@@ -33,6 +34,7 @@ class Fourier(Engine):
     It takes Europeans, digitals and strips on the spot, forwards and one-factor futures; geometric Asians; spreads
     struck at 0; and in the additive form, arithmetic Asians, futures options and spreads at any strike. Calls and
     puts on a future under several factors in the log form are approximated, and the result has their ``error``.
+    Under regimes it takes European calls and puts, likewise with an ``error``, but only when it is asked for.
     It works on the CPU, and puts its results on ``device``, or else where the model is.
 
     Args:
@@ -57,7 +59,10 @@ class Fourier(Engine):
         if contract.is_book or self.obstacle(contract, model):
             return False
         (part,) = holding_of(contract).contracts
-        period = _basket_period(part.underlyings[0], model.prepare(validate=False))
+        dynamics = narrowed(model.prepare(validate=False), [one.commodity for one in part.underlyings])
+        if regime_block(dynamics):
+            return False
+        period = _basket_period(part.underlyings[0], dynamics)
         return period is None or bool(period.starts[-1] - period.starts[0] < _LONGEST_DEFAULT)
 
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
@@ -121,6 +126,10 @@ def index_value(
         return (values.reshape(-1, *discount.shape) * discount).sum(1).movedim(0, -1)
 
     first = underlyings[0]
+    if regime_block(dynamics):
+        values, errors = RemainingMove(dynamics, first, fixings.times).value_today(index, tolerance)
+        _warn_if_large(errors, observe(dynamics, first, fixings.times).expected().abs(), first)
+        return IndexValue(values * discount[0, ..., None], errors * discount[0, ..., None].detach())
     if isinstance(first, DayMean) and not links_of([first], dynamics)[0].is_linear:
         periods = first.deliveries_on(fixings.times, dynamics.timeline)
     elif (period := _basket_period(first, dynamics)) is not None:
@@ -132,15 +141,19 @@ def index_value(
     strikes = index.strike.reshape(-1, 1).to(dynamics.device) - periods[0].fixed
     forward = as_rows(basket.values.sum(-1))
     puts, errors = basket_puts(basket, strikes, tolerance)
-    if (errors > _LARGE_ERROR * forward).any():
-        warnings.warn(
-            f"Fourier approximates options on {underlyings[0]!r} under this model, with an error of up to "
-            f"{errors.max().item():.2g}. Check the price with MonteCarlo.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    _warn_if_large(errors, forward, underlyings[0])
     values = puts if index.kind == "put" else puts + forward - strikes
     return IndexValue(present(values - values.detach().clamp(max=0)), present(errors).detach())
+
+
+def _warn_if_large(errors: Tensor, forward: Tensor, underlying: Underlying) -> None:
+    if (errors > _LARGE_ERROR * forward).any():
+        warnings.warn(
+            f"Fourier approximates options on {underlying!r} under this model, with an error of up to "
+            f"{errors.max().item():.2g}. Check the price with MonteCarlo.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _basket_period(underlying: Underlying, dynamics: Dynamics) -> Deliveries | None:
@@ -168,7 +181,10 @@ def _obstacle_to(contract: PathContract, dynamics: Dynamics) -> str | None:
     index = contract.declarations.index
     if index is None:
         return "its payoff is not declared as an option on one number from each path"
-    return index_obstacle(index, contract.underlyings, fixings_of(contract, dynamics), dynamics)
+    fixings = fixings_of(contract, dynamics)
+    if regime_block(narrowed(dynamics, [one.commodity for one in contract.underlyings])):
+        return regime_obstacle(index, contract.underlyings[0], fixings.times, dynamics)
+    return index_obstacle(index, contract.underlyings, fixings, dynamics)
 
 
 def index_obstacle(
