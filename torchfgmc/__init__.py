@@ -20,6 +20,7 @@ from torchfgmc.contracts import (
     PathContract,
     SparkSpread,
     Spread,
+    Swap,
 )
 from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
 from torchfgmc.inversion.interface import InversionError
@@ -67,6 +68,7 @@ from torchfgmc.pricing.exercise import (
     LeastSquaresMonteCarlo,
     dispatch,
 )
+from torchfgmc.pricing.explanation import Explanation, explain
 from torchfgmc.processes import (
     NTSOU,
     OUNTS,
@@ -158,6 +160,7 @@ __all__ = [
     "European",
     "ExercisePolicy",
     "ExerciseResult",
+    "Explanation",
     "Factor",
     "Forward",
     "ForwardCurve",
@@ -209,6 +212,7 @@ __all__ = [
     "Storage",
     "Surrogate",
     "SurrogateDataModule",
+    "Swap",
     "Swing",
     "TailRates",
     "TemperedStable",
@@ -222,6 +226,7 @@ __all__ = [
     "calibrate_to_options",
     "compare_families",
     "dispatch",
+    "explain",
     "greeks",
     "implied_volatility",
     "load_model",

@@ -7,6 +7,7 @@ from torchfgmc.contracts.discontinuous import Barrier, Digital
 from torchfgmc.contracts.index import Declarations, LinearIndex
 from torchfgmc.contracts.options import Asian, European, OptionStrip
 from torchfgmc.contracts.spreads import CalendarSpread, SparkSpread, Spread
+from torchfgmc.contracts.swap import Swap
 
 __all__ = [
     "Asian",
@@ -24,4 +25,5 @@ __all__ = [
     "PathContract",
     "SparkSpread",
     "Spread",
+    "Swap",
 ]

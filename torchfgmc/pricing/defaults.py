@@ -10,8 +10,9 @@ from torchfgmc.pricing.exercise import DayAheadMonteCarlo, DynamicProgramming, L
 from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.in_parts import InParts
 from torchfgmc.pricing.monte_carlo import MonteCarlo
+from torchfgmc.pricing.on_the_curve import OnTheCurve
 
-_IN_ORDER_OF_CHOICE = (Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo, DayAheadMonteCarlo)
+_IN_ORDER_OF_CHOICE = (OnTheCurve, Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo, DayAheadMonteCarlo)
 
 
 def default_engine(contract: Contract, model: MarketModel) -> Engine:
