@@ -43,6 +43,7 @@ from torchfgmc.market import (
     ShapedCurve,
     Spot,
     SpotModel,
+    Stack,
     Underlying,
 )
 from torchfgmc.pricing import (
@@ -209,6 +210,7 @@ __all__ = [
     "Spot",
     "SpotModel",
     "Spread",
+    "Stack",
     "Storage",
     "Surrogate",
     "SurrogateDataModule",

@@ -13,10 +13,11 @@ from torchfgmc.io.spec import from_spec, to_spec
 from torchfgmc.io.yaml_text import read_yaml
 from torchfgmc.market.model import MarketModel
 from torchfgmc.market.provenance import remember_setting
+from torchfgmc.market.stack import Stack
 
 _FORMAT = "torchfgmc-model"
 _VERSION = 1
-MODEL_PARTS = (Parameterized, Calendar, Schedule)
+MODEL_PARTS = (Parameterized, Calendar, Schedule, Stack)
 
 
 def save_model(model: MarketModel, path: str | Path, notes: dict[str, Any] | None = None) -> None:

@@ -10,6 +10,7 @@ from torchfgmc.market.multi_commodity import MultiCommodityModel
 from torchfgmc.market.paths import MarketPaths
 from torchfgmc.market.regime_model import RegimeModel
 from torchfgmc.market.spot_model import SpotModel
+from torchfgmc.market.stack import Stack
 from torchfgmc.market.underlyings import Forward, Future, Spot, Underlying
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "ShapedCurve",
     "Spot",
     "SpotModel",
+    "Stack",
     "Underlying",
 ]

@@ -22,6 +22,7 @@ class DayAheadModel(SpotModel):
         calendar: The market's time zone, which decides where its days begin.
         clock: It is 'day'.
         unit: Of its prices, such as 'EUR/MWh'.
+        stack: The terms of ``form='stack'``.
 
     >>> import torchfgmc as fg
     >>> evening = fg.Profile.by_hour([0.0] * 17 + [1.0] * 4 + [0.0] * 3)

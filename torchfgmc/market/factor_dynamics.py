@@ -12,6 +12,7 @@ from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.dynamics import Affine, Dynamics, Market
 from torchfgmc.market.forwards import Forwards
 from torchfgmc.market.loadings import loading_at, tail_limits
+from torchfgmc.market.stack.forwards import StackReading
 from torchfgmc.market.state import Block, JoinedSampler, RegimeBlock, Ties
 from torchfgmc.processes.sampler import Sampler
 
@@ -21,6 +22,9 @@ class FactorDynamics(Dynamics):
 
     A series' centre is that of factors that start at 0, so any other start is a shock on top of its curve. No series
     reads two blocks that are tied, so the centres of those that it reads add up.
+
+    Attributes:
+        wanted: The series that it serves, which are fewer once it is narrowed.
     """
 
     def __init__(self, market: Market, blocks: Sequence[Block], ties: Ties | None = None) -> None:
@@ -28,6 +32,7 @@ class FactorDynamics(Dynamics):
         self.blocks = blocks
         self.ties = ties
         self._read = [self._blocks_moving(commodity) for commodity in range(len(self.series))]
+        self.wanted = list(self.series)
 
     def _blocks_moving(self, commodity: int) -> Sequence[Block]:
         series = self.series[commodity]
@@ -36,13 +41,13 @@ class FactorDynamics(Dynamics):
             return own
         return [block for block in own if any(map(series.moves_with, block.numbers))] or own[:1]
 
-    def narrowed(self, commodities: Iterable[int]) -> "FactorDynamics":
-        needed = [block for commodity in commodities for block in self._read[commodity]]
-        blocks = [block for block in self.blocks if block in needed]
-        if len(blocks) in (0, len(self.blocks)):
+    def narrowed(self, commodities: Sequence[int]) -> "FactorDynamics":
+        if not commodities:
             return self
+        needed = [block for commodity in commodities for block in self._read[commodity]]
         new = copy.copy(self)
-        new.blocks = blocks
+        new.wanted = [self.series[commodity] for commodity in commodities]
+        new.blocks = [block for block in self.blocks if block in needed]
         new.ties = self.ties and self.ties.of(new.numbers)
         return new
 
@@ -58,7 +63,9 @@ class FactorDynamics(Dynamics):
     @property
     def affine(self) -> Affine | None:
         block, *others = self.blocks
-        return None if others or isinstance(block, RegimeBlock) else Affine(block.factors, block.starts)
+        if others or isinstance(block, RegimeBlock) or not all(series.link.is_affine for series in self.wanted):
+            return None
+        return Affine(block.factors, block.starts)
 
     def state_times(self, times: Tensor, commodity: int | None = None) -> Tensor:
         if len(self.blocks) == 1:
@@ -93,6 +100,9 @@ class FactorDynamics(Dynamics):
     def forwards(
         self, times: Tensor, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None
     ) -> Forwards:
+        places = {number: place for place, number in enumerate(self.numbers)}
+        if self.series[commodity].stack is not None:
+            return self.stack_reading(maturities, commodity, lengths).forwards(times, places)
         link = self.series[commodity].link
         shifts = []
         exposures = []
@@ -103,11 +113,32 @@ class FactorDynamics(Dynamics):
         prices = self.curve_prices(maturities, commodity, lengths)
         levels = link.moved(prices[..., None], sum(shifts[1:], shifts[0]))
         shape = torch.broadcast_shapes(times.shape, maturities.shape)
-        numbers = self.numbers
-        reads = [numbers.index(number) for block in self._read[commodity] for number in block.numbers]
+        reads = [places[number] for block in self._read[commodity] for number in block.numbers]
         return Forwards(link, levels.expand((*self.batch_shape, *shape, -1)), exposures, reads)
 
+    def stack_reading(self, maturities: Tensor, commodity: int, lengths: Tensor | None = None) -> StackReading:
+        (block,) = self._read[commodity]
+        prices = self.curve_prices(maturities, commodity, lengths)
+        return StackReading(
+            self.series[commodity], block, self._weights(block, maturities, commodity), maturities, prices
+        )
+
+    def _expected_stack(self, maturities: Tensor, commodity: int, lengths: Tensor | None) -> Tensor:
+        """The curve, and whatever the factors' starts add to today's forwards."""
+        prices = self.curve_prices(maturities, commodity, lengths)
+        (block,) = self._read[commodity]
+        if not any(start.any() or start.requires_grad for start in block.starts):
+            return prices
+        column = maturities.reshape(-1, 1)
+        reading = self.stack_reading(column, commodity, None if lengths is None else lengths.reshape(-1, 1))
+        forwards = reading.forwards(torch.zeros_like(column), {number: i for i, number in enumerate(block.numbers)})
+        states = [torch.stack([0 * start, start], -1).expand(*self.batch_shape, 2)[..., None] for start in block.starts]
+        unmoved, moved = forwards.single_at(states, column.new_zeros(len(column), dtype=torch.long)).unbind(-2)
+        return prices + (moved - unmoved).reshape(prices.shape)
+
     def expected(self, maturities: Tensor, commodity: int = 0, lengths: Tensor | None = None) -> Tensor:
+        if self.series[commodity].stack is not None:
+            return self._expected_stack(maturities, commodity, lengths)
         shocks = []
         for block in self._read[commodity]:
             pairs = zip(self._weights(block, maturities, commodity), block.remains(maturities), strict=True)
@@ -123,14 +154,13 @@ class FactorDynamics(Dynamics):
 
     def tail_index(self, commodity: int = 0) -> float:
         series = self.series[commodity]
-        if series.link.is_linear:
-            return math.inf
         rates = [
             min(tail_limits(factor, series.loadings[number]))
             for block in self._read[commodity]
             for factor, number in zip(block.factors.factors, block.factor_numbers, strict=True)
+            if number in series.in_exponent
         ]
-        return series.link.tail_index(min(rates))
+        return min(rates, default=math.inf)
 
 
 def narrowed(dynamics: Dynamics, names: Iterable[str | None]) -> Dynamics:
@@ -146,6 +176,8 @@ def why_not_affine(dynamics: Dynamics) -> str | None:
     cause = "" if not isinstance(dynamics, FactorDynamics) else ", since it has regimes"
     if isinstance(dynamics, FactorDynamics) and len(dynamics.blocks) > 1:
         cause = ", since it joins several models or clocks"
+    if isinstance(dynamics, FactorDynamics) and any(series.stack for series in dynamics.wanted):
+        cause = ", since it has the stack form"
     return f"the model's prices depend on more than a weighted sum of its factors{cause}"
 
 

@@ -21,14 +21,16 @@ from torchfgmc.market.curves.quoting import NewCurve
 from torchfgmc.market.curves.rolling import anchored, rolled, rolled_rate
 from torchfgmc.market.dynamics import Dynamics, Market
 from torchfgmc.market.factor_dynamics import FactorDynamics
-from torchfgmc.market.links import LINKS, Form
+from torchfgmc.market.links import MODEL_LINKS, Form
 from torchfgmc.market.loadings import Loading, as_matrix, as_row, check_tails, columns_of
 from torchfgmc.market.marking import MarkedModel, per_factor
 from torchfgmc.market.provenance import DEFAULT_FORM, clock_for, form_for, warn_of_lost_regimes
 from torchfgmc.market.series import CLOCKS, Clock, Series, by_series, moves, shared_or_named
+from torchfgmc.market.stack import Stack
 from torchfgmc.market.state import Block, DailyBlock, RegimeBlock
 from torchfgmc.market.units import check_rate, check_volatility
 from torchfgmc.processes import Factor
+from torchfgmc.processes.correlation import as_matrix as correlation_matrix
 from torchfgmc.processes.correlation import check_correlation, gaussian_positions
 from torchfgmc.processes.factor_set import FactorSet
 
@@ -40,7 +42,7 @@ Correlation = float | list[list[float]] | Tensor | None
 class FactorModel(MarkedModel):
     """The public model classes are constructors of this one. Each calls ``set_up``, and then ``finish``.
 
-    ``form``, ``clock`` and ``unit`` are each one value for all the series, or a mapping by commodity.
+    ``form``, ``clock``, ``unit`` and ``stack`` are each one value for all the series, or a mapping by commodity.
     """
 
     arg_constraints: ClassVar = {
@@ -59,6 +61,7 @@ class FactorModel(MarkedModel):
     probabilities: Probabilities | None = None
     clock: Any = None
     unit: Any = None
+    stack: Any = None
 
     def set_up(
         self,
@@ -74,6 +77,7 @@ class FactorModel(MarkedModel):
         loadings: Any = None,
         clock: Clock | Mapping[str, Clock] | None = None,
         unit: str | Mapping[str, str] | None = None,
+        stack: Stack | Mapping[str, Stack] | None = None,
     ) -> None:
         if not isinstance(factors, Sequence) or not factors or not all(isinstance(f, Factor) for f in factors):
             raise ValueError(f"The factors must be one or more OU processes such as OUNTS(...), but got {factors!r}.")
@@ -89,6 +93,7 @@ class FactorModel(MarkedModel):
         self.loadings = loadings
         self._check_loadings()
         self.unit = dict(unit) if isinstance(unit, Mapping) else unit
+        self.stack = dict(stack) if isinstance(stack, Mapping) else stack
         self._settle(form, clock)
 
     def _settle(self, form: Any, clock: Any) -> None:
@@ -96,9 +101,10 @@ class FactorModel(MarkedModel):
         forms = []
         clocks = []
         given = by_series("form", form, self.commodities, DEFAULT_FORM), by_series("clock", clock, self.commodities)
-        for row, own_form, own_clock in zip(self.loading_rows(), *given, strict=True):
+        stacks = by_series("stack", self.stack, self.commodities)
+        for row, own_form, own_clock, stack in zip(self.loading_rows(), *given, stacks, strict=True):
             own = [factor for factor, loading in zip(self.factors, row, strict=True) if moves(loading)]
-            forms.append(form_for(own, own_form))
+            forms.append(form_for(own, own_form) if stack is None or own_form is not DEFAULT_FORM else "stack")
             clocks.append(own_clock or clock_for(own) or self._usual_clock)
         self.form = shared_or_named(forms, self.commodities)
         self.clock = None if set(clocks) == {self._usual_clock} else shared_or_named(clocks, self.commodities)
@@ -129,12 +135,14 @@ class FactorModel(MarkedModel):
             self.commodities or [None],
             self.curves,
             [dict(enumerate(row)) for row in self.loading_rows()],
-            [LINKS[form] for form in by_series("form", self.form, self.commodities)],
+            [MODEL_LINKS[form] for form in by_series("form", self.form, self.commodities)],
             [clock or self._usual_clock for clock in by_series("clock", self.clock, self.commodities)],
             by_series("unit", self.unit, self.commodities),
+            [timeline] * len(self.curves),
+            by_series("stack", self.stack, self.commodities),
             strict=True,
         )
-        return [Series(*terms, timeline) for terms in columns]  # type: ignore[call-arg]
+        return [Series(*terms) for terms in columns]
 
     def loading_rows(self) -> list[list[Loading]]:
         if self.loadings is None:
@@ -182,8 +190,10 @@ class FactorModel(MarkedModel):
             if self.probabilities is not None:
                 new.probabilities = self._chain.after((timeline.origin.date() - before.origin.date()).days)
         new.curves = tuple(
-            curves[i].in_place_of(old, timeline) if i in curves else rolled(old, timeline)
-            for i, old in enumerate(self.curves)
+            curves[i].in_place_of(old.curve, timeline, old.stack and old.stack.shape)
+            if i in curves
+            else rolled(old.curve, timeline)
+            for i, old in enumerate(self.series)
         )
         if any(one.is_mark for one in curves.values()):
             new.x0 = self._without_shocks(curves)
@@ -263,7 +273,7 @@ class FactorModel(MarkedModel):
 
     def validate(self) -> None:
         for form in by_series("form", self.form, self.commodities):
-            check_choice("form", form, LINKS)
+            check_choice("form", form, MODEL_LINKS)
         self._check_loadings()
         if self.levels is not None or self.transitions is not None or self.probabilities is not None:
             self._chain.check(self.levels, self.factors)
@@ -273,9 +283,25 @@ class FactorModel(MarkedModel):
         for series in self.series:
             check_choice("clock", series.clock, CLOCKS if self.levels is None else ["day"])
             series.check()
-            if not series.link.is_linear:
-                for terms in zip(self.factor_prefixes(), self.factors, series.loadings.values(), strict=True):
-                    check_tails(*terms)
+            for i in series.in_exponent:
+                check_tails(self.factor_prefixes()[i], self.factors[i], series.loadings[i])
+            if series.stack is not None:
+                self._check_stack(series)
+
+    def _check_stack(self, series: Series) -> None:
+        """Its mean is the level's times the map's, so the two must be independent."""
+        if self.levels is not None:
+            raise ValueError("The stack form has no regimes. Join it to a model that has them with JointModel.")
+        if self.correlation is None:
+            return
+        gaussians = gaussian_positions(self.factors)
+        of_level = [k for k, i in enumerate(gaussians) if series.moves_with(i) and i in series.in_exponent]
+        of_score = [k for k, i in enumerate(gaussians) if series.moves_with(i) and k not in of_level]
+        if correlation_matrix(self.correlation)[..., of_level, :][..., of_score].any():
+            raise ValueError(
+                f"The level and the score of the stack{series.of_name} must be independent, but correlation ties a "
+                "factor of one to a factor of the other. Set those entries to 0."
+            )
 
     def _check_loadings(self) -> None:
         shape = len(self.commodities), len(self.factors)
@@ -286,10 +312,13 @@ class FactorModel(MarkedModel):
 
 
 def _daily_factors(series: Sequence[Series], factors: FactorSet) -> list[int]:
-    """A factor steps once a day if a daily series moves with it, or with a factor that it is correlated with."""
+    """A factor steps once a day if a daily series moves with it, or with a factor that it is correlated with.
+
+    A stack reads its factors on one clock, so beside one they all do.
+    """
     everything = list(range(len(factors)))
     daily_series = [one for one in series if one.clock == "day"]
-    if len(daily_series) == len(series):
+    if len(daily_series) == len(series) or (daily_series and any(one.stack for one in series)):
         return everything
     daily = [i for i in everything if any(one.moves_with(i) for one in daily_series)]
     if factors.correlation is not None and daily:

@@ -56,6 +56,11 @@ class Forwards:
         sums = self.link.weighted_sum(self.levels.to(factors), exposures, factors, weights.to(factors))
         return self._in_regime(sums, states, columns)
 
+    def shocks(self, states: Sequence[Tensor], time: int, deliveries: Tensor) -> Tensor:
+        """``[*batch, deliveries, paths]``: exposures . factors, for one time and some deliveries."""
+        factors = torch.stack([states[i][..., time] for i in self._factors], -2)
+        return torch.stack([exposure[..., time, deliveries] for exposure in self.exposures], -1).to(factors) @ factors
+
     def readout(self, columns: Tensor) -> Readout | None:
         """``single_at`` as a sampler's kernel can run it, if it can. ``done`` has the ``columns`` of the grid."""
         if self._regime is not None and (self.levels != self.levels[..., :1]).any():

@@ -14,7 +14,7 @@ from torchfgmc._common.parameters import CPU
 from torchfgmc.processes.factor_set import FactorSet
 from torchfgmc.sampling.program import Readout
 
-Form = Literal["log", "additive"]
+Form = Literal["log", "additive", "stack"]
 Values = TypeVar("Values")  # a tensor, an array or a pandas object
 
 _VALUES_AT_ONCE = 2**19  # of paths by times by deliveries, which then stay in the cache
@@ -33,6 +33,7 @@ class Link(ABC):
         floor: Prices stay above it.
         elasticity: The power e in d price = price^e d shock.
         is_linear: Whether a mean of prices is the price of the mean level and the mean shock.
+        is_affine: Whether the scaled price is linear in the factors, as the engines that work on their laws need.
     """
 
     name: ClassVar[Form]
@@ -40,6 +41,7 @@ class Link(ABC):
     floor: ClassVar[float]
     elasticity: ClassVar[float]
     is_linear: ClassVar[bool]
+    is_affine: ClassVar[bool] = True
 
     @abstractmethod
     def scaled(self, prices: Values) -> Values:
@@ -52,10 +54,6 @@ class Link(ABC):
     def least_tail_rate(self, moment: float) -> float:
         """What the rate of a shock's upper tail must exceed, for prices to have that moment."""
         return moment * self.elasticity
-
-    def tail_index(self, rate: float) -> float:
-        """The largest p for which E[price^p] is finite, if the shock's upper tail has that rate."""
-        return rate / self.elasticity if self.elasticity else math.inf
 
     def readout(self, columns: Tensor, weights: Tensor, level: Tensor) -> Readout:
         """``moved(level, weights . state)``, for a sampler's kernel."""
@@ -197,6 +195,20 @@ class AdditiveLink(Link):
         return shocks.transpose(-3, -2) + (levels * weights[..., None]).sum(-2)[..., None, :, :]
 
 
+class StackLink(AdditiveLink):
+    """price = level exp(one shock) g(another), with the terms and the forwards of ``market.stack``.
+
+    No scale makes these shocks add up, so reports and networks take the prices as they are.
+    """
+
+    name = "stack"
+    is_linear = False
+    is_affine = False
+
+    def unit_doubt(self, deviation: float, price: float) -> str | None:
+        return None
+
+
 def scaled_columns(links: Sequence[Link], prices: Tensor) -> Tensor:
     """With a link for each column of the last dimension."""
     if len(set(links)) <= 1:
@@ -205,3 +217,4 @@ def scaled_columns(links: Sequence[Link], prices: Tensor) -> Tensor:
 
 
 LINKS: dict[str, Link] = {link.name: link for link in (LogLink(), AdditiveLink())}
+MODEL_LINKS = LINKS | {"stack": StackLink()}  # a stack needs terms of its own, which only a model has

@@ -13,6 +13,7 @@ from torchfgmc.market.curves import ForwardCurve, RateCurve
 from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
 from torchfgmc.market.links import Form
 from torchfgmc.market.series import Clock
+from torchfgmc.market.stack import Stack
 from torchfgmc.processes import Factor
 
 Row = Sequence[float | Tensor | Profile]
@@ -27,8 +28,8 @@ class MultiCommodityModel(FactorModel):
         loadings: A row for each commodity, by name or in the order of ``forward_curves``, with its weight on each
             factor: a number, or a ``Profile`` in the time of delivery.
         correlation, rate, x0, valuation_date, calendar: As in ``SpotModel``.
-        form, clock, unit: Likewise, for all the commodities, or as a mapping from each one's name. A factor steps once
-            a day if a commodity on the 'day' clock moves with it, or with a factor that it is correlated with.
+        form, clock, unit, stack: Likewise, for all the commodities, or as a mapping from each one's name. A factor
+            steps once a day if a commodity on the 'day' clock moves with it, or with one that it is correlated with.
         levels, transitions, probabilities: Regimes for all the factors, as in ``RegimeModel``.
 
     >>> import torchfgmc as fg
@@ -54,6 +55,7 @@ class MultiCommodityModel(FactorModel):
         calendar: Calendar | None = None,
         clock: Clock | dict[str, Clock] | None = None,
         unit: str | dict[str, str] | None = None,
+        stack: Stack | dict[str, Stack] | None = None,
         levels: Sequence[Sequence[float]] | Tensor | None = None,
         transitions: Sequence[Sequence[float]] | Tensor | None = None,
         probabilities: Sequence[float] | Tensor | None = None,
@@ -76,6 +78,7 @@ class MultiCommodityModel(FactorModel):
             loadings=[] if loadings is None else loadings,
             clock=clock,
             unit=unit,
+            stack=stack,
         )
         self.finish()
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchfgmc._common.checks import check_choice
-from torchfgmc.market.links import LINKS, Form
+from torchfgmc.market.links import MODEL_LINKS, Form
 from torchfgmc.market.series import Clock
 from torchfgmc.processes import Factor
 
@@ -19,7 +19,8 @@ DEFAULT_FORM: Any = _Unstated("log")
 
 def remember_setting(model: Any) -> None:
     for part in getattr(model, "models", {None: model}).values():
-        for series in getattr(part, "series", ()):
+        # A stack's level may share its factors with a fuel, and is a log price to them.
+        for series in sorted(getattr(part, "series", ()), key=lambda series: series.stack is None):
             for factor in (factor for i, factor in enumerate(part.factors) if series.moves_with(i)):
                 factor.fitted_form = series.link.name
                 vars(factor).update(fitted_clock=series.clock, had_regimes=part.levels is not None)
@@ -30,13 +31,13 @@ def form_for(factors: Sequence[Factor], form: Form) -> Form:
     fitted: set[Any] = {factor.fitted_form for factor in factors} - {None}
     if form is DEFAULT_FORM and len(fitted) == 1:
         return fitted.pop()
-    check_choice("form", form, LINKS)
+    check_choice("form", form, MODEL_LINKS)
     if others := fitted - {form}:
         _warn(
             f"A factor was fitted in the {others.pop()} form, but this model has form={form!r}, in which its "
             "parameters mean something else. For a fitted model on another curve, use model.with_curve(curve)."
         )
-    return LINKS[form].name
+    return MODEL_LINKS[form].name
 
 
 def clock_for(factors: Sequence[Factor]) -> Clock | None:

@@ -11,6 +11,7 @@ from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.market.curves import ForwardCurve
 from torchfgmc.market.links import Link
 from torchfgmc.market.loadings import Loading
+from torchfgmc.market.stack import Stack
 
 Clock = Literal["continuous", "day"]
 CLOCKS = ("continuous", "day")
@@ -26,6 +27,18 @@ class Series(NamedTuple):
     clock: Clock  # 'day' if one step a day sets all of that day's prices
     unit: str | None
     timeline: Timeline  # with its own market's holidays and peak hours
+    stack: Stack | None = None
+
+    @property
+    def of_name(self) -> str:
+        return "" if self.name is None else f" of {self.name!r}"
+
+    @property
+    def in_exponent(self) -> list[int]:
+        """The numbers of the factors in whose exponential the price is linear. Their tails limit its moments."""
+        if self.stack is None:
+            return [] if self.link.is_linear else list(self.loadings)
+        return [number for position, number in enumerate(self.loadings) if position in self.stack.level_factors]
 
     def moves_with(self, factor: int) -> bool:
         return factor in self.loadings and moves(self.loadings[factor])
@@ -33,16 +46,26 @@ class Series(NamedTuple):
     def check(self) -> None:
         if not isinstance(self.unit, str | None):
             raise ValueError(f"unit must be a text such as 'EUR/MWh', but got {self.unit!r:.80}.")
-        if math.isfinite(self.link.floor) and (lowest := self.curve.lowest().min().item()) <= self.link.floor:
-            named = "" if self.name is None else f" of {self.name!r}"
+        if self.link.is_affine != (self.stack is None) or not isinstance(self.stack, Stack | None):
             raise ValueError(
-                f"forward_curve{named} must be positive in the {self.link.name} form, but has {lowest:g}. "
+                f"form='stack' and stack=Stack(...) go together, but the form{self.of_name} is {self.link.name!r} and "
+                f"the stack is {self.stack!r:.60}. To fit one, use calibrate(prices, 'auto', form='stack')."
+            )
+        if self.stack and not set(self.stack.level_factors) < set(range(len(self.loadings))):
+            raise ValueError(
+                f"level_factors must be some, and not all, of the positions 0 to {len(self.loadings) - 1}, but got "
+                f"{self.stack.level_factors}."
+            )
+        if math.isfinite(self.link.floor) and (lowest := self.curve.lowest().min().item()) <= self.link.floor:
+            raise ValueError(
+                f"forward_curve{self.of_name} must be positive in the {self.link.name} form, but has {lowest:g}. "
                 "Use form='additive' for prices that may be negative."
             )
 
     def resolution(self, start: float, end: float) -> float:
         """The shortest time, in years, over which its prices between ``start`` and ``end`` differ by the calendar."""
-        finest = min(getattr(loading, "resolution", math.inf) for loading in self.loadings.values())
+        parts = [*self.loadings.values(), self.stack and self.stack.capacity]
+        finest = min(getattr(part, "resolution", math.inf) for part in parts)
         return min(finest, self.curve.resolution(start, end))
 
 

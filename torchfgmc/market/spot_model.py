@@ -13,6 +13,7 @@ from torchfgmc.market.curves import ForwardCurve, RateCurve
 from torchfgmc.market.factor_model import DEFAULT_FORM, Correlation, FactorModel
 from torchfgmc.market.links import Form
 from torchfgmc.market.series import Clock
+from torchfgmc.market.stack import Stack
 from torchfgmc.processes import Factor
 
 
@@ -33,6 +34,7 @@ class SpotModel(FactorModel):
         clock: 'continuous', or 'day' for factors that step once a day, as in a ``DayAheadModel``. Factors that come
             from a fit or a model file keep their own clock by default.
         unit: Of its prices, such as 'EUR/MWh', for reports.
+        stack: The terms of ``form='stack'``, which a fit gives. With one, that form is the default.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.OUNTS(b=2.0, alpha=0.5, kappa=0.1, sigma=0.4), forward_curve=30.0, rate=0.03)
@@ -54,6 +56,7 @@ class SpotModel(FactorModel):
         calendar: Calendar | None = None,
         clock: Clock | None = None,
         unit: str | None = None,
+        stack: Stack | None = None,
     ) -> None:
         self.set_up(
             [process] if isinstance(process, Factor) else process,
@@ -67,6 +70,7 @@ class SpotModel(FactorModel):
             loadings=loadings,
             clock=clock,
             unit=unit,
+            stack=stack,
         )
         self.finish()
 

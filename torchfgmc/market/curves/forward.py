@@ -134,6 +134,11 @@ class ForwardCurve(Curve):
         prices = self._node_prices()
         return prices[..., left.to(prices.device)] if self.interpolation == "step" else self._linear(prices, years)
 
+    def covers(self, years: Tensor) -> Tensor:
+        """Whether it has a price at each time."""
+        is_within = years <= self._end + ROUNDING * (1 if self.end is None and not self.is_quoted else -1)
+        return is_within if self._is_gap is None else is_within & ~self._is_gap[self._node_before(years)]
+
     def over(self, starts: Tensor, lengths: Tensor) -> Tensor:
         """``[*batch, n]``, the prices of deliveries: a step curve's mean over each, and a linear one's at its start."""
         prices, ends = self.at(starts), starts + lengths

@@ -27,9 +27,10 @@ class NewCurve(NamedTuple):
     keep_shape: bool | None = None
     is_mark: bool = False
 
-    def in_place_of(self, old: ForwardCurve, timeline: Timeline) -> ForwardCurve:
+    def in_place_of(self, old: ForwardCurve, timeline: Timeline, fitted: Profile | None = None) -> ForwardCurve:
+        """A ``fitted`` shape is one that the model holds apart from its curve."""
         try:
-            new = self._shaped(self._placed(timeline), old, timeline)
+            new = self._shaped(self._placed(timeline), old, timeline, fitted)
         except ValueError as error:
             if self.name is None:
                 raise
@@ -51,14 +52,14 @@ class NewCurve(NamedTuple):
             given.check_calendar(timeline)
         return given.on(timeline) if timeline.years(given.valuation_date, signed=True) == 0 else rolled(given, timeline)
 
-    def _shaped(self, new: ForwardCurve, old: ForwardCurve, timeline: Timeline) -> ForwardCurve:
+    def _shaped(self, new: ForwardCurve, old: ForwardCurve, timeline: Timeline, fitted: Profile | None) -> ForwardCurve:
         if not isinstance(new, QuotedCurve | ShapedCurve):
             if self.peak is not None or (self.keep_shape and is_hourly(old) and not is_hourly(new)):
                 needs = "keep_shape needs" if self.peak is None else "peak needs"
                 raise ValueError(f"{needs} a curve of quotes, such as {{'Jan-27': 90.0}} or a file of them.")
             return new
         own_shape = getattr(new, "shape", None)
-        shape = own_shape or self._kept_shape(old, new)
+        shape = own_shape or self._kept_shape(old, new, fitted)
         if shape is own_shape and not self.is_mark:
             return new
         peak = getattr(new, "peak", None) if self.peak is None else self._peak_quotes(timeline)
@@ -78,11 +79,13 @@ class NewCurve(NamedTuple):
         refuse_another_day("The peak quotes", self.peak, timeline)
         return self.peak.quotes
 
-    def _kept_shape(self, old: ForwardCurve, new: QuotedCurve | ShapedCurve) -> Profile | None:
+    def _kept_shape(self, old: ForwardCurve, new: QuotedCurve | ShapedCurve, fitted: Profile | None) -> Profile | None:
         if self.keep_shape is False:
             return None
-        if isinstance(old, ShapedCurve):
-            return old.shape and anchored(old.shape, old.timeline)
+        if isinstance(old, ShapedCurve) and old.shape is not None:
+            return anchored(old.shape, old.timeline)
+        if fitted is not None:
+            return fitted
         if old.is_quoted or old.timeline.origin is None or not is_daily_or_finer(old):
             return None
         if not (self.is_mark or self.keep_shape or is_hourly(old)):

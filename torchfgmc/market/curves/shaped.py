@@ -179,6 +179,8 @@ class ShapedCurve(ForwardCurve):
             raise ValueError("A shape that has a gradient goes with one model at a time, and not with a batch.")
         if (_sums(self._bucket, hours * shape) <= 0).any():
             raise ValueError("shape must have a positive mean over each quoted period, since it multiplies the level.")
+        if not hours.all():
+            shape = torch.where(hours > 0, shape, shape * self._step_into_the_quotes())
         level = self._bucket
         if self.smooth:
             days = self.timeline.day_numbers(self.nodes)
@@ -188,6 +190,20 @@ class ShapedCurve(ForwardCurve):
         sizes = _sums(level, hours * shape)
         means = covers * sizes / (covers @ _sums(level, hours))[:, None]
         return (smoothest(means) if self.smooth else flattest(means, sizes))[level] * shape[:, None]
+
+    def _step_into_the_quotes(self) -> Tensor | float:
+        """The shape's mean in the first quoted month, over that in the month of the last day before it.
+
+        The market's nearest price says more of those days than a fitted step from one month to the next does.
+        """
+        if self.shape is None:
+            return 1.0
+        first = np.datetime64(self._buckets.days[0])
+        means = []
+        for month in (first.astype("datetime64[M]"), (first - 1).astype("datetime64[M]")):
+            hours = np.arange(month, month + 1, dtype="datetime64[h]")
+            means.append(self.shape.at(self.timeline.from_wall_clock(hours), self.timeline).cpu().mean())
+        return means[0] / means[1]
 
     def _with_peaks(self, base: Tensor) -> Tensor:
         """``[parts, quotes]``, with the least lift of the peak hours that meets their quotes."""
