@@ -15,6 +15,7 @@ from torchfgmc.calibration.history.observations import FitSettings, Observations
 from torchfgmc.calibration.history.seasonality import Seasonality
 from torchfgmc.calibration.one_factor.estimate import OneFactorEstimate
 from torchfgmc.calibration.result import REPLICAS, ReplicatedFit, plain
+from torchfgmc.calibration.traded.evidence import Evidence
 from torchfgmc.calibration.verdicts import Checks, headline
 from torchfgmc.market import SpotModel
 from torchfgmc.market.provenance import remember_setting
@@ -62,6 +63,7 @@ class HistoryFit(ReplicatedFit):
     holdout: pd.DataFrame | None = field(default=None, kw_only=True)
     _estimate: Estimate | None = field(default=None, kw_only=True)
     _rival: pd.Series | None = field(default=None, kw_only=True)  # a Gaussian factor's normal scores
+    _evidence: Evidence = field(default=Evidence(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,6 +99,22 @@ class HistoryFit(ReplicatedFit):
     @property
     def advice(self) -> str:
         return self._fitted.advice(self.data)
+
+    @property
+    def futures(self) -> pd.DataFrame | None:
+        """If there were futures: each nearby's ``volatility`` and ``correlation`` with the first, and the model's."""
+        return self._evidence.nearbys
+
+    @property
+    def options(self) -> pd.DataFrame | None:
+        """If there were options: a row a fitted quote, with its volatility in the ``market`` and the ``model``."""
+        return self._evidence.options and self._evidence.options.quotes
+
+    @property
+    def misses(self) -> list[str]:
+        """What the model gets wrong, with what that spoils, and last what to try. Empty if there is nothing."""
+        of_quotes = self._evidence.misses()
+        return of_quotes + (super().misses or [self.advice] * bool(of_quotes))
 
     def describe(self) -> list[str]:
         return self._fitted.describe(self)
@@ -202,13 +220,18 @@ class HistoryFit(ReplicatedFit):
             "seasonality": plain(self.seasonality),
             "facts": plain(self.facts),
             "holdout": None if self.holdout is None else self.holdout.reset_index().to_dict("records"),
-        }
+        } | self._evidence.figures()
 
     def _plot(self, figure: Any) -> str:
         from torchfgmc.calibration.history.report import draw  # loads Matplotlib
 
         scores = self.rival_scores() | {self.family: self.normal_scores}
-        draw(figure, self, scores, self._judged_replicas)
+        has_quotes = self.futures is not None or self.options is not None
+        above, below = figure.subfigures(2, 1, height_ratios=[10, 3]) if has_quotes else (figure, None)
+        figure.set_size_inches(13, 10 + 3 * has_quotes)
+        draw(above, self, scores, self._judged_replicas)
+        if has_quotes:
+            self._evidence.plot(below)
         name = "" if self.prices.name is None else f"{self.prices.name!s:.80}: "
         return f"{name}{self.family}, {self.model.form} form\n{headline(self.facts)}"
 
@@ -229,4 +252,4 @@ class HistoryFit(ReplicatedFit):
                 "is better, and coverage should be near 0.9:",
                 self.holdout.reset_index().to_string(index=False, float_format="{:.3g}".format),
             ]
-        return lines + self._checks.lines(self.facts)
+        return lines + self._evidence.lines() + self._checks.lines(self.facts)

@@ -18,6 +18,8 @@ from torchfgmc.calibration.history.holdout import first_held_out, holdout_scores
 from torchfgmc.calibration.history.observations import FitSettings, Observations, observe
 from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.one_factor.fitting import fit_one_factor
+from torchfgmc.calibration.traded.fitting import with_quotes
+from torchfgmc.calibration.traded.quotes import Traded
 from torchfgmc.market.factor_model import DEFAULT_FORM
 from torchfgmc.market.links import LINKS, Form
 from torchfgmc.processes import OUNTS, OUProcess
@@ -31,6 +33,8 @@ def calibrate(
     prices: pd.Series,
     family: Family | Sequence[Family | OUProcess] = OUNTS,
     *,
+    futures: pd.DataFrame | None = None,
+    options: pd.DataFrame | None = None,
     form: Form = DEFAULT_FORM,
     average: Literal["day"] | None = None,
     trend: bool | None = None,
@@ -47,13 +51,16 @@ def calibrate(
 ) -> HistoryFit:
     """Fit a model to a price history. Printing the result sets the history beside the model's replicas of it.
 
-    The result describes how prices have moved, not what options cost: see ``calibrate_to_options`` for that.
+    From ``prices`` alone, the result describes how they have moved, and not what options cost.
 
     Args:
         prices: 60 to 200,000 prices by date or time. Gaps and weekends count as the time that passed.
         family: 'auto' chooses the model from the data: a slow level, spikes and regimes for daily prices, and a
             day-ahead auction for shorter periods. A list of factors, such as ``[GaussianOU, OUNTS]``, states it.
             ``OUNTS``, ``OUTS``, ``NTSOU``, ``TSOU`` or ``GaussianOU`` alone, or its name, fits that one factor.
+        futures: Settlements, as ``read_settlements`` gives them. They set the speeds, correlations and volatility of
+            the level, and the model stands on the latest. Those after the last price are left out, with a note.
+        options: One day's quotes, as ``read_option_quotes`` gives them. They set today's volatility.
         form: 'log' models the log price. 'additive' models the price, which may then be 0 or negative. With
             'auto' or a list, the default is 'additive' for hourly prices and for any that are not positive.
         average: 'day' first averages the prices of each local day.
@@ -99,18 +106,19 @@ def calibrate(
     families: Any = None if is_auto else family_of(family) if is_one_factor else list(map(family_of, family))  # type: ignore[arg-type]
     data = observe(prices, str(form) if is_one_factor or form is not DEFAULT_FORM else None, settings)  # type: ignore[arg-type]
     first = None if holdout is None or holdout is False else first_held_out(data, holdout)
+    traded = Traded.checked(data, futures, options)
     with torch.inference_mode(False), torch.enable_grad():
-        fit = _fit(data, families)
+        fit = _fit(data, families, traded)
         if first is None:
             return fit
-        earlier = _fit(observe(data.prices.iloc[:first], data.form, settings), families)
+        earlier = _fit(observe(data.prices.iloc[:first], data.form, settings), families, traded)
     scores = holdout_scores(data, first, lambda past: earlier.update(past).model)
     return replace(fit, holdout=scores)
 
 
-def _fit(data: Observations, families: Any) -> HistoryFit:
+def _fit(data: Observations, families: Any, traded: Traded) -> HistoryFit:
     estimator: Any = fit_one_factor if isinstance(families, type) else fit_day_ahead if data.is_intraday else fit_daily
-    estimate, found, seasonality, notes, own = estimator(data, families)
+    estimate, found, seasonality, notes, own = with_quotes(estimator(data, families), data, traded)
     fields = found._asdict() | estimate.filtered(data)._asdict() | (own or {})
     fields |= {"prices": data.prices, "tick": data.tick, "data": data, "settings": data.settings}
     return HistoryFit(**fields, seasonality=seasonality, notes=[*data.notes, *notes], _estimate=estimate)

@@ -15,7 +15,7 @@ from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
 from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, TABLE, Command, Flags, destinations, taken_by, within_span
 from torchfgmc.cli.tables import table
-from torchfgmc.io.reading import read_prices
+from torchfgmc.io.reading import read_option_quotes, read_prices, read_settlements
 from torchfgmc.market import MarketModel
 
 _SAMPLES = {"sample": SAMPLE_FILE, "sample-hourly": HOURLY_SAMPLE_FILE}
@@ -37,6 +37,9 @@ _OPTIONS: dict[str, Flags] = {
             {"nargs": "+"},
         ),
         "factors": ("state the model's factors, such as GaussianOU OUNTS, in place of a family", {"nargs": "+"}),
+        "futures": ("a file of futures' settlements, which set the level's speeds and volatility", {"metavar": "FILE"}),
+        "expiries": ("for futures in columns by nearby, a file of last trading days", {"metavar": "FILE"}),
+        "options": ("a file of one day's option quotes, which set today's volatility", {"metavar": "FILE"}),
         "holidays": ("the market's holidays, by a code such as DE", {}),
         "holdout": (
             "also score forecasts on this last share of the history, or from this date (default: 0.25)",
@@ -103,7 +106,14 @@ def _read(file: Any, given: dict[str, Any]) -> pd.Series:
 def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:
     """The fits, the best first."""
     options = taken_by(calibrate, given)
-    families = options.pop("family", ["OUNTS"])
+    if "futures" in given:
+        options["futures"] = read_settlements(given["futures"], expiries=given.get("expiries"))
+    elif "expiries" in given:
+        raise ValueError("--expiries goes with --futures. Give that too.")
+    if "options" in given:
+        options["options"] = read_option_quotes(given["options"])
+    has_quotes = "futures" in given or "options" in given
+    families = options.pop("family", ["auto" if has_quotes else "OUNTS"])
     if "holidays" in given:
         options["calendar"] = Calendar(given.get("timezone"), given["holidays"])
     if re.fullmatch(r"\d{4}(-\d\d)?", options.get("holdout", "")):
@@ -115,4 +125,6 @@ def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:
         raise ValueError("--family auto and --factors each choose the whole model. Give one of them, alone.")
     if is_auto or "factors" in given:
         return ranked([calibrate(prices, given.get("factors", "auto"), **options)])
+    if has_quotes:
+        raise ValueError("--futures and --options need a model with a slow level. Use --family auto.")
     return compare_families(prices, None if families == ["all"] else families, **options)

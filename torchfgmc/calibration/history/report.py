@@ -23,7 +23,6 @@ _PATHS = 2
 def draw(figure: Figure, fit: Any, scores: dict[str, pd.Series], replicas: np.ndarray) -> None:
     """Of a ``HistoryFit``, given the normal ``scores`` of some models, of which the fitted one is the last."""
     prices = fit.prices
-    figure.set_size_inches(13, 10)
     rows = figure.add_gridspec(4, 1, height_ratios=[1, 0.8, 1, 1])
     _plot_paths(rows[0], fit, replicas, slice(None), "History")
     _plot_facts(rows[1], fit.facts)

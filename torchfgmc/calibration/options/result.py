@@ -55,17 +55,8 @@ class OptionFit(Fit):
     @property
     def misses(self) -> list[str]:
         """The expiries that the model gets wrong by more than 2 volatility points, and what to try."""
-        if self.quotes.empty:
-            return []
-        squares = (self.quotes["model"] - self.quotes["market"]) ** 2
-        errors = np.sqrt(squares.groupby(self.quotes["expiry"], sort=False).mean())
-        large = errors[errors > _LARGE_ERROR].sort_values(ascending=False)
-        if large.empty:
-            return []
-        worst = ", ".join(f"{expiry} by {100 * error:.1f}" for expiry, error in large[:4].items())
         return [
-            f"{len(large)} of {len(errors)} expiries are off by more than 2 volatility points: {worst}. Do not mark "
-            "options near them on this. Try loadings by month, a second factor, or another start."
+            f"{miss} Try loadings by month, a second factor, or another start." for miss in wrong_expiries(self.quotes)
         ]
 
     def _figures(self) -> dict[str, Any]:
@@ -75,22 +66,9 @@ class OptionFit(Fit):
         return pd.DataFrame({"estimate": self.parameters, "stderr": self.stderr}, list(self.parameters), dtype=float)
 
     def _plot(self, figure: Any) -> str:
-        smiles, term = figure.subplots(1, 2)
-        quotes = self.quotes.assign(market=100 * self.quotes["market"], model=100 * self.quotes["model"])
-        groups = [group.sort_values("strike") for _, group in quotes.groupby(["years", "forward"])]
-        for colour, i in enumerate(np.unique(np.geomspace(1, len(groups), _MOST_SMILES).round().astype(int) - 1)):
-            moneyness = groups[i]["strike"] / groups[i]["forward"]
-            smiles.plot(moneyness, groups[i]["market"], ".", ms=4, color=f"C{colour}")
-            smiles.plot(moneyness, groups[i]["model"], color=f"C{colour}", label=groups[i]["expiry"].iloc[0])
-        smiles.set(title="Smiles: quotes (dots) and model", xlabel="strike / forward", ylabel="volatility, %")
-        smiles.legend(title="expiry", fontsize="small")
-        nearest = pd.DataFrame([one.iloc[(one["strike"] - one["forward"]).abs().argmin()] for one in groups])
-        term.plot(nearest["years"], nearest["market"], "D", ms=4, color="0.2", label="quotes")
-        term.plot(nearest["years"], nearest["model"], label="model")
-        term.set(title="Term structure at the money", xlabel="years to expiry", ylabel="volatility, %")
-        term.legend()
-        points = np.sqrt(((quotes["model"] - quotes["market"]) ** 2).mean())
-        return f"{len(quotes):,} quotes, RMSE {points:.2f} volatility points"
+        draw_quotes(self.quotes, *figure.subplots(1, 2))
+        points = 100 * np.sqrt(((self.quotes["model"] - self.quotes["market"]) ** 2).mean())
+        return f"{len(self.quotes):,} quotes, RMSE {points:.2f} volatility points"
 
     def _lines(self) -> list[str]:
         lines = [f"{len(self.errors)} quotes, RMSE {self.rmse:.3g}, largest error {self.errors.abs().max():.3g}"]
@@ -103,3 +81,36 @@ class OptionFit(Fit):
                 lines.append(f"{name:<18} {value:.5g} {remark}")
         lines += [f"{name:<18} {' '.join(values)}" for name, values in profiles.items()]
         return lines + [f"Miss: {miss}" for miss in self.misses]
+
+
+def draw_quotes(quotes: pd.DataFrame, smiles: Any, term: Any) -> None:
+    """On two axes, from the ``quotes`` of an ``OptionFit``."""
+    quotes = quotes.assign(market=100 * quotes["market"], model=100 * quotes["model"])
+    groups = [group.sort_values("strike") for _, group in quotes.groupby(["years", "forward"])]
+    for colour, i in enumerate(np.unique(np.geomspace(1, len(groups), _MOST_SMILES).round().astype(int) - 1)):
+        moneyness = groups[i]["strike"] / groups[i]["forward"]
+        smiles.plot(moneyness, groups[i]["market"], ".", ms=4, color=f"C{colour}")
+        smiles.plot(moneyness, groups[i]["model"], color=f"C{colour}", label=groups[i]["expiry"].iloc[0])
+    smiles.set(title="Smiles: quotes (dots) and model", xlabel="strike / forward", ylabel="volatility, %")
+    smiles.legend(title="expiry", fontsize="small")
+    nearest = pd.DataFrame([one.iloc[(one["strike"] - one["forward"]).abs().argmin()] for one in groups])
+    term.plot(nearest["years"], nearest["market"], "D", ms=4, color="0.2", label="quotes")
+    term.plot(nearest["years"], nearest["model"], label="model")
+    term.set(title="Term structure at the money", xlabel="years to expiry", ylabel="volatility, %")
+    term.legend()
+
+
+def wrong_expiries(quotes: pd.DataFrame) -> list[str]:
+    """A sentence on the expiries that are off, if any are."""
+    if quotes.empty:
+        return []
+    squares = (quotes["model"] - quotes["market"]) ** 2
+    errors = np.sqrt(squares.groupby(quotes["expiry"], sort=False).mean())
+    large = errors[errors > _LARGE_ERROR].sort_values(ascending=False)
+    if large.empty:
+        return []
+    worst = ", ".join(f"{expiry} by {100 * error:.1f}" for expiry, error in large[:4].items())
+    return [
+        f"{len(large)} of {len(errors)} expiries are off by more than 2 volatility points: {worst}. Do not mark "
+        "options near them on this."
+    ]

@@ -1,0 +1,1 @@
+"""Adding what futures and options know to a fit of spot prices."""
