@@ -16,7 +16,7 @@ SECTIONS = {
     "Contracts": ("contracts",),
     "Pricing": ("pricing",),
     "Files": ("io",),
-    "Fitting": ("calibration",),
+    "Fitting": ("calibration", "evaluation"),
     "Learning": ("learn",),
 }
 

@@ -94,6 +94,8 @@ if TYPE_CHECKING:
     from torchfgmc.calibration.options.fitting import calibrate_to_options
     from torchfgmc.calibration.options.result import OptionFit
     from torchfgmc.calibration.to_history import calibrate, compare_families
+    from torchfgmc.evaluation.result import WalkForward
+    from torchfgmc.evaluation.walking import walk_forward
     from torchfgmc.inversion.single_fft import SingleFFT
     from torchfgmc.io.reading import read_forward_curve, read_option_quotes, read_prices, read_settlements
     from torchfgmc.learn.data import PathDataModule, PriceDataModule
@@ -120,6 +122,8 @@ _LAZY = {
     "HistoryFit": "calibration.history_fit",
     "calibrate_to_options": "calibration.options.fitting",
     "OptionFit": "calibration.options.result",
+    "walk_forward": "evaluation.walking",
+    "WalkForward": "evaluation.result",
     "PathDataModule": "learn.data",
     "PriceDataModule": "learn.data",
     "Tradable": "learn.instruments",
@@ -221,6 +225,7 @@ __all__ = [
     "Tradable",
     "Transition",
     "Underlying",
+    "WalkForward",
     "backtest",
     "black76",
     "calibrate",
@@ -240,6 +245,7 @@ __all__ = [
     "risk",
     "sample_prices",
     "save_model",
+    "walk_forward",
     "year_fractions",
 ]
 

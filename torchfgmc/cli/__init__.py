@@ -15,6 +15,7 @@ _COMMANDS = {
     "calibrate": "fit a model to a file of prices",
     "calibrate-futures": "fit factors to a history of forward curves",
     "calibrate-options": "fit a model to a day's option quotes",
+    "walk-forward": "refit through a history, and score the forecasts",
     "train": "train a hedge, a pricing surrogate or an exercise policy",
     "backtest": "roll a trained hedge through a history of prices",
     "config": "list the starter configs, or print one",

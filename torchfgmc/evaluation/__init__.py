@@ -1,0 +1,1 @@
+"""Scores of forecasts on prices that their fit has not seen."""
