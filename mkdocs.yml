@@ -30,7 +30,7 @@ nav:
   - Start here: index.md
   - Tutorials: [tutorial-gas.md, tutorial-power.md, tutorial-lightning.md, choosing.md]
   - Models: [processes.md, simulation.md, markets.md, several-commodities.md, seasons.md, calendar.md, curves.md, marks.md]
-  - Pricing: [pricing.md, greeks.md, swing-and-storage.md, batteries-and-plants.md]
+  - Pricing: [pricing.md, greeks.md, explain.md, swing-and-storage.md, batteries-and-plants.md]
   - Fitting: [reading.md, calibration.md, daily-prices.md, day-ahead.md, fitting-futures.md, fitting-options.md, walk-forward.md]
   - Learning: [training.md, hedging.md, real-prices.md, surrogates.md]
   - Running: [command-line.md, devices.md, performance.md, accuracy.md, paper.md]

@@ -32,7 +32,7 @@ SURROGATES = {"surrogate_asian": 10, "surrogate_seasonal": 100}
 
 
 def test_none_is_left_out():
-    tested = {*PRICES, *HEDGES, *POLICIES, *SURROGATES, "battery", "plant", "simulate"}
+    tested = {*PRICES, *HEDGES, *POLICIES, *SURROGATES, "battery", "explain", "plant", "simulate"}
     assert tested == {path.stem for path in CONFIGS.glob("*.yaml")}
 
 

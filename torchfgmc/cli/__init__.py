@@ -11,6 +11,7 @@ from torchfgmc._common.checks import suggestion
 
 _COMMANDS = {
     "price": "price a contract or a book, with Greeks and risk",
+    "explain": "split the change in a book's value between two marks by cause",
     "simulate": "write price paths to a file, and plot them",
     "calibrate": "fit a model to a file of prices",
     "calibrate-futures": "fit factors to a history of forward curves",

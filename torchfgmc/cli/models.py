@@ -1,35 +1,34 @@
-"""A config's blocks as objects: models from files and fits, under curves from files."""
+"""A config's blocks as objects: models from files and fits, joined, and under curves from files."""
 
-import copy
-import inspect
-import re
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchfgmc._common.checks import check_keys
-from torchfgmc.calendars.dates import as_fraction
+from torchfgmc.cli.marks import Curves, by_commodity, is_file, marked, read_curve
 from torchfgmc.cli.overrides import MODEL_KEYS, override
 from torchfgmc.io.model_file import model_of
-from torchfgmc.io.spec import from_spec
+from torchfgmc.io.spec import class_of, from_spec
 from torchfgmc.io.yaml_text import read_yaml
-from torchfgmc.market.marking import MarkedModel
+from torchfgmc.market import JointModel
 
 CURVE_HELP = (
-    "a file of today's quotes, in place of the model's forward curve; NAME=FILE for one of several commodities. "
-    "Its options go as --curve.column and the like"
+    "a file of today's quotes, in place of the model's forward curve; NAME=FILE for each of several commodities. "
+    "Its options go as --curve.column and the like, and its peak quotes as --peak FILE or --peak NAME=FILE"
 )
+SAVE_HELP = "a .yaml file for the model under today's quotes, which tomorrow's run can start from"
+
+
+class _Unmarked(NamedTuple):
+    """A model, and what its block still has for it."""
+
+    model: Any
+    curves: Curves
+    date: Any = None
+    rate: Any = None
 
 
 def build(key: str, value: Any, curve: Any = None, only: tuple[type, ...] = (object,)) -> Any:
     """``curve`` is a file, or files by commodity, for a model to be put under."""
     try:
-        if key not in MODEL_KEYS:
-            return from_spec(value, only)
-        model, curves = _model({"file": value} if isinstance(value, str) else value, only)
-        if curve is not None:
-            curves |= {None: curve} if _is_file(curve) or not isinstance(curve, dict) else curve
-        for commodity, given in curves.items():
-            model = _under(model, given, commodity)
-        return model
+        return _built(value, curve, only) if key in MODEL_KEYS else from_spec(value, only)
     except ValueError as error:
         raise ValueError(f"{key}: {error}") from None
 
@@ -40,94 +39,53 @@ def files_named(curve: Any) -> list[str]:
     return [curve] if isinstance(curve, str) else []
 
 
-def _is_file(curve: Any) -> bool:
-    return (isinstance(curve, str) and as_fraction(curve) is None) or (isinstance(curve, dict) and "file" in curve)
+def check_model_path(path: str | None) -> None:
+    if path is not None and not path.lower().endswith((".yaml", ".yml")):
+        raise ValueError(f"--save_model {path} must end in .yaml, since a model file is YAML.")
 
 
-def _model(block: Any, only: tuple[type, ...]) -> tuple[Any, dict[str | None, Any]]:
-    """And the curves that are still to be put under it."""
+def _built(block: Any, curve: Any, only: tuple[type, ...]) -> Any:
+    model, curves, date, rate = _model({"file": block} if isinstance(block, str) else block, only)
+    return marked(model, curves | by_commodity(curve, model), date, rate)
+
+
+def _model(block: Any, only: tuple[type, ...]) -> _Unmarked:
     if not isinstance(block, dict):
-        return from_spec(block, only), {}
-    curves: dict[str | None, Any] = {None: block["forward_curve"]} if "forward_curve" in block else {}
+        return _Unmarked(from_spec(block, only), {})
+    block = dict(block)
+    curves: Curves = {None: block["forward_curve"]} if "forward_curve" in block else {}
     if "calibrate" in block:
         from torchfgmc.cli.calibrate import fitted_model  # loads pandas and SciPy
 
-        return fitted_model(block), curves
+        date = block.pop("valuation_date", None)
+        return _Unmarked(fitted_model(block), curves, date)
     if "file" in block:
         content = read_yaml(str(block["file"]))
         for key, value in block.items():
             if key.startswith("forward_curves."):
                 curves[key.partition(".")[2]] = value
-            elif key not in ("file", "forward_curve", "valuation_date"):
+            elif key not in ("file", "forward_curve", "valuation_date", "rate"):
                 override(content, f"model.{key}", value)
-        return _dated(model_of(content, block["file"]), block.get("valuation_date")), curves
+        return _Unmarked(model_of(content, block["file"]), curves, block.get("valuation_date"), block.get("rate"))
     arguments = block.get("init_args")
     if not isinstance(arguments, dict):
-        return from_spec(block, only), {}
+        return _Unmarked(from_spec(block, only), {})
     arguments = dict(arguments)
-    named = arguments.get("forward_curves")
-    if _is_file(arguments.get("forward_curve")):
-        arguments["forward_curve"] = _read(arguments["forward_curve"], arguments.get("valuation_date"))
-    if isinstance(named, dict):
-        today = arguments.get("valuation_date")
-        arguments["forward_curves"] = {name: _read(one, today) if _is_file(one) else one for name, one in named.items()}
-    return from_spec(block | {"init_args": arguments}, only), {}
+    today = arguments.get("valuation_date")
+    date = None
+    if class_of(block.get("class_path")) is JointModel and isinstance(arguments.get("models"), dict):
+        date = arguments.pop("valuation_date", None)
+        arguments["models"] = {name: _part(name, part, only) for name, part in arguments["models"].items()}
+    if is_file(arguments.get("forward_curve")):
+        arguments["forward_curve"] = read_curve(arguments["forward_curve"], today)
+    if isinstance(named := arguments.get("forward_curves"), dict):
+        read = {name: read_curve(one, today) for name, one in named.items() if is_file(one)}
+        arguments["forward_curves"] = named | read
+    return _Unmarked(from_spec(block | {"init_args": arguments}, only), {}, date)
 
 
-def _dated(model: Any, date: Any) -> Any:
-    """On another valuation date, which its curves carry too."""
-    if date is None:
-        return model
-    model = copy.copy(model)
-    model.curves = tuple(map(copy.copy, model.curves))
-    for curve in model.curves:
-        try:
-            curve.valuation_date = date
-        except ValueError:
-            raise ValueError(
-                f"The model's own curve starts on {model.timeline.describe(0.0)}, so it cannot be valued on {date}. "
-                "Give that day's quotes with --curve FILE, and any date as --curve.valuation_date."
-            ) from None
-    for commodity, curve in zip(model.commodities or [None], model.curves, strict=True):
-        model = model.with_curve(curve, commodity)
-    return model
-
-
-def _under(model: Any, given: Any, commodity: str | None) -> Any:
-    if not isinstance(model, MarkedModel):
-        raise ValueError(f"A forward curve needs a market model, but this is {model!r:.60}. Wrap it in a SpotModel.")
-    curve = _read(given, model.valuation_date) if _is_file(given) else from_spec(given)
-    is_quoted = getattr(curve, "is_quoted", isinstance(curve, dict))
-    return model.with_curve(curve, commodity, keep_shape=is_quoted or None)
-
-
-def _read(given: Any, today: Any) -> Any:
-    """Quotes, on the file's own trade date or else the model's; or prices by the hour."""
-    from torchfgmc.io.reading import read_forward_curve, read_prices  # loads pandas
-
-    options: dict[str, Any] = {"file": given} if isinstance(given, str) else dict(given)
-    path = str(options.pop("file"))
-    check_keys(
-        "A curve from a file", options, [*list(inspect.signature(read_forward_curve).parameters)[1:], "timezone"]
-    )
-    if "timezone" in options:
-        return read_prices(path, **{key: value for key, value in options.items() if key != "valuation_date"})
+def _part(name: str, block: Any, only: tuple[type, ...]) -> Any:
     try:
-        try:
-            return read_forward_curve(path, **options)
-        except ValueError as error:
-            if today is None or "no single column of trade dates" not in str(error):
-                raise
-            return read_forward_curve(path, **options | {"valuation_date": today})
+        return _built(block, None, only)
     except ValueError as error:
-        advice = re.sub(
-            r"\b(Pass (?:one of them, as in )?)(column|where|valuation_date|date_order|decimal|delivery|sheet)\b=?",
-            r"\1--curve.\2 ",
-            str(error),
-        )
-        hourly = (
-            " For prices by the hour, give --curve.timezone."
-            if "start a day" in advice or "a price a day" in advice
-            else ""
-        )
-        raise ValueError(advice.replace("  ", " ").replace(" ,", ",") + hourly) from None
+        raise ValueError(f"models.{name}: {error}") from None

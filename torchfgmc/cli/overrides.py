@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 MODEL_KEYS = ("model", "market")
+_FILES_WITH_OPTIONS = ("curve", "forward_curve", "peak", "prices")
 
 
 def override(config: dict[str, Any], key: str, value: Any) -> None:
@@ -25,9 +26,12 @@ def override(config: dict[str, Any], key: str, value: Any) -> None:
             return
         if isinstance(block, dict) and block.get(index) is None:
             block[index] = {"class_path": "MonteCarlo"} if name == "engine" else {}
-        if name in (*MODEL_KEYS, "curve", "forward_curve") and isinstance(block[index], str):
+        parent = names[depth - 2] if depth > 1 else None
+        is_model = name in MODEL_KEYS or parent == "models"
+        may_be_file = is_model or name in _FILES_WITH_OPTIONS or parent in ("curve", "prices")
+        if may_be_file and isinstance(block[index], str):
             block[index] = {"file": block[index]}
         block = block[index]
-        if name in MODEL_KEYS and isinstance(block, dict) and "file" in block:
+        if is_model and isinstance(block, dict) and "file" in block:
             block[".".join(names[depth:]).removeprefix("init_args.")] = value
             return

@@ -1,5 +1,6 @@
 """Reading a config and its overrides, in jsonargparse's dialect."""
 
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,8 +17,21 @@ from torchfgmc.market import MonthlyIndex, Underlying
 from torchfgmc.pricing import Engine
 
 OVERRIDES = "Any key can be overridden after CONFIG, nested ones by dots, as in --engine.n_paths 1e7."
-_FILE_KEYS = (*MODEL_KEYS, "file", "calibrate", "exercise", "curve", "forward_curve")
-_PLAIN_PARTS = (*MODEL_PARTS, Contract, Engine, Underlying, MonthlyIndex, PaymentLag)
+_FILE_KEYS = (
+    *MODEL_KEYS,
+    "file",
+    "calibrate",
+    "exercise",
+    "curve",
+    "forward_curve",
+    "peak",
+    "prices",
+    "yesterday",
+    "today",
+)
+_FILES_BY_NAME = ("forward_curves", "models", "curve", "prices")
+_LEFT_AS_GIVEN = ("curve", "yesterday", "today", "prices")
+PLAIN_PARTS = (*MODEL_PARTS, Contract, Engine, Underlying, MonthlyIndex, PaymentLag)
 
 
 class Parser(ArgumentParser):
@@ -46,12 +60,14 @@ def parse(command: str, description: str, keys: dict[str, tuple[Any, Any, str]],
             raise ValueError(f"The config needs the key {key!r}: {text}.")
     values = parser.parse_object({key: value for key, value in config.items() if keys[key][0] is not Any})
     for key in (key for key in config if keys[key][0] is Any):
-        values[key] = config[key] if key == "curve" else build(key, config[key], config.get("curve"), _PLAIN_PARTS)
+        is_left = key in _LEFT_AS_GIVEN
+        values[key] = config[key] if is_left else build(key, config[key], config.get("curve"), PLAIN_PARTS)
     return values
 
 
 def read_config(argv: list[str]) -> dict[str, Any]:
     overrides: list[tuple[str, Any]] = []
+    peaks: list[tuple[str, Any]] = []
     paths, words = [], argv[::-1]
     while words:
         word = words.pop()
@@ -59,10 +75,16 @@ def read_config(argv: list[str]) -> dict[str, Any]:
         is_flag = not words or words[-1].startswith("--") or key in ("json", "greeks", "resume", "bounds")
         if not word.startswith("--"):
             paths.append(word)
-        elif key == "curve" and (equals or not is_flag):
+        elif re.fullmatch(r"((yesterday|today)\.)?(curve|peak)|prices", key) and (equals or not is_flag):
             text = text if equals else words.pop()
+            if text.startswith("{"):  # the quotes themselves
+                overrides.append((key.replace("peak", "curve.peak"), parse_yaml(text, f"--{key}")))
+                continue
             name, _, file = ("", "", text) if Path(text).exists() else text.rpartition("=")
-            overrides.append((f"curve.{name}" if name else "curve.file", file))
+            if key.endswith("peak"):  # last, since it joins the block of its base quotes
+                peaks.append((f"{key.removesuffix('peak')}curve.{name}{'.' * bool(name)}peak", file))
+            else:
+                overrides.append((f"{key}.{name or 'file'}", file))
         elif key == "config":
             paths += [text] if equals else words[-1:] and [words.pop()]
         elif not equals and is_flag and (not words or words[-1].lower() not in ("true", "false")):
@@ -73,7 +95,7 @@ def read_config(argv: list[str]) -> dict[str, Any]:
         raise ValueError(f"Give one config file, not {paths}. 'torchfgmc config' lists some to start from.")
     config = read_yaml(paths[0])
     _locate_files(config, Path(paths[0]).parent)
-    for key, value in overrides:
+    for key, value in overrides + peaks:
         override(config, key, value)
     return config
 
@@ -83,4 +105,4 @@ def _locate_files(block: Any, folder: Path, is_file: bool = False) -> None:
     for key, value in block.items() if isinstance(block, dict) else ():
         if (is_file or key in _FILE_KEYS) and isinstance(value, str) and (folder / value).is_file():
             block[key] = str(folder / value)
-        _locate_files(value, folder, key == "forward_curves")
+        _locate_files(value, folder, key in _FILES_BY_NAME)

@@ -6,10 +6,11 @@ from typing import Any
 
 from torchfgmc._common.plots import check_figure_path
 from torchfgmc.cli import price_figures as rows
-from torchfgmc.cli.models import CURVE_HELP, files_named
+from torchfgmc.cli.models import CURVE_HELP, SAVE_HELP, check_model_path, files_named
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.ranks import joined_ranks
 from torchfgmc.cli.tables import show
+from torchfgmc.io.model_file import save_model
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing import Engine, MonteCarlo, greeks, risk
 from torchfgmc.pricing.defaults import resolve
@@ -23,6 +24,7 @@ _KEYS = {
     "risk": (float | None, None, "add VaR and expected shortfall at this level, such as 0.99"),
     "bounds": (bool, False, "for a contract with decisions, add the rolling intrinsic and upper bounds"),
     "output": (str | None, None, "a .csv or .xlsx file for the values, forwards, deltas and volumes"),
+    "save_model": (str | None, None, SAVE_HELP),
     "plot": (str | None, None, "an image file for the volumes and deltas of a contract with decisions"),
     "device": (str | None, None, "such as cuda; under torchrun each rank takes its own"),
     "json": (bool, False, "print JSON"),
@@ -43,6 +45,7 @@ def run(argv: list[str]) -> None:
         raise ValueError(
             "plot and bounds are for one contract with decisions. 'torchfgmc simulate --plot' draws paths."
         )
+    check_model_path(config.save_model)
     if config.plot:
         check_figure_path(config.plot)
     if config.output:
@@ -71,6 +74,8 @@ def run(argv: list[str]) -> None:
             report.write(config.output)
         if config.plot:
             result.plot(config.plot)
+        if config.save_model:
+            save_model(model, config.save_model)
 
 
 class _Report:
