@@ -9,7 +9,7 @@ import torch
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.figures import money
 from torchfgmc.pricing.exercise.boundary import Boundary
-from torchfgmc.pricing.exercise.chain import Chain
+from torchfgmc.pricing.exercise.chain import FactorChain
 from torchfgmc.pricing.exercise.lattice import FactorLaw
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
@@ -58,7 +58,7 @@ class Backward:
                 break
             may_be_last = len(values) + 1 >= _FIRST_ESTIMATE
             choices: dict[int, np.ndarray] = {}
-            chain = Chain(problem, self._laws, size)
+            chain = FactorChain(problem, self._laws, size)
             boundary = Boundary(grid)
             values.append(chain.solve(grid, choices, boundary) if may_be_last else chain.solve(grid))
             allowed = self._allowed(values[-1])
@@ -73,7 +73,7 @@ class Backward:
             if _SAFETY * lattice_error() <= room or grid.work * size ** len(self._laws) > 2 * _MOST_STATES:
                 break
             with torch.no_grad():
-                values.append(Chain(problem, self._laws, size).solve(grid))
+                values.append(FactorChain(problem, self._laws, size).solve(grid))
             gain += values[-1] - values[-2]
         error = _SAFETY * lattice_error() + volume_error
         error += (chain.mismatch * problem.spot_discount * expected.slope[:, 0]).sum().abs().item()
@@ -95,7 +95,7 @@ class Backward:
     def _refine_levels(self, first: StateGrid) -> tuple[StateGrid, float, float]:
         """A grid, what the finest grid adds to that, and the error of the sum."""
         with torch.no_grad():
-            chain = Chain(self._problem, self._laws, _NODES_FOR_LEVELS[len(self._laws)])
+            chain = FactorChain(self._problem, self._laws, _NODES_FOR_LEVELS[len(self._laws)])
         grids = [first]
         values = [chain.solve(first)]
         size = 2 * _FIRST_LEVELS

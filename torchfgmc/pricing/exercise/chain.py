@@ -21,7 +21,7 @@ from torchfgmc.sampling.fused import in_threads
 _SPOTS_AT_ONCE, _STEPS_AT_ONCE = 2**20, 16
 
 
-class Chain:
+class FactorChain:
     """One or two independent lattices. The spot is scaled so that its mean on them is the forward.
 
     Attributes:

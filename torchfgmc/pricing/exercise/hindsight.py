@@ -8,7 +8,7 @@ import numpy as np
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.pricing.exercise.states import grid_of
 from torchfgmc.pricing.exercise.states.grid import StateGrid
-from torchfgmc.pricing.exercise.states.induction import Plan, known_plan, known_value
+from torchfgmc.pricing.exercise.states.induction import OperatingPlan, known_plan, known_value
 from torchfgmc.pricing.exercise.states.round_trips import round_trip_plan
 
 _MOST_NODES = 4 * 10**6  # over all the decisions, for one path
@@ -30,7 +30,7 @@ class Hindsight:
             return grid_of(self._terms, min(max(int(size**0.5) // 2, 16), _MOST_UNDER_A_BUDGET), True)
         return grid_of(self._terms, min(max(size, _FEWEST_LEVELS), _MOST_LEVELS), True)
 
-    def plan(self, prices: np.ndarray) -> Plan:
+    def plan(self, prices: np.ndarray) -> OperatingPlan:
         if self._terms.round_trips is not None:
             return round_trip_plan(self._terms, prices)
         return known_plan(self.grid, prices)

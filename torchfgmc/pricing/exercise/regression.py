@@ -12,7 +12,7 @@ from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sources import Sample
 from torchfgmc.pricing.exercise.states.grid import StateGrid
-from torchfgmc.pricing.exercise.states.induction import Plan, best_moves, follow, last_values
+from torchfgmc.pricing.exercise.states.induction import OperatingPlan, best_moves, follow, last_values
 from torchfgmc.sampling.fused import in_threads
 
 
@@ -68,10 +68,10 @@ class RegressionPolicy:
         margin = self._problem.terms.margin[t]
         return rows if len(margin) == 1 else np.vstack([margin @ rows[: len(margin)], rows[1:]])
 
-    def plan(self, sample: Sample) -> tuple[Plan, np.ndarray]:
+    def plan(self, sample: Sample) -> tuple[OperatingPlan, np.ndarray]:
         """And ``[times, paths]``, the gain on forwards held from date to date: of mean 0, and most of the noise."""
 
-        def work(first: int, end: int) -> tuple[Plan, np.ndarray]:
+        def work(first: int, end: int) -> tuple[OperatingPlan, np.ndarray]:
             own = Sample(*([part[first:end] for part in parts] for parts in sample))
             rows, n_inputs = _by_time([own], end - first)
 
@@ -88,7 +88,7 @@ class RegressionPolicy:
 
         n = len(sample.prices[0])
         plans, gains = zip(*in_threads(work, n, 200 * n), strict=True)
-        return Plan.join(list(plans)), np.hstack(gains)
+        return OperatingPlan.join(list(plans)), np.hstack(gains)
 
     def penalty(self, sample: Sample) -> Callable[[int], np.ndarray]:
         """``[nodes, paths]`` for each decision. It has mean 0 for any holder who cannot see ahead."""

@@ -33,7 +33,7 @@ class Policy(Protocol):
     boundary: Any
 
     def plan(self, sample: Sample) -> tuple[Any, np.ndarray]:
-        """The ``Plan``, and gains ``[times, paths]`` of mean 0 that move with its cash."""
+        """The ``OperatingPlan``, and gains ``[times, paths]`` of mean 0 that move with its cash."""
 
 
 class SampledEngine(Engine):

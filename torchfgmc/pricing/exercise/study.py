@@ -13,7 +13,7 @@ from torchfgmc.pricing.exercise.problem import ExerciseProblem, weighted
 from torchfgmc.pricing.exercise.regression import RegressionPolicy
 from torchfgmc.pricing.exercise.sources import PathSource, SimulatedPaths
 from torchfgmc.pricing.exercise.states import grid_of
-from torchfgmc.pricing.exercise.states.induction import Plan, known_plan, known_value
+from torchfgmc.pricing.exercise.states.induction import OperatingPlan, known_plan, known_value
 from torchfgmc.sampling.streams import Stream
 
 Estimate = tuple[float, float, int]  # a mean, its standard error, and the number of paths
@@ -105,20 +105,22 @@ class Study:
         states = paths.states(Stream.DEFAULT, range(n_paths))
         total = np.full(n_paths, self.intrinsic)
         first = known_plan(grid, self._curve)
-        plan = Plan(first.flows.repeat(n_paths, 2), first.states.repeat(n_paths, 1), first.nodes.repeat(n_paths, 1))
+        plan = OperatingPlan(
+            first.flows.repeat(n_paths, 2), first.states.repeat(n_paths, 1), first.nodes.repeat(n_paths, 1)
+        )
         start, before = None, 0
         for t in progress([k * n_times // count for k in range(count)], "rolling intrinsic"):
             done = t - before
             if done:
                 start = plan.states[done - 1], plan.nodes[done - 1].astype(np.int64)
-            plan = Plan(*(part[done:] for part in plan))
+            plan = OperatingPlan(*(part[done:] for part in plan))
             before = t
             prices = problem.discounted(paths.reader.curves(t, states, paths.sampler.grid))
             better = known_plan(grid, prices, start)
             gain = (better.cash(prices) - plan.cash(prices)).sum(0)
             is_taken = gain > 0
             total += gain * is_taken
-            plan = Plan(*map(np.where, (is_taken, is_taken[:, None], is_taken), better, plan))
+            plan = OperatingPlan(*map(np.where, (is_taken, is_taken[:, None], is_taken), better, plan))
         return _estimate([total])
 
     def _rolling_auction(self, n_paths: int, seed: int) -> Estimate:

@@ -14,7 +14,7 @@ _NO_CHOICES = np.empty((0, 0), np.uint8)
 _MOST_KEPT_VALUES = 2 * 10**7
 
 
-class Plan(NamedTuple):
+class OperatingPlan(NamedTuple):
     """What some paths do."""
 
     flows: np.ndarray  # [times, flows, paths], with the final settlement
@@ -22,10 +22,10 @@ class Plan(NamedTuple):
     nodes: np.ndarray  # [times, paths], the nodes nearest to them
 
     @staticmethod
-    def join(parts: "list[Plan]") -> "Plan":
+    def join(parts: "list[OperatingPlan]") -> "OperatingPlan":
         if len(parts) == 1:
             return parts[0]
-        return Plan(
+        return OperatingPlan(
             *(np.concatenate(part, axis) for part, axis in zip(zip(*parts, strict=True), (2, 1, 1), strict=True))
         )
 
@@ -68,7 +68,7 @@ def follow(
     prices: np.ndarray,
     later: Callable[[int], tuple[np.ndarray, np.ndarray]],
     start: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Plan:
+) -> OperatingPlan:
     """Through the last ``len(prices)`` decisions, from the states and nodes of ``start``.
 
     ``later(t)`` gives the value of the nodes after decision t, in the two arrays that ``loops.choose`` takes.
@@ -76,7 +76,9 @@ def follow(
     n_times, n_rows, n = prices.shape
     first = len(grid.terms) - len(prices)
     states, nodes = start or (grid.nodes(0).repeat(n, 0), np.zeros(n, np.int64))
-    plan = Plan(np.empty((n_times, n_rows + 1, n)), np.empty((n_times, n, 2)), np.empty((n_times, n), np.int32))
+    plan = OperatingPlan(
+        np.empty((n_times, n_rows + 1, n)), np.empty((n_times, n, 2)), np.empty((n_times, n), np.int32)
+    )
     each = np.arange(n)
     for k, t in enumerate(range(first, first + n_times)):
         moves, rows = (grid.stage(t), nodes) if grid.is_exact else (grid.moves(t, states), each)
@@ -86,11 +88,13 @@ def follow(
     return plan
 
 
-def known_plan(grid: StateGrid, prices: np.ndarray, start: tuple[np.ndarray, np.ndarray] | None = None) -> Plan:
+def known_plan(
+    grid: StateGrid, prices: np.ndarray, start: tuple[np.ndarray, np.ndarray] | None = None
+) -> OperatingPlan:
     """The best plan for each path, with hindsight, through the last ``len(prices)`` decisions."""
     first = len(grid.terms) - len(prices)
 
-    def solve(paths: slice) -> Plan:
+    def solve(paths: slice) -> OperatingPlan:
         own = np.ascontiguousarray(prices[..., paths])
         later = [last_values(grid, own[-1])]
         for t in range(len(grid.terms) - 1, first, -1):
@@ -99,4 +103,4 @@ def known_plan(grid: StateGrid, prices: np.ndarray, start: tuple[np.ndarray, np.
         return follow(grid, own, lambda t: (later[len(grid.terms) - 1 - t], _NOTHING), begun)
 
     size = max(_MOST_KEPT_VALUES * len(grid.terms) // (grid.n_nodes * len(prices)), 1)
-    return Plan.join([solve(slice(i, i + size)) for i in range(0, prices.shape[-1], size)])
+    return OperatingPlan.join([solve(slice(i, i + size)) for i in range(0, prices.shape[-1], size)])

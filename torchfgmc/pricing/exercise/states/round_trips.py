@@ -9,7 +9,7 @@ from numba import njit
 
 from torchfgmc._common.compiled import compiled
 from torchfgmc.contracts.control import LevelProblem
-from torchfgmc.pricing.exercise.states.induction import Plan
+from torchfgmc.pricing.exercise.states.induction import OperatingPlan
 from torchfgmc.sampling.fused import in_threads
 
 _GAP = 2e-5  # of a day's value: a branch that can add no more is left
@@ -18,7 +18,7 @@ _NEAR = 12  # negative periods
 _UP, _DOWN, _EITHER = 0, 1, 2
 
 
-def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> Plan:
+def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
     """From ``prices [times, 2, paths]``."""
     assert terms.round_trips is not None
     rates, spot, fixed = (np.stack([up.ravel(), down.ravel()]) for up, down in zip(terms.up, terms.down, strict=True))
@@ -34,7 +34,7 @@ def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> Plan:
         _days(flows, states, edges[first : end + 1], prices, spot, fixed, rates, limits, start)
 
     in_threads(work, len(edges) - 1, 30 * n_times * n)
-    return Plan(flows, states, np.zeros((n_times, n), np.int32))
+    return OperatingPlan(flows, states, np.zeros((n_times, n), np.int32))
 
 
 @compiled()
