@@ -5,6 +5,7 @@ theme: {name: readthedocs, highlightjs: false, navigation_depth: 2}
 extra_css: [style.css]
 exclude_docs: |
   hooks.py
+  reference.py
   __pycache__
 not_in_nav: |
   examples/*
@@ -21,6 +22,7 @@ plugins:
             docstring_options: {warnings: false}
             docstring_section_style: list
             filters: ["!^_"]
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import griffe
@@ -10,6 +11,7 @@ from mkdocs.structure.files import File
 import torchfgmc
 
 ROOT = Path(__file__).parents[1]
+members_of = runpy.run_path(str(ROOT / "docs" / "reference.py"))["members_of"]
 SECTIONS = {
     "Processes and laws": ("processes", "laws", "inversion"),
     "Markets and calendars": ("market", "calendars"),
@@ -30,13 +32,16 @@ def on_files(files, config):
     }
     for title, packages in SECTIONS.items():
         things = (getattr(torchfgmc, name) for name in sorted(torchfgmc.__all__, key=str.lower))
-        paths = [
-            f"{thing.__module__}.{thing.__name__}" for thing in things if thing.__module__.split(".")[1] in packages
-        ]
-        pages[f"api/{packages[0]}.md"] = f"# {title}\n\n" + "\n\n".join(f"::: {path}" for path in paths)
+        entries = [_entry(thing) for thing in things if thing.__module__.split(".")[1] in packages]
+        pages[f"api/{packages[0]}.md"] = f"# {title}\n\n" + "\n\n".join(entries)
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
     return files
+
+
+def _entry(thing):
+    entry = f"::: {thing.__module__}.{thing.__name__}"
+    return f"{entry}\n    options: {{members: {members_of(thing)}}}" if inspect.isclass(thing) else entry
 
 
 def on_page_markdown(markdown, page, **_):
