@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.dates import Times
+from torchfgmc.learn.focus import Focus
 from torchfgmc.market import MarketModel
-from torchfgmc.market.links import scaled_columns
 from torchfgmc.sampling.streams import Stream
 
 _MOST_PATHS = 2**12
@@ -75,16 +75,13 @@ class StateFilter(nn.Module):
 
 
 class SpotFilter:
-    """The state of a model at some times, from its spot prices there alone."""
+    """The state of a model at some times, from the spot prices there that are in ``focus``."""
 
-    def __init__(self, model: MarketModel, times: Times) -> None:
-        self._links = [series.link for series in model.prepare(validate=False).series]
+    def __init__(self, model: MarketModel, times: Times, focus: Focus) -> None:
+        self._focus = focus
         n_paths = max(min(_MOST_PATHS, 2**22 // len(model.timeline.grid(times))), 512)
         pilot = model.simulate_market(times, n_paths, 0, stream=Stream.FITTING)
-        self._filter = StateFilter(self._seen(pilot.spot), pilot.factors)
-
-    def _seen(self, spot: Tensor) -> Tensor:
-        return scaled_columns(self._links, spot.reshape(*spot.shape[:2], -1))
+        self._filter = StateFilter(focus.scaled_spots(pilot.spot), pilot.factors)
 
     def __call__(self, spot: Tensor) -> Tensor:
-        return self._filter.to(spot.device)(self._seen(spot))
+        return self._filter.to(spot.device)(self._focus.scaled_spots(spot))

@@ -17,10 +17,10 @@ from torchfgmc.contracts import European
 from torchfgmc.io.reading.deliveries import period_of
 from torchfgmc.io.reading.nearby import nearby_numbers
 from torchfgmc.io.reading.settlements import as_settlements
+from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.instruments import Instrument, name_of, underlying_of
-from torchfgmc.market import Dynamics, MarketPaths
+from torchfgmc.market import MarketPaths
 from torchfgmc.market.links import Link
-from torchfgmc.market.observation import links_of
 
 _STALE = np.timedelta64(6, "D")  # a price stands for the days after it that have none, up to this many
 _TRAILING = 63  # prices
@@ -30,37 +30,49 @@ _FURTHEST = 16  # days between an instrument's delivery and that of the contract
 class Layout(NamedTuple):
     """What a module needs of a window."""
 
-    dynamics: Dynamics
+    focus: Focus
     times: Tensor
+    commodity: int  # the position of the contract's first, whose scale is that of money
     needs_spot: bool
     quoted: Sequence[Instrument] = ()
     is_needed: Tensor | None = None  # [times, quoted]
-    first_price: float | None = None  # of the first that is quoted, or else of the spot; None keeps the history's level
+    first_prices: Sequence[float] = ()  # the model's, of each that is quoted
     parameters: Sequence[str] = ()
 
 
 class HistoryWindows(NamedTuple):
-    """``paths`` are in the model's units: a real price is ``scale`` times theirs, plus ``shift``."""
+    """``paths`` are in the model's units: a real price is a scale times theirs, plus a shift."""
 
     paths: MarketPaths
     dates: np.ndarray  # [windows, times], of the prices used
     contracts: np.ndarray  # [windows, quoted], the history's column for each
-    scale: np.ndarray  # [windows]
+    scale: np.ndarray  # [windows], of the contract's first commodity
     shift: np.ndarray
-    volatility: np.ndarray  # [windows, times]: trailing, of the first price, a year, in the model's units
+    volatility: np.ndarray  # [windows, times]: trailing, of that commodity, a year, in the model's units
+    quoted_scale: np.ndarray  # [windows, quoted]
+    quoted_shift: np.ndarray
 
 
 def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     """A window starts ``every`` so many days, or by default where a contract has the instrument's time to delivery."""
-    dynamics = layout.dynamics
-    table = _as_table(history, layout)
-    spots = list(dynamics.commodities or ["spot"])
-    prices = table.drop(columns=[*spots, *layout.parameters], errors="ignore")
+    dynamics = layout.focus.dynamics
+    every_spot = list(dynamics.commodities or ["spot"])
+    spots = [every_spot[position] for position in layout.focus.commodities]
+    table = _as_table(history)
+    if len(spots) == 1 and spots[0] not in table:
+        table = table.rename(columns={"spot": spots[0]})
+    prices = table.drop(columns=[*every_spot, *layout.parameters], errors="ignore")
+    owners = [dynamics.commodity(underlying_of(one).commodity) for one in layout.quoted]
     for name in [*spots * (layout.needs_spot or prices.empty), *layout.parameters]:
         if name not in table:
             raise ValueError(f"The history needs a column {name!r}, but has {list(table.columns)!r:.120}. Add it.")
     names = [name_of(one) for one in layout.quoted]
     is_by_contract = bool(names) and not prices.empty and not set(names) <= set(prices) and _has_contracts(prices)
+    if is_by_contract and len(set(owners)) > 1:
+        raise ValueError(
+            f"A history of futures by contract is of one commodity, but the hedge has several. Give a column for each "
+            f"of {names}."
+        )
     if is_by_contract:
         prices = as_settlements(prices).reindex(table.index)
     elif names and not prices.empty:
@@ -108,33 +120,54 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
             f"The history has {is_whole.sum()} whole windows of {layout.times[-1] / DAY:.0f} days with every price "
             f"that is needed ({', '.join(spots * layout.needs_spot + names)}). Give a longer one, or check its columns."
         )
-    reference, chosen = (prices, columns[:, :1]) if columns.size else (table[spots[:1]], None)
-    links = [series.link for series in dynamics.series] * has_spot
-    links += links_of([underlying_of(one) for one in layout.quoted[: columns.shape[1]]], dynamics)
-    link = links[-columns.shape[1]]
-    if (np.concatenate([spot, forwards], -1)[is_whole] <= [one.floor for one in links]).any():
+    n_given = columns.shape[1]  # 0 if the model is to make the forwards up
+    is_option = np.array([isinstance(one, European) for one in layout.quoted], bool)
+    with_spot = layout.focus.commodities * has_spot
+    floors = np.array([dynamics.series[owner].link.floor for owner in with_spot + owners[:n_given]])
+    floors[len(with_spot) :][is_option[:n_given]] = -np.inf
+    if (np.concatenate([spot, forwards], -1)[is_whole] <= floors).any():
         raise ValueError("The history has a price of 0 or less, but the model has the log form. Cut that stretch out.")
-    first = sampled(reference, chosen)[:, :1]
-    volatility = sampled(_trailing(reference, link), chosen)[..., 0]
-    target = first if layout.first_price is None else layout.first_price if columns.size else _first_spot(layout)
-    scale = (first / target) ** link.elasticity
-    shift = first - scale * target
-    is_option = np.array([isinstance(one, European) for one in layout.quoted[: columns.shape[1]]], bool)
-    spot = (spot - shift) / scale
-    forwards = (forwards - shift * ~is_option) / scale
+
+    # Each commodity has its own scale and shift, from its first forward that is quoted at the start, or else its spot.
+    scale = np.ones((len(starts), 1, len(every_spot)))
+    shift = np.zeros_like(scale)
+    volatility = np.full(moments.shape, np.nan)
+    is_anchor = ~is_option[:n_given] & ~np.isnan(forwards[is_whole, 0]).any(0)
+    for commodity in layout.focus.commodities:
+        own = [i for i, owner in enumerate(owners[:n_given]) if owner == commodity and is_anchor[i]]
+        if own:
+            reference = prices
+            chosen = columns[:, own[:1]]
+            target = layout.first_prices[own[0]]
+        elif has_spot:
+            reference = table[[every_spot[commodity]]]
+            chosen = None
+            target = dynamics.expected(layout.times[:1], commodity).item()
+        else:
+            continue
+        link = dynamics.series[commodity].link
+        first = sampled(reference, chosen)[:, :1, 0]
+        scale[..., commodity] = (first / target) ** link.elasticity
+        shift[..., commodity] = first - scale[..., commodity] * target
+        if commodity == layout.commodity:
+            volatility = sampled(_trailing(reference, link), chosen)[..., 0]
+
+    if has_spot:  # nothing reads the spots of a joint model's other parts
+        scaled = (spot - shift[..., with_spot]) / scale[..., with_spot]
+        spot = np.ones((*moments.shape, len(every_spot)))
+        spot[..., with_spot] = scaled
+    quoted_scale = scale[..., owners]
+    quoted_shift = shift[..., owners] * ~is_option
+    forwards = (forwards - quoted_shift[..., :n_given]) / quoted_scale[..., :n_given]
     parts = [spot[..., 0] if has_spot and not dynamics.commodities else spot, parameters, forwards]
     paths = MarketPaths(layout.times, *(torch.from_numpy(part[is_whole]) for part in parts))
     contracts = np.asarray(prices.columns, object)[columns] if columns.size else np.tile(names, (len(starts), 1))
-    return HistoryWindows(
-        paths, *(part[is_whole] for part in (index[rows], contracts, scale[:, 0, 0], shift[:, 0, 0], volatility))
-    )
+    of_money = scale[:, 0, layout.commodity], shift[:, 0, layout.commodity], volatility
+    found = index[rows], contracts, *of_money, quoted_scale[:, 0], quoted_shift[:, 0]
+    return HistoryWindows(paths, *(part[is_whole] for part in found))
 
 
-def _first_spot(layout: Layout) -> float:
-    return layout.dynamics.expected(layout.times[:1]).item()
-
-
-def _as_table(history: Any, layout: Layout) -> pd.DataFrame:
+def _as_table(history: Any) -> pd.DataFrame:
     table = history.to_frame("spot") if isinstance(history, pd.Series) else history
     if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex) or len(table) < 2:
         raise ValueError(f"history must be a Series or a DataFrame of prices by date, but got {history!r:.60}.")
@@ -172,7 +205,7 @@ def _matched(
             raise ValueError(
                 f"A history of futures has no prices for the option {name_of(instrument)}. Give it a column."
             )
-        parts = instrument.deliveries(layout.dynamics.timeline, DAY)
+        parts = instrument.deliveries(layout.focus.dynamics.timeline, DAY)
         assert parts is not None
         begin = round(parts.starts[0].item() / DAY)
         length = round((parts.starts[-1] + parts.lengths[-1] - parts.starts[0]).item() / DAY)

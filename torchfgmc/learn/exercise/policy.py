@@ -17,6 +17,7 @@ from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.data.sources import as_paths, held_out
 from torchfgmc.learn.exercise.evaluation import Run, evaluate
+from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.inference import SpotFilter
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
 from torchfgmc.market.days import DayMean, DayObservation, spot_times
@@ -74,7 +75,11 @@ class ExercisePolicy(TrainedModule):
         super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
         vars(self).update(market=own, contract=contract)  # no children, so that they stay in float64 on the CPU
 
-        self._terms, dynamics = terms, self.market.prepare()
+        self._terms = terms
+        whole = self.market.prepare()
+        self._n_states = whole.n_states
+        self._focus = Focus(whole, [terms.commodity])
+        dynamics = self._focus.dynamics
         self._commodity = dynamics.commodity(terms.commodity)
         self._spot = dynamics.forwards(terms.times[:, None], terms.times[:, None], self._commodity)
         price = terms.prices[0]
@@ -144,7 +149,7 @@ class ExercisePolicy(TrainedModule):
 
     def _factors(self, paths: MarketPaths) -> Tensor:
         """The batch's own if they give its spot under this model, and else what the spot so far shows of them."""
-        has_factors = paths.factors.shape[1:] == self.centre.shape
+        has_factors = paths.factors.shape[1:] == (len(self.times), self._n_states)
         if self._days is not None and not self._days.is_known_at_once:
             if not has_factors:
                 raise ValueError(
@@ -153,7 +158,7 @@ class ExercisePolicy(TrainedModule):
                 )
             return paths.factors
         if has_factors:
-            states = paths.factors[:8].cpu().double().unbind(-1)
+            states = self._focus.states(paths.factors[:8]).cpu().double().unbind(-1)
             own = (
                 self._spot.single(states)
                 if self._days is None
@@ -166,7 +171,7 @@ class ExercisePolicy(TrainedModule):
 
     @cached_property
     def _from_spot(self) -> SpotFilter:
-        return SpotFilter(self.market, self._written)
+        return SpotFilter(self.market, self._written, self._focus)
 
     def _spot_in(self, paths: MarketPaths) -> Tensor:
         return paths.spot[..., self._commodity] if self.market.commodities else paths.spot
@@ -203,7 +208,7 @@ class ExercisePolicy(TrainedModule):
             discount, delay = (part.to(dtype).to(self.device) for part in (self._problem.discount, delay))
             self._placed[self.device, dtype] = self._terms.to(self.device, dtype), discount, delay
         terms, discount, delay = self._placed[self.device, dtype]
-        shares = self._targets(self._factors(paths)).to(dtype)
+        shares = self._targets(self._focus.states(self._factors(paths))).to(dtype)
         targets = torch.lerp(terms.lower[1:, None], terms.upper[1:, None], shares).permute(2, 1, 0).contiguous()
         visited = [terms.lower[0].expand(len(shares))]
         for t, (fill, *empty) in enumerate(zip(*(target.unbind() for target in targets), strict=True)):
@@ -229,7 +234,7 @@ class ExercisePolicy(TrainedModule):
         from torchfgmc.learn.windows import Layout, cut  # loads pandas
 
         grid = merge_grids([self.times.new_zeros(1), self.spot_times])
-        return cut(history, Layout(self.market.prepare(), grid, needs_spot=True, first_price=1.0), every)
+        return cut(history, Layout(self._focus, grid, self._commodity, needs_spot=True), every)
 
     def evaluate(self, datamodule: Any) -> Evaluation:
         """The value on a DataModule's test split, or on any paths. For one model's, it is set beside the optimum."""

@@ -107,9 +107,9 @@ class Backtest:
 def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | None = None) -> Backtest:
     """Sell the hedger's contract again and again through a history, and hedge it, with its costs, beside the baselines.
 
-    Each window's prices are scaled to start where the model's do (or shifted, in the additive form), so that the
-    contract keeps its moneyness. A date with no price, such as a Sunday, has the last one. Among the baselines,
-    'trailing Black' is Black's delta at the volatility of the last 63 prices.
+    In each window, each commodity's prices are scaled to start where the model's do (or shifted, in the additive
+    form), so that the contract keeps its moneyness. A date with no price, such as a Sunday, has the last one. Among
+    the baselines, 'trailing Black' is Black's delta at the volatility of the last 63 prices.
 
     Args:
         hedger: It should not have been fitted or trained on this history.
@@ -139,13 +139,18 @@ def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | 
         at_dates = problem.at_dates.cpu().numpy()
         volatility = pd.DataFrame(windows.volatility[:, at_dates[:-1]]).ffill(axis=1).to_numpy(copy=True)
         positions = hedge.strategies(scenario, torch.from_numpy(volatility).float())
-    scale, shift = (torch.from_numpy(part)[:, None, None].float() for part in (windows.scale, windows.shift))
-    prices = scenario.prices.cpu().float() * scale + shift * ~problem.is_option.cpu()
+    scale, shift = (
+        torch.from_numpy(part)[:, None, : problem.n_instruments].float()
+        for part in (windows.quoted_scale, windows.quoted_shift)
+    )
+    prices = scenario.prices.cpu().float() * scale + shift
+    # Money goes by the scale of the contract's commodity, so a position in another is in that one's own proportion.
+    volumes = torch.from_numpy(windows.scale)[:, None, None].float() / scale
     premium = fair_price(problem, problem.model, scenario.payoff)[0]
     pnl = {}
     costs = {}
     for name, held in positions.items():
-        paid = problem.costs(prices.to(held), held, hedge.costs).sum((1, 2)).cpu().numpy()
+        paid = problem.costs(prices.to(held), held * volumes.to(held), hedge.costs).sum((1, 2)).cpu().numpy()
         gross = premium - problem.losses(scenario, held, hedge.costs._replace(are_none=True)).cpu().numpy()
         pnl[name] = gross * windows.scale - paid
         costs[name] = paid.mean()
@@ -155,7 +160,10 @@ def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | 
     results = pd.DataFrame(pnl, pd.DatetimeIndex(starts, name="start"), dtype=float)
     table = _table(results, overlap).assign(worst=results.min(), cost=pd.Series(costs, dtype=float))
     trades = _trades(
-        positions["learnt"].cpu().numpy(), prices[:, :-1].numpy(), windows.dates[:, at_dates[:-1]], windows.contracts
+        (positions["learnt"].cpu() * volumes).numpy(),
+        prices[:, :-1].numpy(),
+        windows.dates[:, at_dates[:-1]],
+        windows.contracts,
     )
     return Backtest(table, results, trades, overlap)
 

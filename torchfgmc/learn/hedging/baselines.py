@@ -25,14 +25,14 @@ def normal_cdf(x: Tensor) -> Tensor:
     return (x * 0.5**0.5).erf().add(1).div_(2)
 
 
-def _slopes(moves: Tensor, targets: Tensor) -> Tensor:
+def _slopes(moves: Tensor, targets: Tensor, units: Tensor) -> Tensor:
     """``[dates, instruments]``, of ``[paths, dates]`` on ``[paths, dates, instruments]``."""
+    moves = moves / units
     columns = moves.unbind(-1)
     products = torch.stack([(moves * column[..., None]).sum(0) for column in columns], -1)
     crossed = (moves * targets[..., None]).sum(0)
-    return (torch.linalg.pinv(products.cpu().double(), rtol=1e-4, hermitian=True) @ crossed.cpu().double()[..., None])[
-        ..., 0
-    ]
+    inverse = torch.linalg.pinv(products.cpu().double(), rtol=1e-4, hermitian=True)
+    return (inverse @ crossed.cpu().double()[..., None])[..., 0] / units.cpu()
 
 
 def _deviations(values: Tensor) -> Tensor:
@@ -54,10 +54,12 @@ class Deltas(nn.Module):
         self._is_put = leg.option.kind == "put"
         link, *others = links_of(leg.contract.underlyings, problem.dynamics)
         self._link = AdditiveLink() if others else link  # a spread may have either sign
+        commodity = problem.dynamics.commodity(leg.contract.underlyings[0].commodity)
+        self._has_trailing = commodity == problem.commodity and not others
         self._unfixed = (1 - leg.n_fixed[:-1] / leg.count).cpu()
         self._years = problem.dates.diff()
         moves = pilot.prices.diff(dim=1) * (problem.is_live & ~problem.is_option)
-        slopes = _slopes(moves, pilot.expected[position].diff(dim=1))
+        slopes = _slopes(moves, pilot.expected[position].diff(dim=1), problem.units(moves))
         discounts = (leg.discount[-1] / problem.discount[1:, None]).cpu()
         keep(self, slopes=leg.quantity * slopes * discounts, sd=_deviations(self._remaining(pilot)))
         self._quantiles: Tensor | None = None
@@ -84,10 +86,13 @@ class Deltas(nn.Module):
         return (call_delta - float(self._is_put))[..., None] * self.slopes.to(call_delta)
 
     def moneyness(self, scenario: Scenario, volatility: Tensor | None = None) -> Tensor:
-        """Black's d1, or Bachelier's d, at the model's remaining variance or at a ``[paths, dates]`` volatility."""
+        """Black's d1, or Bachelier's d, at the model's remaining variance or at a ``[paths, dates]`` volatility.
+
+        That is of the hedge's first commodity, so a leg on another, or on a spread, keeps the model's.
+        """
         distance = self._distance(scenario, self._strike)
         sd = self.sd.to(distance)
-        if volatility is not None:
+        if volatility is not None and self._has_trailing:
             years = (self._unfixed**2 * self._years).flip(0).cumsum(0).flip(0)
             years = years / self._unfixed.clamp(min=1e-9) ** (2 * self._link.elasticity)
             trailing = volatility.to(distance) * years.sqrt().to(distance.dtype).to(distance.device)
@@ -134,7 +139,8 @@ class Baselines(nn.Module):
         if self.has_static:
             moves = problem.moves(pilot.prices) * ~problem.is_option
             left = pilot.payoff - (self.guess(pilot) * moves).sum((1, 2))
-            keep(self, static=_slopes(moves, (left - left.mean())[:, None].expand(moves.shape[:2])).to(moves.device))
+            targets = (left - left.mean())[:, None].expand(moves.shape[:2])
+            keep(self, static=_slopes(moves, targets, problem.units(moves)).to(moves.device))
         if with_static:
             self.scale = self.guess(pilot).square().sum(-1).mean().sqrt().item() or 1.0
 

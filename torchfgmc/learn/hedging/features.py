@@ -15,6 +15,7 @@ class Features(nn.Module):
 
     left: Tensor
     usual: Tensor
+    units: Tensor
 
     def __init__(self, problem: HedgingProblem, pilot: Scenario, realised: bool) -> None:
         super().__init__()
@@ -24,12 +25,17 @@ class Features(nn.Module):
         self._is_counted = problem.is_live.cpu() & ~problem.is_option.cpu()
         keep(self, left=1 - problem.dates[:-1] / problem.dates[-1])
         if realised:
+            keep(self, units=problem.units(self._moves(pilot)))
             keep(self, usual=self._squares(pilot).mean(0).cumsum(0))
 
-    def _squares(self, scenario: Scenario) -> Tensor:
+    def _moves(self, scenario: Scenario) -> Tensor:
         floors = scenario.prices.new_tensor([link.floor for link in self._links])
         prices = scaled_columns(self._links, scenario.prices.maximum(floors + 1e-15))
-        return (prices.diff(dim=1).square() * self._is_counted.to(prices.device)).sum(-1)
+        return prices.diff(dim=1) * self._is_counted.to(prices.device)
+
+    def _squares(self, scenario: Scenario) -> Tensor:
+        moves = self._moves(scenario)
+        return (moves / self.units.to(moves)).square().sum(-1)
 
     def forward(self, scenario: Scenario, baselines: Baselines) -> list[Tensor]:
         """Each broadcasts to ``[paths, dates]``."""

@@ -326,9 +326,17 @@ class Hedger(TrainedModule):
         from torchfgmc.learn.windows import Layout, cut  # loads pandas
 
         problem = self._problem
-        first = problem.quotes.first_prices()[0].item()
-        needs = problem.quotes.needs_spot, self.quoted, problem.is_quoted.cpu()
-        return cut(history, Layout(problem.dynamics, self.grid, *needs, first, self.parameter_names), every)
+        layout = Layout(
+            problem.focus,
+            self.grid,
+            problem.commodity,
+            problem.quotes.needs_spot,
+            self.quoted,
+            problem.is_quoted.cpu(),
+            problem.quotes.first_prices().tolist(),
+            self.parameter_names,
+        )
+        return cut(history, layout, every)
 
     def trade(
         self,

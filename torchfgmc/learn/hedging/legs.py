@@ -105,7 +105,8 @@ class Leg(nn.Module):
     def history(self, paths: MarketPaths, with_extremes: bool) -> Tensor:
         """``[paths, dates, underlyings, 1 or 3]``: the sum of the fixings so far, and their least and most."""
         found = []
-        if self.option is not None and self.option.average is None and None not in self._twins:  # nothing reads it
+        has_twins = None not in self._twins and all(column is None for column in self._columns)
+        if self.option is not None and self.option.average is None and has_twins:  # nothing reads it
             return paths.forwards.new_zeros(()).expand(len(paths.forwards), len(self.n_fixed), len(self._twins), 1)
         for fixings, start in zip(self.fixed(paths), self.starts, strict=True):
             start = start.to(fixings).expand(len(fixings), 1)

@@ -11,6 +11,7 @@ from torchfgmc.calendars.grids import SAME_TIME, merge_grids, positions_in
 from torchfgmc.contracts import Contract, European
 from torchfgmc.learn.base import keep
 from torchfgmc.learn.exercise import ExercisePolicy
+from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.hedging.legs import Leg
 from torchfgmc.learn.hedging.quotes import BatchQuotes
 from torchfgmc.learn.inference import StateFilter
@@ -39,7 +40,8 @@ class HedgingProblem(nn.Module):
     Attributes:
         dates: The trading dates, and last the end.
         is_live: ``[dates, instruments]``, whether each can be held from that date to the next.
-        links, spot_links: Of each price that is quoted, and of each commodity.
+        links: Of each price that is quoted.
+        commodity: The position of the first that the contract is written on.
         is_quoted: ``[grid, quoted]``, whether a batch must have that price.
     """
 
@@ -79,7 +81,13 @@ class HedgingProblem(nn.Module):
         quoted: list[Instrument] = [one.instrument for one in instruments]
         columns = _columns(quoted, [one for part in parts for one in part.underlyings], dynamics)
         self.links = links_of([underlying_of(one) for one in quoted], dynamics)
-        self.spot_links = [series.link for series in dynamics.series]
+        owed = [one.commodity for part in parts for one in part.underlyings]
+        owed += [] if exercise is None else [getattr(contract, "commodity", None)]
+        traded = [underlying_of(one).commodity for one in quoted]
+        self.focus = Focus(dynamics, owed + traded)
+        self.focus.warn_of_foresight(self.dates[:-1])
+        self.commodity = dynamics.commodity(owed[0])
+        self._traded = [dynamics.commodity(name) for name in traded[: len(instruments)]]
         hours = [spot_times(part.underlyings, own.times, dynamics) for part, own in zip(parts, fixings, strict=True)]
         needed = merge_grids([self.dates, *(hours if exercise is None else [exercise.spot_times])])
         self.grid = _grid(needed, quoted, dynamics)
@@ -87,14 +95,14 @@ class HedgingProblem(nn.Module):
             one.key(dynamics.timeline) not in columns for part in parts for one in part.underlyings
         )
         self.quotes = BatchQuotes(
-            self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, n_parameters
+            self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, n_parameters, self.focus
         )
         self._set_spans(instruments, parts, fixings, columns)
 
         stand_ins = {i: one for i, one in enumerate(quoted) if isinstance(one, Underlying) and self.is_seen[:, i].all()}
         quantities = [] if holding is None else holding.quantities.tolist()
         self.legs: Any = nn.ModuleList(
-            Leg(part, sign * quantity, own, dynamics, self.grid, self.dates, columns, stand_ins)
+            Leg(part, sign * quantity, own, self.focus.dynamics, self.grid, self.dates, columns, stand_ins)
             for part, quantity, own in zip(parts, quantities, fixings, strict=True)
         )
         keep(self, discount=dynamics.discount(self.dates), n_decided=positions_in(fixed_at, self.dates) + 1)
@@ -129,20 +137,29 @@ class HedgingProblem(nn.Module):
 
     def observed(self, paths: MarketPaths) -> Tensor:
         """``[paths, dates + 1, prices]``: what the state is inferred from, as logs in the log form."""
-        prices = torch.where(self.is_seen, self._on_dates(paths.forwards), 1.0)
+        prices = scaled_columns(self.links, torch.where(self.is_seen, self._on_dates(paths.forwards), 1.0))
         if self.quotes.needs_spot:
-            prices = torch.cat([self._on_dates(paths.spot).reshape(*prices.shape[:2], -1), prices], -1)
-        return scaled_columns(self.spot_links * self.quotes.needs_spot + self.links, prices)
+            return torch.cat([self.focus.scaled_spots(self._on_dates(paths.spot)), prices], -1)
+        return prices
+
+    def units(self, moves: Tensor) -> Tensor:
+        """``[instruments]``, by which to divide their ``moves``, so that one model's do not drown another's.
+
+        They are 1 if all the instruments are of one form, and read the same factors.
+        """
+        if len(set(self._traded)) == 1 or (self.focus.dynamics.affine is not None and len(set(self.links)) == 1):
+            return moves.new_ones(self.n_instruments)
+        return moves.square().mean((0, 1)).sqrt().clamp(min=1e-6)
 
     def learn_state(self, pilot: MarketPaths) -> None:
         """Fit the filter to paths that have their factors."""
-        states = pilot.factors[:, self.at_dates, : self.dynamics.n_states]
+        states = self.focus.states(pilot.factors[:, self.at_dates])
         self.filter = StateFilter(self.observed(pilot), states).to(states.device)
 
     def scenario(self, paths: MarketPaths, with_payoff: bool = True, trusts_factors: bool = False) -> Scenario:
         """Of what ``quotes`` gives."""
         given = self.quotes.states_in(paths)
-        given = None if given is None else self._on_dates(given)
+        given = None if given is None else self._on_dates(self.focus.states(given))
         factors = given if trusts_factors and given is not None else self.filter(self.observed(paths), given)
         forwards = self._on_dates(paths.forwards)
         quoted = self.is_quoted[self.at_dates, : self.n_instruments]

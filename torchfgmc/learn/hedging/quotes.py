@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfgmc.calendars.grids import take_columns, unrounded
 from torchfgmc.contracts import European
 from torchfgmc.learn.data.sources import as_paths
+from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.inference import SpotFilter
 from torchfgmc.learn.instruments import Instrument, InstrumentPrices, name_of
 from torchfgmc.market import MarketModel, MarketPaths, Spot
@@ -45,8 +46,10 @@ class BatchQuotes:
         quoted: Sequence[Instrument],
         needs_spot: bool,
         n_parameters: int,
+        focus: Focus,
     ) -> None:
         self._model = model
+        self._focus = focus
         self._dynamics = model.prepare()
         self.grid = grid
         self._needed = needed
@@ -146,7 +149,7 @@ class BatchQuotes:
 
     @cached_property
     def _from_spot(self) -> SpotFilter:
-        return SpotFilter(self._model, self.grid)
+        return SpotFilter(self._model, self.grid, self._focus)
 
     @property
     def is_linear(self) -> list[bool]:

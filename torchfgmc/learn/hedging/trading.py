@@ -113,7 +113,8 @@ class Desk:
         table = pd.DataFrame({name: _as_of(history[name].dropna(), at) for name in self._names})
         table.iloc[now:] = history.iloc[-1].to_numpy()
         is_needed = np.ones(table.shape, bool)
-        is_needed[:, : len(self._spots)] = problem.quotes.needs_spot
+        is_needed[:, : len(self._spots)] = False
+        is_needed[:, problem.focus.commodities] = problem.quotes.needs_spot
         is_needed[:, len(self._spots) :][:, : len(self._quoted)] = problem.is_quoted.cpu().numpy()
         lacking = table.isna() & is_needed
         if lacking.iloc[now].any():
@@ -122,7 +123,7 @@ class Desk:
                 f"{table.columns[is_needed[now]].tolist()}, but got "
                 f"{history.dropna(axis=1, how='all').columns.tolist()}."
             )
-        floors = [link.floor for link in problem.spot_links[: len(self._spots)] + problem.links]
+        floors = [link.floor for link in [series.link for series in problem.dynamics.series] + problem.links]
         if (table[self._spots + self._quoted].iloc[: now + 1] < floors).any(axis=None):
             raise ValueError("quotes has a negative price, but the model has the log form. Check it.")
         if lacking.iloc[:now].any(axis=None):
