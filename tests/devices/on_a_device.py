@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from common.kinds import KINDS, TIMES, model_of, names_of
 
 import torchfgmc as fg
 
@@ -37,18 +38,22 @@ def test_the_stand_in_refuses_to_mix_devices(device):
         torch.ones(3, device=device) + torch.ones(3)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_paths_and_forwards(device, name):
-    model, moved, future = MODELS[name], MODELS[name].to(device), [fg.Future(0.1, 0.12)]
-    assert_same(moved.simulate(DAYS, 50, 0), model.simulate(DAYS, 50, 0))
-    assert_same(*(one.simulate_market(DAYS, 50, 0, instruments=future).forwards for one in (moved, model)))
+@pytest.mark.parametrize("kind", KINDS)
+def test_paths_and_prices_of_every_kind_of_model(device, kind):
+    model = model_of(kind)
+    moved = model.to(device)
+    name = names_of(model)[-1]
+    future = [fg.Future("2027-02-04", "2027-02-05", commodity=name)]
+    assert_same(*(one.simulate_market(TIMES, 20, 0, instruments=future).forwards for one in (moved, model)))
+    asian = fg.Asian(30.0, TIMES, underlying=fg.Spot(name))
+    assert_same(*(fg.price(asian, one, fg.MonteCarlo(64, 0)).value for one in (moved, model)))
 
 
 @pytest.mark.parametrize(
     ("contract", "engine", "options", "name"),
     [
         (fg.OptionStrip(20.0, DAYS), fg.Fourier, {}, "seasonal"),
-        *((ASIAN, fg.MonteCarlo, {"n_paths": 500, "seed": 0}, name) for name in MODELS),
+        (fg.European(20.0, 0.02), fg.Fourier, {}, "regimes"),
         (ASIAN, fg.MonteCarlo, {"n_paths": 512, "seed": 0, "sobol": True, "control_variate": True}, "one"),
         (fg.Book([ASIAN, fg.Digital(20.0, 0.02)]), fg.MonteCarlo, {"n_paths": 500, "seed": 0}, "one"),
         (SWING, fg.DynamicProgramming, {}, "one"),
