@@ -161,6 +161,15 @@ def test_a_plant_and_a_battery_in_their_term_under_a_joint_model():
     assert abs(rows["rest"]) < 0.05 * rows["power Jan-27"]
 
 
+def test_a_first_mark_and_a_future_whose_label_counts_from_today():
+    unmarked = fg.SpotModel(fg.GaussianOU(b=4, sigma=0.8), 30.0, valuation_date="2027-01-11")
+    assert changes(fg.Swap(0.0, FEBRUARY), unmarked, TUESDAY) == pytest.approx({"Feb-27": 14.0})
+    days = {"2027-01-12 to 2027-01-12": 50.0, "2027-01-13 to 2027-01-31": 30.0}
+    on_the_rest = fg.European(0.0, "2027-01-12", underlying=fg.Future("BOM"))
+    result = fg.explain(on_the_rest, GAS.mark("2027-01-11", days), GAS.mark("2027-01-12", days))
+    assert result.after == pytest.approx((50 + 19 * 30) / 20)
+
+
 def test_trades():
     old = fg.Swap(29.0, FEBRUARY)
     new = fg.Swap(26.0, fg.Schedule.of("Mar-27", "day"))

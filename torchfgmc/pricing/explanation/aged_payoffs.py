@@ -69,7 +69,7 @@ class _Remainder(PathContract):
 
 
 class _PartDelivered(Underlying):
-    """A forward or a future, whose deliveries since yesterday have added ``fixed`` to its price."""
+    """A forward or a future as yesterday meant it. Its deliveries since then have added ``fixed`` to its price."""
 
     def __init__(self, whole: Underlying, yesterday: Timeline, elapsed: float, fixed: float) -> None:
         self.commodity = whole.commodity
@@ -109,7 +109,7 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
         deliveries = deliveries_of(underlying, dynamics)
         if deliveries is None and real is not None:
             prices[:n_past] = real.at(underlying.commodity, times[:n_past], are_days, prices[:n_past])
-        elif deliveries is not None and deliveries.starts[0] < marks.elapsed - SAME_TIME:
+        elif deliveries is not None:
             starts, expected, found = _delivered(underlying, deliveries, dynamics, marks.elapsed, real)
             prices += (starts <= times[:, None] + SAME_TIME).double() @ (found - expected)
             timeline = dynamics.series[dynamics.commodity(underlying.commodity)].timeline
@@ -139,6 +139,8 @@ def _delivered(
     """The starts of the deliveries between the marks, and each one's share of the price: expected, and as it came."""
     is_past = deliveries.starts < elapsed - SAME_TIME
     starts, lengths, weights = (part[is_past] for part in deliveries[:3])
+    if not len(starts):
+        return starts, weights, weights
     expected = dynamics.expected(starts, dynamics.commodity(underlying.commodity), lengths)
     are_days = bool(lengths.max() > 0.9 * DAY)
     found = expected if real is None else real.at(underlying.commodity, starts, are_days, expected)

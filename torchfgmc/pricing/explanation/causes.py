@@ -162,6 +162,7 @@ def _report(accounts: dict[str, _Account], marks: Marks, has_prices: bool, has_t
     values["cash"] = 0.0 - by_contract.loc["cash paid"]
     values["profit"] = values["after"] - values["before"] + values["cash"]
     stderr = _stderr(sum(totals.values(), certain(0.0)))
+    table["unit"] = table["unit"].astype(object).where(table["unit"].notna(), np.nan)
     return Explanation(table, by_contract, values, **values.sum().to_dict(), stderr=stderr)
 
 

@@ -4,9 +4,11 @@ import copy
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.market.curves import ForwardCurve, ShapedCurve
 from torchfgmc.market.curves.quoting import NewCurve
 from torchfgmc.market.marking import MarkedModel
@@ -42,7 +44,7 @@ class Marks:
         self.yesterday: MarkedModel = yesterday.on_host().detached()
         today = today.on_host().detached()
         self.elapsed = _elapsed(yesterday, today)
-        self.rolled = self.yesterday.remarked(today.valuation_date, {}) if self.elapsed else self.yesterday
+        self.rolled = self.yesterday.remarked(today.timeline.origin, {}) if self.elapsed else self.yesterday
         self.listings: list[Move] = []
         self.quotes: list[Move] = []
         by_name = {series.name: series for series in today.series}
@@ -77,10 +79,9 @@ class Marks:
             self.listings.append(Move(_named(name, "listings"), model))
 
     def _requote(self, position: int, name: str | None, target: Tensor, unit: str | None) -> None:
-        curve = self.quoted.curves[position]
-        groups = curve.groups(self.quoted.timeline)
-        for group in dict.fromkeys(groups):
-            is_in = torch.tensor([one == group for one in groups], device=target.device)
+        groups = np.array(self.quoted.curves[position].groups(self.quoted.timeline))
+        for group in dict.fromkeys(groups.tolist()):
+            is_in = torch.from_numpy(groups == group)
             model = self.quoted
             prices = model.curves[position].prices
             if not torch.equal(prices[is_in], target[is_in]):
@@ -101,17 +102,19 @@ def _with_prices(model: MarkedModel, position: int, prices: Tensor) -> MarkedMod
 def _implied(old: ForwardCurve, new: ForwardCurve) -> Tensor:
     """What the old curve says of each of the new one's prices. One that it does not reach stays as it is."""
     prices = new.prices.clone()
+    if old.timeline.origin is None:  # a curve in years has no dates of its own
+        old = copy.copy(old)
+        old.timeline = new.timeline
     if isinstance(new, ShapedCurve):
         periods: Any = [(label, None, "base") for label in new.quotes]
         periods += [(label, None, "peak") for label in new.peak or {}]
     elif new.is_quoted:
         periods = zip(new.times, [*new.times[1:], new.end], strict=True)
     else:
-        nodes = new.nodes.clamp(min=0)
         end = old.nodes[-1] if old.end is None else old.timeline.years(old.end, signed=True)
-        is_reached = (nodes <= end) | (len(old.nodes) == 1 and old.end is None)
-        prices[is_reached] = old.at(nodes[is_reached])
-        return torch.where(new.nodes < 0, old.at(nodes[:1]), prices) if not are_same(old, new) else new.prices
+        is_reached = (new.nodes <= end + SAME_TIME) | (len(old.nodes) == 1 and old.end is None)
+        prices[is_reached] = old.at(new.nodes[is_reached])
+        return prices
     for i, period in enumerate(periods):
         with suppress(ValueError):
             prices[i] = old.average(*period)

@@ -143,8 +143,10 @@ class PathValuer(PayoffValuer):
 
 
 class AssetValuer(Valuer):
-    """A new policy for each quote would be slow. So a quote's row is its move times the mean of the deltas before
-    and after all the moves, which is exact to second order."""
+    """A quote's row is its move times the mean of the deltas before and after all the moves.
+
+    That is exact to second order, and spares a new policy for each quote.
+    """
 
     @abstractmethod
     def volumes(self, contract: Contract, model: MarketModel) -> Tensor:
