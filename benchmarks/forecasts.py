@@ -77,6 +77,7 @@ class RevertingGarch:
         self.activity = np.linalg.lstsq(activity_terms(prices.index), sizes / sizes.mean())[0]
         self.fit = self.model(prices).fit(disp="off", options={"maxiter": 1000})
         self.aic = self.fit.aic + 4 * harmonics
+        self.quantiles = SkewStudent().ppf((np.arange(10**5) + 0.5) / 10**5, self.fit.params.to_numpy()[-2:])
 
     def deseasoned(self, prices):
         return 100 * np.log(prices.to_numpy()) - waves(prices.index, self.harmonics) @ self.season
@@ -93,11 +94,11 @@ class RevertingGarch:
         return LS(moves, terms, constant=False, volatility=GARCH(o=1), distribution=SkewStudent(), rescale=False)
 
     def __call__(self, past, dates):
-        *slopes, omega, alpha, gamma, beta, freedom, skew = self.fit.params
+        *slopes, omega, alpha, gamma, beta, _, _ = self.fit.params
         filtered = self.model(past).fix(self.fit.params)
         shock = filtered.resid[-1]
         variance = filtered.conditional_volatility[-1] ** 2
-        noise = SkewStudent(seed=len(past)).simulate([freedom, skew])((len(dates), DRAWS))
+        noise = np.random.default_rng(len(past)).choice(self.quantiles, (len(dates), DRAWS))
         scales = activity_terms(past.index[-1:].append(dates)) @ self.activity
         y = [np.full(DRAWS, value) for value in self.deseasoned(past)[-LONGEST_LAG - 1 :]]
         for scale, draws in zip(scales, noise, strict=True):

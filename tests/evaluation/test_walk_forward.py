@@ -199,6 +199,12 @@ def test_a_failed_origin_is_reported_and_not_dropped(tmp_path):
     assert "of 10 inside" in result.plot().axes[0].get_title()
 
 
+def test_a_history_in_whole_seconds_and_another_zone_gives_the_same():
+    other = GAS.set_axis(DAYS.as_unit("s") + pd.Timedelta(hours=6)).tz_localize("America/Chicago")
+    one, two = (fg.walk_forward(prices, walk_from_the_last, n_paths=20).scores for prices in (GAS, other[::-1]))
+    pd.testing.assert_frame_equal(one, two)
+
+
 def test_a_period_with_a_long_gap_is_named_and_not_scored():
     result = fg.walk_forward(GAS.drop(GAS["2022-05"].index), walk_from_the_last, end="2022-01-01", n_paths=20)
     assert result.forecasts["period"].unique().tolist() == ["2022Q1", "2022Q3", "2022Q4"]

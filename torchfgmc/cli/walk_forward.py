@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
@@ -20,7 +20,7 @@ from torchfgmc.io.spec import from_spec
 from torchfgmc.io.table_file import check_table_path
 from torchfgmc.io.yaml_text import read_yaml
 from torchfgmc.market import Underlying
-from torchfgmc.market.links import LINKS
+from torchfgmc.market.links import Form
 
 _OPTIONS: dict[str, Flags] = {
     "reading": {
@@ -36,7 +36,7 @@ _OPTIONS: dict[str, Flags] = {
     },
     "fitting": {
         "family": ("auto, or one factor's family, such as OUNTS (default: auto)", {}),
-        "form": ("as for torchfgmc calibrate", {"choices": list(LINKS)}),
+        "form": ("as for torchfgmc calibrate", {"choices": get_args(Form)}),
         "volumes": ("the series that are volumes, such as wind solar", {"nargs": "+"}),
         "holidays": ("the market's holidays, by a code such as DE", {}),
     },

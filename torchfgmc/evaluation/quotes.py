@@ -1,5 +1,6 @@
 """The quotes that were known at an origin."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from torchfgmc.io.reading.settlements import as_settlements
 from torchfgmc.market.curves.bootstrap import buckets_of
 
 _FRESH = 7 * DAY  # a contract stops trading some days before its delivery
-_OLDEST = 31 * DAY
+_OLDEST = 60 * DAY
 
 
 class Quote(NamedTuple):
@@ -39,16 +40,19 @@ def last_quotes(
 ) -> list[Quote]:
     """Each contract's last price before ``origin``, for deliveries that start from then to ``end`` and leave no gap."""
     found = []
+    stale = defaultdict(list)
     for label, prices in settlements[settlements.index < origin].items():
         start, after = map(pd.Timestamp, delivery_period(label))
         day = prices.last_valid_index()
         if day is None or not origin <= start < end:
             continue
-        is_used = origin - day <= _OLDEST
         if origin - day > _FRESH:
-            notes.append(f"{name}: {'used' if is_used else 'left out'} the stale quote of {label} from {day:%Y-%m-%d}.")
-        if is_used:
+            stale[day].append(label)
+        if origin - day <= _OLDEST:
             found.append(Quote(start, after, label, float(prices[day])))
+    for day, labels in stale.items():
+        action = "used" if origin - day <= _OLDEST else "left out"
+        notes.append(f"{name}: {action} the stale quote of {', '.join(labels)} from {day:%Y-%m-%d}.")
     joined: list[Quote] = []
     for quote in sorted(found):
         if joined and quote.start > max(earlier.end for earlier in joined):

@@ -86,8 +86,8 @@ class WalkForward:
         index = columns["crps"].index
         dates = self.origins.index
         numbers = dates.get_indexer(index.get_level_values("origin"))
-        ends = pd.DatetimeIndex([pd.Period(period).end_time for period in index.get_level_values("period")])
-        span = int((dates.searchsorted(ends) - numbers).max())
+        ends = pd.DatetimeIndex([pd.Period(period).end_time.date() for period in index.get_level_values("period")])
+        span = int((dates.searchsorted(ends, "right") - numbers).max())
         found = {}
         for name, values in columns.items():
             found[name] = values.mean()

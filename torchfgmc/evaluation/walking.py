@@ -133,7 +133,7 @@ def _origins(study: Study, every: int, start: Time | None, end: Time | None) -> 
         if first.day != 1 or first <= first_day:
             raise ValueError(f"start must be a month's first day after {first_day:%Y-%m-%d}, but got {start!r}.")
     latest = last_day if end is None else min(last_day, pd.Timestamp(as_moment(end, "end").date()))
-    dates = pd.date_range(first, latest, freq=f"{every}MS")
+    dates = pd.date_range(first, latest, freq=f"{every}MS", unit="us")
     origins = [date for date in dates if study.periods(date)[0].end_time < last_day + 4 * DAY]
     if not origins:
         raise ValueError(
