@@ -37,6 +37,11 @@ def auction_regimes():
     return regimes([SLOW_IN_EUROS, HEAVY_IN_EUROS], form="additive", loadings=[1.0, EVENING])
 
 
+def stack():
+    terms = fg.Stack([-1.0, -0.02, 0.0, 0.5, 1.0, 1.2, 1.5, 2.5, 8.0], level_factors=[0])
+    return fg.DayAheadModel([SLOW, fg.GaussianOU(40, 4.0)], CURVE, stack=terms, loadings=[1.0, EVENING], **TERMS)
+
+
 def mixed():
     return fg.MultiCommodityModel(
         [SLOW_IN_EUROS, HEAVY],
@@ -64,6 +69,7 @@ class Kind(NamedTuple):
 
 
 NO_LATTICE = {"lattice": "regimes"}
+ONLY_SAMPLED = {"lattice": "stack form", "fourier": "stack form"}
 
 KINDS = {
     "log": Kind(lambda: spot(HEAVY)),
@@ -78,6 +84,7 @@ KINDS = {
     "joint heavy tails": Kind(lambda: fg.JointModel({"gas": spot(HEAVY), "power": day_ahead()}, 0.6)),
     "joint regimes": Kind(lambda: fg.JointModel({"power": day_ahead(), "gas": regimes([HEAVY])}, 0.6), NO_LATTICE),
     "marked": Kind(marked),
+    "stack": Kind(stack, ONLY_SAMPLED),
 }
 
 # The days cross the end of a month. The times have an hour, since a plain date means its day's base price.
@@ -102,6 +109,12 @@ def by_series(spot):
 def curve_of(model, name, times):
     curve = model.curves[names_of(model).index(name)]
     return curve.at(model.timeline.grid(times))
+
+
+def reference(contract, model):
+    """A price with no sampling error, or else with a small one."""
+    exact = fg.Fourier(1e-6)
+    return fg.price(contract, model, fg.MonteCarlo(2**15, 9, sobol=True) if exact.obstacle(contract, model) else exact)
 
 
 def volatility_of(model):

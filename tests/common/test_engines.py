@@ -4,7 +4,7 @@ import re
 
 import pytest
 import torch
-from common.kinds import KINDS, TIMES, by_series, curve_of, names_of, volatility_of
+from common.kinds import KINDS, TIMES, by_series, curve_of, names_of, reference, volatility_of
 
 import torchfgmc as fg
 
@@ -24,22 +24,24 @@ def across(model):
     return fg.Spread(strike, TIMES[-1], fg.Spot(names[-1]), fg.Spot(first))
 
 
-def test_fourier_and_every_way_of_sampling_agree(model):
+def test_fourier_and_every_way_of_sampling_agree(kind, model):
     name = names_of(model)[-1]
     future = fg.Future("2027-02-04", "2027-02-07", commodity=name)
     book = [fg.European(strike_of(model), TIMES[-1], underlying=one) for one in (fg.Spot(name), future)]
-    exact = fg.price(book, model, fg.Fourier(1e-6))
-    error = 0.0 if exact.error is None else exact.error
+    exact = reference(fg.Book(book), model)
+    assert (fg.Fourier().obstacle(book[0], model) or "").endswith(KINDS[kind].refusals.get("fourier", ""))
+    assert exact.stderr.any() == ("fourier" in KINDS[kind].refusals)
+    error = exact.stderr + (0.0 if exact.error is None else exact.error / 4)
     plain = fg.price([*book, across(model)], model, fg.MonteCarlo(8192, seed=0))
-    assert_within_errors(plain.value[:2], exact.value, plain.stderr[:2] + error / 4)
+    assert_within_errors(plain.value[:2], exact.value, plain.stderr[:2] + error)
     for option in "antithetic", "sobol":
         found = fg.price([*book, across(model)], model, fg.MonteCarlo(8192, seed=1, **{option: True}))
-        assert_within_errors(found.value[:2], exact.value, found.stderr[:2] + error / 4)
+        assert_within_errors(found.value[:2], exact.value, found.stderr[:2] + error)
         assert_within_errors(found.value, plain.value, found.stderr.hypot(plain.stderr))
     if (reason := fg.Fourier().obstacle(across(model), model)) is None:
         assert_within_errors(plain.value[2], fg.price(across(model), model, fg.Fourier(1e-6)).value, plain.stderr[2])
     else:
-        assert re.search("regimes|several models or clocks|sums exponentials", reason)
+        assert re.search("regimes|several models or clocks|sums exponentials|stack form", reason)
 
 
 def test_greeks_are_bumps(model):
@@ -63,10 +65,11 @@ def test_a_swing_with_a_right_for_every_date_is_a_strip(kind, model):
     name = names_of(model)[-1]
     strike = strike_of(model)
     calls = [fg.European(strike, time, underlying=fg.Spot(name)) for time in TIMES]
-    strip = fg.price(calls, model, fg.Fourier(1e-6)).value.sum()
+    total = reference(fg.Book(calls), model).total
+    strip = total.value
     swing = fg.Swing(strike, TIMES, max_rights=len(TIMES), commodity=name)
     sampled = fg.price(swing, model, fg.LeastSquaresMonteCarlo(4000, seed=0, n_fit_paths=2000))
-    assert_within_errors(sampled.value, strip, sampled.stderr + 1e-4 * strip)
+    assert_within_errors(sampled.value, strip, sampled.stderr + total.stderr + 1e-4 * strip)
     lattice = fg.DynamicProgramming(0.01)
     if cause := KINDS[kind].refusals.get("lattice"):
         with pytest.raises(ValueError, match=cause):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from common.kinds import TIMES, TODAY, by_series, curve_of, model_of, names_of, volatility_of
+from common.kinds import KINDS, TIMES, TODAY, by_series, curve_of, model_of, names_of, reference, volatility_of
 
 import torchfgmc as fg
 
@@ -35,25 +35,25 @@ def history_of(columns, levels):
     return pd.DataFrame(levels * np.exp(moves.cumsum(0)), pd.date_range("2025-01-01", periods=60), columns)
 
 
-def test_a_hedge_with_the_forward_and_the_put_replicates_the_call(model, tmp_path):
+def test_a_hedge_with_the_forward_and_the_put_replicates_the_call(kind, model, tmp_path):
     """By parity. It needs the option's prices, the state and the checkpoint all to be right."""
     name = names_of(model)[-1]
     forward = fg.Forward(TIMES[-1], name)
     strike = curve_of(model, name, TIMES[-1]).item()
     expiry = f"{END} 00:00"
     call, put = (fg.European(strike, expiry, side, forward) for side in ("call", "put"))
-    hedger = fg.Hedger(model, call, [forward, put], DAYS, width=8, learning_rate=1e-5)
+    has_options = "fourier" not in KINDS[kind].refusals
+    hedger = fg.Hedger(model, call, [forward, put][: 1 + has_options], DAYS, width=8, learning_rate=1e-5)
     data = hedger.datamodule(batch_size=256, steps_per_epoch=1, test_steps=4)
     paths = data.batch("test", 0)
     hedger = restored(hedger, fg.PriceDataModule(data.batch("train", 0), steps_per_epoch=1), tmp_path / "hedger.ckpt")
     problem = hedger.judged().problem
     scenario = hedger.judged().scenario(paths)
-    parity = torch.ones_like(hedger(paths)) * torch.stack(
-        [problem.discount[-1] / problem.discount[1:], torch.ones(4)], 1
-    )
-    losses = problem.losses(scenario, parity, hedger.judged().costs)
-    assert (losses - fg.price(call, model, fg.Fourier(1e-6)).value).abs().max() < 2e-3 * scenario.payoff.std()
     assert hedger.loss(paths) < 0.1 * scenario.payoff.var()
+    if has_options:
+        parity = torch.stack([problem.discount[-1] / problem.discount[1:], torch.ones(4)], 1)
+        losses = problem.losses(scenario, parity.expand(len(paths.spot), -1, -1), hedger.judged().costs)
+        assert (losses - reference(call, model).value).abs().max() < 2e-3 * scenario.payoff.std()
 
 
 def test_a_backtest_scales_each_commodity_by_its_own_price(model):
@@ -103,7 +103,7 @@ def test_a_surrogates_labels_are_prices(model):
     surrogate = fg.ContractSurrogate(model, call, ranges, width=8, depth=1)
     labels = surrogate.datamodule(n_models=1, n_paths=4096).pool("train")
     point = labels.points[0, 0].clone().requires_grad_()
-    exact = fg.price(call, surrogate.box.ranges.model_at(point), fg.Fourier(1e-6)).value
+    exact = reference(call, surrogate.box.ranges.model_at(point)).value
     # The payoff's deviation is under twice its mean, and Sobol points do no worse than random ones.
     assert_within_errors(labels.prices[0, 0], exact, 2 * exact / 4096**0.5)
     torch.testing.assert_close(labels.gradients[0], torch.autograd.grad(exact, point)[0], rtol=0.1, atol=0)

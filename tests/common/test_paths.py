@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from common.kinds import DATES, TIMES, by_series, curve_of, names_of, volatility_of
+from common.kinds import DATES, KINDS, TIMES, by_series, curve_of, names_of, volatility_of
 
 import torchfgmc as fg
 
@@ -14,12 +14,16 @@ from references import assert_mean, tensor
 DATA = Path(__file__).parents[1] / "data"
 
 
-def test_means_are_the_curve_and_what_can_be_traded_is_a_martingale(model):
+def test_means_are_the_curve_and_what_can_be_traded_is_a_martingale(kind, model):
     names = names_of(model)
     instruments = []
     for name in names:
         forward = fg.Forward(TIMES[-1], name)
         call = fg.European(curve_of(model, name, TIMES[-1]).item(), TIMES[-2], underlying=forward)
+        if cause := KINDS[kind].refusals.get("fourier"):
+            with pytest.raises(ValueError, match=cause):
+                fg.PathDataModule(model, TIMES, instruments=[call])
+            call = forward
         instruments += [forward, fg.Future("2027-02-01", "2027-02-05", commodity=name), call]
     paths = fg.PathDataModule(model, TIMES, 20_000, instruments=instruments, factors=True).batch("test", 0)
     spot = by_series(paths.spot)
@@ -27,7 +31,8 @@ def test_means_are_the_curve_and_what_can_be_traded_is_a_martingale(model):
     torch.testing.assert_close(paths.forwards[:, -1, ::3], spot[:, -1])
 
     prices = paths.forwards.clone()
-    prices[..., 2::3] *= model.prepare().discount(paths.times.clamp(max=paths.times[-2]))[:, None]
+    is_option = torch.tensor([isinstance(one, fg.European) for one in instruments])
+    prices[..., is_option] *= model.prepare().discount(paths.times.clamp(max=paths.times[-2]))[:, None]
     assert_mean(prices[:, -1] - prices[:, 0], 0.0)
     # At a midnight, no part of the state foretells a gain.
     for state in paths.factors[:, 1].unbind(-1):

@@ -39,9 +39,19 @@ def test_the_stand_in_refuses_to_mix_devices(device):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_paths_and_prices_of_every_kind_of_model(device, kind):
-    model = model_of(kind)
-    moved = model.to(device)
+def test_paths_and_prices_of_every_kind_of_model(kind):
+    with Device():
+        assert_same_paths_and_prices(model_of(kind))
+
+
+@pytest.mark.parametrize("kind", ["seasonal", "joint regimes"])
+def test_paths_and_prices_without_float64(kind):
+    with Device(has_float64=False):
+        assert_same_paths_and_prices(model_of(kind))
+
+
+def assert_same_paths_and_prices(model):
+    moved = model.to(NAME)
     name = names_of(model)[-1]
     future = [fg.Future("2027-02-04", "2027-02-05", commodity=name)]
     assert_same(*(one.simulate_market(TIMES, 20, 0, instruments=future).forwards for one in (moved, model)))

@@ -30,9 +30,11 @@ _TAIL_LENGTHS = 16.0
 
 
 def regime_block(dynamics: Dynamics) -> RegimeBlock | None:
-    """The state, if it is one block under regimes."""
-    blocks = dynamics.blocks if isinstance(dynamics, FactorDynamics) else []
-    return blocks[0] if len(blocks) == 1 and isinstance(blocks[0], RegimeBlock) else None
+    """The state, if it is one block under regimes, and the prices depend on a weighted sum of its factors."""
+    if not isinstance(dynamics, FactorDynamics) or not all(series.link.is_affine for series in dynamics.wanted):
+        return None
+    block, *others = dynamics.blocks
+    return block if isinstance(block, RegimeBlock) and not others else None
 
 
 def regime_obstacle(index: LinearIndex, underlying: Underlying, times: Tensor, dynamics: Dynamics) -> str | None:
