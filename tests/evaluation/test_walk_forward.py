@@ -253,6 +253,40 @@ def test_the_command_writes_json_a_workbook_and_a_plot(tmp_path, monkeypatch, ca
     assert "Every origin failed" in capsys.readouterr().err
 
 
+def test_the_command_joins_files_and_passes_its_flags_to_the_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    history = table().round(3)
+    history[["power", "wind"]].rename_axis("time").rename(columns={"power": "Price"}).to_csv("hours.csv")
+    GAS["2022-08":].round(3).rename_axis("date").rename("price").to_csv("gas.csv")
+    calls = []
+
+    def calibrate(past, family, **options):
+        calls.append((past, family, options))
+        return joint(past)
+
+    monkeypatch.setattr("torchfgmc.evaluation.walking.calibrate", calibrate)
+    command = "walk-forward hours.csv --timezone Europe/Berlin --columns power=Price wind gas=gas.csv --volumes wind"
+    assert main(f"{command} --form stack --window 2 --period month --ahead 1 --n_paths 20".split()) == 0
+    ((past, family, options),) = calls
+    assert (family, options) == ("auto", {"form": "stack", "volumes": ["wind"], "progress": False})
+    np.testing.assert_allclose(past, history[:"2022-09"])
+    assert "capture" in capsys.readouterr().out
+
+
+def test_a_joint_model_is_read_by_name_at_each_step():
+    def fit(past):
+        today = past.index[-1].normalize()
+        power = fg.DayAheadModel([fg.GaussianOU(b=50, sigma=1)], 80.0, form="additive", valuation_date=today)
+        gas = fg.SpotModel(fg.GaussianOU(b=1, sigma=0.001), 30.0, valuation_date=today.date())
+        return fg.JointModel({"gas": gas, "power": power}, correlation=0.7)
+
+    quotes = {"gas": pd.DataFrame({"Oct-22": [25.0]}, pd.to_datetime(["2022-09-29"]))}
+    plant = fg.PowerPlant(fg.Schedule.of("Jan-27"), heat_rate=2, min_output=0, max_output=1)
+    result = fg.walk_forward(table()[["power", "gas"]], fit, contracts=[plant], quotes=quotes, **SHORT)
+    medians = of_the_model(result).xs("hindsight_value", level="fact")["P50"]
+    assert medians.tolist() == pytest.approx([745 * (80 - 2 * 25), 720 * (80 - 2 * 30)], rel=0.01)
+
+
 def drawn(past):
     return walk_from_the_last(past * torch.rand(()).item())
 

@@ -28,7 +28,7 @@ def facts_of(pasts: Mapping[str, Past], times: Mapping[str, pd.DatetimeIndex]) -
         if past.is_positive:
             yield Measure(name, f"log_{level}", (name,), partial(_log_mean, past.floor))
         else:
-            yield Measure(name, level, (name,), partial(np.mean, axis=1))
+            yield Measure(name, level, (name,), lambda paths: paths.mean(1))
         if past.is_volume and market in times and pasts[market].is_positive and past.is_positive:
             step = max(past.step, pasts[market].step)
             capture = partial(_capture, pasts[market].floor, *_shared_steps(times[market], own, step))

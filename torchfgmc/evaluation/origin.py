@@ -95,7 +95,7 @@ class Origin:
         with torch.random.fork_rng(devices=[]):  # so that a fit that draws does not depend on the origins before it
             torch.default_generator.manual_seed(self._seed)
             fitted = self._study.fit(self._study.history.between(self._first_known, self._date))
-        model = fitted if hasattr(fitted, "simulate") else getattr(fitted, "model", None)
+        model: Any = fitted if hasattr(fitted, "simulate") else getattr(fitted, "model", None)
         if not hasattr(model, "simulate"):
             raise ValueError(f"fit must give a model, or a fit that has one as .model, but gave {fitted!r:.60}.")
         if not self.quotes:

@@ -31,7 +31,7 @@ def plot_ranges(forecasts: pd.DataFrame, failed: pd.DatetimeIndex, path: str | o
     canvas.legend(
         *canvas.axes[0].get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=3 if columns == 1 else 5,
+        ncols=5,
         frameon=False,
     )
     if path is not None:
@@ -48,7 +48,7 @@ def _draw(axes: Any, forecasts: pd.DataFrame, is_log: bool) -> None:
     figures = forecasts[["P90", "P50", "P10", "outcome"]].to_numpy().T
     low, median, high, outcome = np.exp(figures) if is_log else figures
     width = float(np.clip(150 / len(places), 1, 6))
-    axes.vlines(places, low, high, color="tab:blue", alpha=0.4, linewidth=width, label="P90 to P10, from each origin")
+    axes.vlines(places, low, high, color="tab:blue", alpha=0.4, linewidth=width, label="P90 to P10")
     axes.plot(places, median, "_", color="tab:blue", markersize=width + 1, label="P50")
     covered = forecasts["covered"].to_numpy()
     axes.plot(places[covered != 0], outcome[covered != 0], "o", color="black", markersize=3.5, label="outcome")
