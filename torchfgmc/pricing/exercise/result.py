@@ -172,13 +172,13 @@ def make_result(
     monthly: np.ndarray | None = None,
     paths: PathSource | None = None,
 ) -> ExerciseResult:
-    from torchfgmc.pricing.exercise.study import Study  # loads Numba
+    from torchfgmc.pricing.exercise.study import ExerciseStudy  # loads Numba
 
     if not value.isfinite():
         raise ValueError("The value overflows float64. Check the sizes of the prices, the volumes and the volatility.")
     terms = problem.terms
     device = problem.device
-    study = Study(problem, paths, monthly, n_paths)
+    study = ExerciseStudy(problem, paths, monthly, n_paths)
     delta, buckets, groups = problem.by_bucket(expected.slope)
 
     def placed(values: Tensor | np.ndarray) -> Tensor:

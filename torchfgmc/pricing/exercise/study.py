@@ -23,7 +23,7 @@ _FIT_VALUES = 5 * 10**6  # paths times decisions
 _ROLLED_DECISIONS = 40_000  # rolls times decisions
 
 
-class Study:
+class ExerciseStudy:
     """``monthly`` is the ``[paths, months]`` cash of the engine's own ``n_paths`` of ``paths``, if it has any."""
 
     def __init__(

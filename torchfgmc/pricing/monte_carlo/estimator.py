@@ -16,7 +16,7 @@ from torchfgmc.market.factor_dynamics import narrowed
 from torchfgmc.market.observation import links_of
 from torchfgmc.pricing.fourier.engine import index_obstacle, index_value
 from torchfgmc.pricing.gradients import SmoothedStep
-from torchfgmc.pricing.monte_carlo.means import Means, is_on_a_mean
+from torchfgmc.pricing.monte_carlo.means import PayoffsOnMeans, is_on_a_mean
 from torchfgmc.pricing.monte_carlo.settings import Settings
 from torchfgmc.pricing.valuation import Position, Prices, Valuation
 from torchfgmc.processes.sampler import read_prices
@@ -60,7 +60,7 @@ class Estimator:
         is_simple = not (self.has_gradient or settings.antithetic or self._controls or dynamics.batch_shape)
         self.readout, self._means = valuation.readout(), None
         if settings.backend in ("auto", "fused") and not (self.has_gradient or self._controls):
-            self._means = Means.of(valuation, self.readout)
+            self._means = PayoffsOnMeans.of(valuation, self.readout)
         if self._means and self.read(self._means.readout, 0, range(1)) is None:
             self._means = None
         if is_simple and device.type == "cpu" and settings.backend != "torch":

@@ -18,7 +18,7 @@ def is_on_a_mean(position: Position) -> bool:
     return index is not None and index.is_vanilla and index.weights == (1.0,) and position.discount.shape[-1] == 1
 
 
-class Means:
+class PayoffsOnMeans:
     """A mean for each position of a valuation. ``readout`` gives their sums of fixings."""
 
     def __init__(self, positions: Sequence[Position], readout: Readout) -> None:
@@ -29,14 +29,14 @@ class Means:
         self.readout = readout._replace(sums=sums)
 
     @staticmethod
-    def of(valuation: Valuation, readout: Readout | None, most_columns: int = _MOST_COLUMNS) -> "Means | None":
+    def of(valuation: Valuation, readout: Readout | None, most_columns: int = _MOST_COLUMNS) -> "PayoffsOnMeans | None":
         """If the valuation is of that kind."""
         positions = valuation.positions
         dynamics = valuation.dynamics
         is_plain = readout is not None and not dynamics.batch_shape and dynamics.path_device.type == "cpu"
         is_small = len(positions) <= _MOST_MEANS and sum(valuation.widths) <= most_columns
         return (
-            Means(positions, readout)
+            PayoffsOnMeans(positions, readout)
             if readout and is_plain and is_small and all(map(is_on_a_mean, positions))
             else None
         )

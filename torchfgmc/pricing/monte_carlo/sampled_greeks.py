@@ -12,7 +12,7 @@ from torchfgmc.contracts.base import Holding
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.bumps import as_leaves, bumped, differentiable, jacobian, own_shape, shifted_curve
 from torchfgmc.pricing.monte_carlo.estimator import Estimator
-from torchfgmc.pricing.monte_carlo.means import Means
+from torchfgmc.pricing.monte_carlo.means import PayoffsOnMeans
 from torchfgmc.pricing.monte_carlo.ranks import Ranks
 from torchfgmc.pricing.monte_carlo.settings import Settings
 
@@ -130,11 +130,11 @@ class SampledGreeks:
     def _in_one_pass(self, ladders: list[tuple[list[_Rung], Tensor]]) -> Any:
         """For one option on a mean, the kernel sums the fixings under the curve and its two shifts at once."""
         estimator, (rungs, chosen) = self._tracked[1], ladders[0]
-        means = Means.of(estimator.valuation, estimator.readout, most_columns=1)
+        means = PayoffsOnMeans.of(estimator.valuation, estimator.readout, most_columns=1)
         if means is None or len(ladders) > 1 or estimator.read(means.readout, 0, range(1), True) is None:
             return None
         shift, *shifted = rungs[int(chosen)]
-        variants = [Means.of(one.valuation, one.readout) for one in shifted]
+        variants = [PayoffsOnMeans.of(one.valuation, one.readout) for one in shifted]
         readout = means.readout
         levels = torch.cat([one.readout.level for one in variants if one])
         readout, added = readout.with_sums_at(levels)
