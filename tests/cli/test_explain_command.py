@@ -101,3 +101,18 @@ def test_the_starter(run):
     assert rows["gas Feb-26"]["1 PowerPlant"] < 0 < rows["power Feb-26"]["1 PowerPlant"]
     assert abs(rows["rest"]["1 PowerPlant"]) < 0.05 * rows["power Feb-26"]["1 PowerPlant"]
     assert found["cash"] == found["values"][0]["cash"] > 0
+
+
+def test_train_takes_a_joint_model_under_quotes(run, desk):
+    gas = {"class_path": "Spot", "init_args": {"commodity": "gas"}}
+    call = {"class_path": "European", "init_args": {"strike": 0, "maturity": "2027-02-01", "underlying": gas}}
+    forward = {"class_path": "Forward", "init_args": {"maturity": "2027-02-01", "commodity": "gas"}}
+    market = yaml.safe_load(Path("book.yaml").read_text())["model"]
+    hedger = {"market": market, "contract": call, "instruments": [forward], "times": ["2027-01-11", "2027-01-20"]}
+    data = {"batch_size": 100, "steps_per_epoch": 1, "val_steps": 1, "test_steps": 1}
+    write(
+        "hedge.yaml",
+        {"model": {"class_path": "Hedger", "init_args": hedger}, "data": data, "trainer": {"max_epochs": 1}},
+    )
+    found = run("train", "hedge.yaml", *flags(0), "--json")
+    assert found["fair_price"] == pytest.approx(31.0)

@@ -208,3 +208,17 @@ def test_plain_curves_regimes_and_models_without_dates():
 def test_refusals(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         fg.explain(*arguments, **options)
+
+
+def test_a_battery_and_a_swap_under_a_stack():
+    stack = fg.Stack([-1.0, -0.02, 0.0, 0.5, 1.0, 1.2, 1.5, 2.5, 8.0], level_factors=[0])
+    evening = fg.Profile.by_hour([0.5] * 17 + [1.0] * 7)
+    factors = [fg.GaussianOU(b=0.35, sigma=0.6), fg.GaussianOU(b=200, sigma=20)]
+    model = fg.DayAheadModel(factors, 80.0, stack=stack, loadings=[1.0, evening], valuation_date="2027-01-01")
+    before = model.mark("2027-01-28", {"Jan-27": 80.0})
+    after = before.mark("2027-01-29", {"Jan-27": 84.0})
+    hours = fg.Schedule.of("Jan-27")
+    result = fg.explain([fg.Battery(hours, 1, 2), fg.Swap(80.0, hours)], before, after, fg.DayAheadMonteCarlo(200, 0))
+    battery, swap = result.by_contract.loc["Jan-27"]
+    assert swap == pytest.approx(72 * 4)
+    assert battery == pytest.approx(result.values["after"].iloc[0] * 4 / 84)  # its value scales with the level

@@ -5,10 +5,10 @@ the standard error of any sum or difference of figures.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torchfgmc.contracts import Contract, PathContract
 from torchfgmc.market import Dynamics, MarketModel
 from torchfgmc.market.factor_dynamics import narrowed
 from torchfgmc.pricing.engine import Engine
+from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sampled import SampledEngine
 from torchfgmc.pricing.exercise.sources import SimulatedPaths
@@ -50,12 +51,22 @@ def _draw(sampler: Sampler, seed: int, stream: Stream, paths: range) -> list[Ten
 
 
 def _differ(one: Tensor, other: Tensor) -> bool:
-    return not torch.allclose(one, other, _ROUNDING, _ROUNDING)
+    return one.shape != other.shape or not torch.allclose(one, other, _ROUNDING, _ROUNDING)
 
 
-def _models(marks: Marks) -> list[MarketModel]:
-    """From the rolled one, through each listing and quote, to today's rates."""
-    return [marks.rolled, *(move.model for move in (*marks.listings, *marks.quotes)), marks.discounted]
+def _stand_ins(marks: Marks, inputs: Callable[[MarketModel], Tensor]) -> list[MarketModel]:
+    """The rolled model, and the one after each move. A move that changes no ``inputs`` repeats the model before it."""
+    inputs = cache(inputs)
+    found: list[MarketModel] = [marks.rolled]
+    for model in (*(move.model for move in (*marks.listings, *marks.quotes)), marks.discounted):
+        found.append(model if _differ(inputs(model), inputs(found[-1])) else found[-1])
+    return found
+
+
+def _whole_curves(dynamics: Dynamics, prices: Sequence[Any]) -> list[Tensor]:
+    """Of the series whose law at one time depends on their forwards for others, as a stack's does."""
+    series = [dynamics.series[dynamics.commodity(price.commodity)] for price in prices]
+    return [one.curve.prices for one in series if not one.link.is_affine]
 
 
 class Valuer(ABC):
@@ -85,19 +96,19 @@ class PayoffValuer(Valuer):
         return self._known[contract, model]
 
     def moves(self, contract: Any, marks: Marks) -> list[np.ndarray]:
-        @cache
         def inputs(model: MarketModel) -> Tensor:
-            valuation = Valuation([contract], model.prepare(validate=False))
-            forwards = [seen.expected() for seen in valuation.observations.values()]
-            return torch.cat([*forwards, valuation.positions[0].discount])
+            dynamics = model.prepare(validate=False)
+            valuation = Valuation([contract], dynamics)
+            found = [valuation.positions[0].discount, *_whole_curves(dynamics, contract.underlyings)]
+            for seen in valuation.observations.values():
+                found += [seen.expected(), dynamics.expected(seen.maturities.unique(), seen.commodity)]
+            return torch.cat(found)
 
-        models = _models(marks)
-        stand_ins = models[:1]
-        for model in models[1:]:
-            stand_ins.append(model if _differ(inputs(model), inputs(stand_ins[-1])) else stand_ins[-1])
+        stand_ins = _stand_ins(marks, inputs)
         distinct = list(dict.fromkeys(stand_ins))
         values = dict(zip(distinct, self.values(contract, distinct), strict=True))
-        self._known |= {(contract, model): values[other] for model, other in zip(models, stand_ins, strict=True)}
+        self._known[contract, marks.rolled] = values[distinct[0]]
+        self._known[contract, marks.discounted] = values[distinct[-1]]
         return [values[after] - values[before] for before, after in pairwise(stand_ins)]
 
 
@@ -143,7 +154,7 @@ class PathValuer(PayoffValuer):
 
 
 class AssetValuer(Valuer):
-    """A quote's row is its move times the mean of the deltas before and after all the moves.
+    """A quote's row is the mean of what its move earns under two fixed policies, from before and after all the moves.
 
     That is exact to second order, and spares a new policy for each quote.
     """
@@ -181,64 +192,64 @@ class LatticeValuer(AssetValuer):
         ]
 
 
-class _Followed(NamedTuple):
-    """What a policy gives, as means by group in the last dimension."""
-
-    value: np.ndarray
-    slopes: np.ndarray  # [times, prices], of the value in the forwards
-    cash: np.ndarray  # [times, 2], that which follows the prices and the rest
-    volumes: np.ndarray  # [times]
-
-
 class _PathsFromTheEnd(SimulatedPaths):
-    def __init__(self, dynamics: Dynamics, problem: ExerciseProblem, seed: int) -> None:
-        super().__init__(dynamics, problem.terms, seed)
-        self.seed = seed
-
     def states(self, stream: Stream, paths: range) -> list[Tensor]:
-        return _draw(self.sampler, self.seed, stream, paths)
+        return _draw(self.sampler, self._seed, stream, paths)
 
 
 class PolicyValuer(AssetValuer):
+    """Keeps each path's decisions, and reads its prices again under each move."""
+
     def __init__(self, engine: SampledEngine, n_paths: int, seed: int) -> None:
         self._engine = engine
         self._n_paths = n_paths
         self._seed = seed
-        self._followed = cache(self._follow)
+        self._known: dict[tuple[Contract, MarketModel], tuple[np.ndarray, np.ndarray]] = {}
+
+    def _value_and_volumes(self, contract: Contract, model: MarketModel) -> tuple[np.ndarray, np.ndarray]:
+        if (contract, model) not in self._known:
+            self._follow(contract, model, [])
+        return self._known[contract, model]
 
     def value(self, contract: Any, model: MarketModel) -> np.ndarray:
-        return self._followed(contract, model).value
+        return self._value_and_volumes(contract, model)[0]
 
     def volumes(self, contract: Contract, model: MarketModel) -> Tensor:
-        return torch.from_numpy(self._followed(contract, model).volumes.mean(-1))
+        return torch.from_numpy(self._value_and_volumes(contract, model)[1])
 
     def moves(self, contract: Any, marks: Marks) -> list[np.ndarray]:
-        ends = [self._followed(contract, model) for model in (marks.rolled, marks.discounted)]
-        slopes = (ends[0].slopes + ends[1].slopes) / 2
-        cash = (ends[0].cash + ends[1].cash) / 2
         terms = ExerciseProblem.of(contract, marks.discounted).terms
-        found = []
-        for before, after in pairwise(ExerciseProblem.under(terms, model) for model in _models(marks)):
-            forwards = (after.forward - before.forward).numpy() * _differ(after.forward, before.forward)
-            discounts = (after.discounts - before.discounts)[:, [0, -1], 0]
-            found.append(np.tensordot(forwards, slopes) + np.tensordot(discounts, cash))
-        return found
 
-    def _follow(self, contract: Contract, model: MarketModel) -> _Followed:
+        def inputs(model: MarketModel) -> Tensor:
+            problem = ExerciseProblem.under(terms, model)
+            curves = _whole_curves(model.prepare(validate=False), terms.prices)
+            return torch.cat([problem.forward.flatten(), problem.spot_discount, problem.discount, *curves])
+
+        stand_ins = _stand_ins(marks, inputs)
+        distinct = list(dict.fromkeys(stand_ins))
+        ends = [self._follow(contract, end, distinct) for end in dict.fromkeys([distinct[0], distinct[-1]])]
+        self._known[contract, marks.discounted] = self._known[contract, distinct[-1]]
+        values = dict(zip(distinct, np.mean(ends, 0), strict=True))
+        return [values[after] - values[before] for before, after in pairwise(stand_ins)]
+
+    def _follow(self, contract: Contract, model: MarketModel, others: Sequence[MarketModel]) -> np.ndarray:
+        """``[others, GROUPS]``: what the decisions that suit one model earn under others of the same law."""
         problem = ExerciseProblem.of(contract, model)
-        source = _PathsFromTheEnd(model.prepare(), problem, self._seed)
+        source = _PathsFromTheEnd(model.prepare(), problem.terms, self._seed)
         policy = self._engine.policy(problem, source)
-        discounts = problem.discounts[:, [0, -1]]
-        sums: list[Any] = [0.0] * len(_Followed._fields)
+        names = [price.commodity for price in problem.terms.prices]
+        moved = [ExerciseProblem.under(problem.terms, other) for other in others]
+        readers = [PriceReader(narrowed(other.prepare(validate=False), names), problem.terms) for other in others]
+        values = np.zeros((1 + len(others), GROUPS))
+        volumes = np.zeros(len(problem.terms))
         for paths in self._engine.parts(problem, range(self._n_paths)):
-            sample = source.valuing(paths)
+            states = source.states(Stream.DEFAULT, paths)
+            sample = source.read(states, source.sampler.grid)
             plan, gains = policy.plan(sample)
-            exposures = plan.flows[:, :-2]
-            prices = np.stack([price.numpy().T for price in sample.prices], 1)
-            legs = zip(problem.links, sample.prices, problem.forward.T, strict=True)
-            slopes = np.stack([link.slope(price, forward).numpy().T for link, price, forward in legs], 1)
-            cash = np.stack([(exposures * prices).sum(1), plan.flows[:, -2]], 1)
-            value = (cash * discounts).sum((0, 1)) - gains.sum(0)
-            found = value, exposures * slopes * discounts[:, :1], cash, plan.flows[:, -1]
-            sums = [total + _by_group(one, paths, self._n_paths) for total, one in zip(sums, found, strict=True)]
-        return _Followed(*sums)
+            earned = [(plan.cash(problem.discounted(sample.prices)) - gains).sum(0)]
+            for other, reader in zip(moved, readers, strict=True):
+                earned.append(plan.cash(other.discounted(reader.prices(states, source.sampler.grid))).sum(0))
+            values += _by_group(np.stack(earned), paths, self._n_paths)
+            volumes += plan.flows[:, -1].sum(-1) / self._n_paths
+        self._known[contract, model] = values[0], volumes
+        return values[1:]
