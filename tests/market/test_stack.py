@@ -120,3 +120,17 @@ def test_a_volume_stays_within_its_capacity_and_is_0_at_night():
 def test_a_refusal_names_its_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_batterys_deltas_by_base_and_peak_quote_are_those_of_bumps():
+    model = power(peak={"Feb-27": 70.0})
+    battery = fg.Battery(fg.Schedule.of("Wk06-2027"), power=1, energy=2, cycles_per_day=1)
+    engine = fg.DayAheadMonteCarlo(100, seed=0)
+    quotes = model.forward_curve.prices.clone().requires_grad_()
+    result = fg.price(battery, model.with_parameters({"forward_curve.prices": quotes}), engine)
+    torch.testing.assert_close(torch.autograd.grad(result.value, quotes)[0], result.delta)
+    for bucket in 1, 3:
+        step = 0.01 * torch.eye(4)[bucket]
+        moved = (model.with_parameters({"forward_curve.prices": quotes.detach() + side * step}) for side in (1, -1))
+        up, down = (fg.price(battery, one, engine).value.item() for one in moved)
+        assert result.delta[bucket].item() == pytest.approx((up - down) / 0.02, rel=2e-3)

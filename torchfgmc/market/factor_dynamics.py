@@ -12,7 +12,7 @@ from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
 from torchfgmc.market.dynamics import Affine, Dynamics, Market
 from torchfgmc.market.forwards import Forwards
 from torchfgmc.market.loadings import loading_at, tail_limits
-from torchfgmc.market.stack.forwards import StackReading
+from torchfgmc.market.stack_forwards import StackReading
 from torchfgmc.market.state import Block, JoinedSampler, RegimeBlock, Ties
 from torchfgmc.processes.sampler import Sampler
 

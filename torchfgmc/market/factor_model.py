@@ -104,7 +104,10 @@ class FactorModel(MarkedModel):
         stacks = by_series("stack", self.stack, self.commodities)
         for row, own_form, own_clock, stack in zip(self.loading_rows(), *given, stacks, strict=True):
             own = [factor for factor, loading in zip(self.factors, row, strict=True) if moves(loading)]
-            forms.append(form_for(own, own_form) if stack is None or own_form is not DEFAULT_FORM else "stack")
+            if stack is not None:  # its level may share factors with a fuel, which has another form
+                forms.append("stack" if own_form is DEFAULT_FORM else own_form)
+            else:
+                forms.append(form_for(own, own_form))
             clocks.append(own_clock or clock_for(own) or self._usual_clock)
         self.form = shared_or_named(forms, self.commodities)
         self.clock = None if set(clocks) == {self._usual_clock} else shared_or_named(clocks, self.commodities)
@@ -190,7 +193,7 @@ class FactorModel(MarkedModel):
             if self.probabilities is not None:
                 new.probabilities = self._chain.after((timeline.origin.date() - before.origin.date()).days)
         new.curves = tuple(
-            curves[i].in_place_of(old.curve, timeline, old.stack and old.stack.shape)
+            curves[i].in_place_of(old.curve, timeline, old.stack.shape if old.stack else None)
             if i in curves
             else rolled(old.curve, timeline)
             for i, old in enumerate(self.series)

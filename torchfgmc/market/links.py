@@ -155,7 +155,7 @@ class LogLink(Link):
 class AdditiveLink(Link):
     """price = level + shock."""
 
-    name = "additive"
+    name: ClassVar[Form] = "additive"
     scale_name = "price"
     floor = -math.inf
     elasticity = 0.0

@@ -51,7 +51,7 @@ class Sums:
 
     def centred_cf(self, frequencies: Tensor) -> Tensor:
         """``[*batch, n, frequencies]``, of Z less its mean."""
-        log_cf = (-0.5 * self.variance[..., None] * frequencies**2).cdouble()
+        log_cf = (-0.5 * self.variance[..., None] * frequencies**2).to(torch.complex128)
         for steps, key, weight, rows in self._heavy:
             log_cf += _beyond_gaussian(steps, key, weight[..., None] * frequencies)[..., rows, :]
         return log_cf.exp()
@@ -120,7 +120,7 @@ class MeanMaps:
             )
             w = self._frequencies(count + added)[count:]
             middles = (scores[1:] + scores[:-1]) / 2
-            of_slope = torch.exp(-1j * w[:, None] * middles) @ values.diff().cdouble()
+            of_slope = torch.exp(-1j * w[:, None] * middles) @ values.diff().to(torch.complex128)
             of_slope = of_slope * torch.sinc(w * (scores[1] - scores[0]) / math.tau)
             found.append(2 * of_slope / (1j * w * period) * sums.centred_cf(w))
             count += added

@@ -29,6 +29,7 @@ class Expectations(NamedTuple):
     volume: Tensor
     level: Tensor
     slope: Tensor  # of the cash in the forwards
+    in_curves: dict[int, Tensor] | None = None  # by commodity, any deltas that do not go through those forwards
 
 
 class ExerciseProblem:
@@ -92,9 +93,9 @@ class ExerciseProblem:
     def present_value(self, takings: Tensor, fixed: Tensor) -> Tensor:
         return takings @ self.spot_discount + fixed @ self.discount
 
-    def by_bucket(self, slope: Tensor) -> tuple[Tensor, list[str], list[str]]:
+    def by_bucket(self, expected: Expectations) -> tuple[Tensor, list[str], list[str]]:
         """The deltas in the curves' prices, their names and their groups, from the slope in each date's forwards."""
-        delta = (slope * self.spot_discount[:, None]).detach()
+        delta = (expected.slope * self.spot_discount[:, None]).detach()
         if self.model is None:
             months, month = self.terms.months
             return delta[:, 0], [f"{time:.6g}" for time in self.terms.times.tolist()], [months[i] for i in month]
@@ -104,6 +105,8 @@ class ExerciseProblem:
             leaves = [model.curves[commodity].prices.requires_grad_() for commodity in used]
             forward = PriceReader(model.prepare(validate=False), self.terms).expected()
             deltas = torch.autograd.grad(forward, leaves, delta.clone(), materialize_grads=True)
+        further = expected.in_curves or {}
+        deltas = tuple(own + further.get(commodity, 0.0) for commodity, own in zip(used, deltas, strict=True))
         names = {commodity: f"{model.commodities[commodity]} " if len(used) > 1 else "" for commodity in used}
         labels = [names[one] + label for one in used for label in model.curves[one].labels]
         groups = [names[one] + group for one in used for group in model.curves[one].groups(model.timeline)]

@@ -179,7 +179,7 @@ def make_result(
     terms = problem.terms
     device = problem.device
     study = ExerciseStudy(problem, paths, monthly, n_paths)
-    delta, buckets, groups = problem.by_bucket(expected.slope)
+    delta, buckets, groups = problem.by_bucket(expected)
 
     def placed(values: Tensor | np.ndarray) -> Tensor:
         return delivered((values if isinstance(values, Tensor) else torch.from_numpy(values)).detach(), device)

@@ -20,6 +20,7 @@ from torchfgmc.pricing.exercise.gamma import gammas
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.sources import PathSource, Sample, SimulatedPaths
+from torchfgmc.pricing.exercise.through_paths import DeltasThroughPaths
 from torchfgmc.processes.options import chunks
 from torchfgmc.sampling.uniforms import resolve_seed
 
@@ -55,7 +56,8 @@ class SampledEngine(Engine):
             policy = self.policy(problem, paths)
         supported = ("rate", "rate.zero_rates", *model.curve_parameters())
         named = model.named_parameters().items()
-        others = [value for name, value in named if name not in supported and not _MOVES_FORWARDS.search(name)]
+        by_forwards = _MOVES_FORWARDS.search if all(link.is_affine for link in problem.links) else lambda _: None
+        others = [value for name, value in named if name not in supported and not by_forwards(name)]
         return self.valued(problem, policy, paths, self.n_paths, others)
 
     def parts(self, problem: ExerciseProblem, paths: range) -> Iterator[range]:
@@ -71,6 +73,9 @@ class SampledEngine(Engine):
         forward, (names, month) = problem.forward, problem.terms.months
         sums = np.zeros((len(forward), 4 + forward.shape[1]))
         hedge, total, squares, centre, revenues = 0.0, 0.0, 0.0, None, []
+        through_paths = None
+        if isinstance(paths, SimulatedPaths) and not all(link.is_affine for link in problem.links):
+            through_paths = DeltasThroughPaths(problem, paths)
         with torch.no_grad():
             for part in progress(list(self.parts(problem, range(n))), "valuing"):
                 sample = paths.valuing(part)
@@ -78,8 +83,11 @@ class SampledEngine(Engine):
                 takings = np.zeros_like(gains)
                 for u, price in enumerate(sample.prices):
                     takings += plan.flows[:, u] * price.numpy().T
-                    slope = problem.links[u].slope(price, forward[:, u]).numpy()
-                    sums[:, 4 + u] += np.einsum("tp,pt->t", plan.flows[:, u], slope)
+                    if problem.links[u].is_affine:
+                        slope = problem.links[u].slope(price, forward[:, u]).numpy()
+                        sums[:, 4 + u] += np.einsum("tp,pt->t", plan.flows[:, u], slope)
+                if through_paths:
+                    through_paths.add(part, plan.flows)
                 fixed, volume = plan.flows[:, -2], plan.flows[:, -1]
                 for column, values in enumerate((takings, fixed, volume, plan.states[..., 0])):
                     sums[:, column] += values.sum(1)
@@ -92,9 +100,13 @@ class SampledEngine(Engine):
                 total = total + (cash - centre).sum()
                 squares += np.square(cash - centre).sum()
         means = torch.from_numpy(sums / n)
-        expected = Expectations._make([*means.T[:4], means[:, 4:]])
+        expected = Expectations._make([*means.T[:4], means[:, 4:], through_paths and through_paths.by_commodity()])
         moving = expected.takings + (expected.slope * (forward - forward.detach())).sum(1)
-        value = FirstOrder.apply(problem.present_value(moving, expected.fixed) - hedge / n, *others)
+        value = problem.present_value(moving, expected.fixed) - hedge / n
+        for commodity, delta in (expected.in_curves or {}).items():
+            prices = problem.model.curves[commodity].prices.to(delta)  # type: ignore[union-attr]
+            value = value + delta @ (prices - prices.detach())
+        value = FirstOrder.apply(value, *others)
         stderr = math.sqrt(max(squares - total**2 / n, 0.0) / (n - 1) / n)
         monthly = np.hstack(revenues).T[:_MOST_REVENUES]
         return make_result(
