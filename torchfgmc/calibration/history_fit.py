@@ -9,18 +9,20 @@ import pandas as pd
 from scipy import special, stats
 from torch import Tensor
 
+from torchfgmc._common.checks import check_keys
 from torchfgmc.calibration.history.estimate import Estimate
-from torchfgmc.calibration.history.facts import DAILY, HOURLY, measured
+from torchfgmc.calibration.history.facts import facts_of, measured, own_replicas
 from torchfgmc.calibration.history.observations import FitSettings, Observations, cleaned, observe, stamp
 from torchfgmc.calibration.history.seasonality import Seasonality
+from torchfgmc.calibration.history.tables import is_table, observe_table
 from torchfgmc.calibration.one_factor.estimate import OneFactorEstimate
 from torchfgmc.calibration.result import REPLICAS, ReplicatedFit, plain
 from torchfgmc.calibration.traded.evidence import Evidence
 from torchfgmc.calibration.verdicts import Checks, headline
-from torchfgmc.market import SpotModel
 from torchfgmc.market.provenance import remember_setting
 
 _MOST_REPLICATED_VALUES = 5 * 10**6
+_FEWEST_REPLICAS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +33,8 @@ class HistoryFit(ReplicatedFit):
         model: Starts from the last price, on its date. Its forward curve is the price that the fit expects.
         parameters: The model's parameters, with the columns ``estimate`` and ``stderr``.
         seasonality: The mean season's coefficients alike, by least squares, in units of the price or its log.
-        prices: The history as fitted, after any averaging.
+        prices: The history as fitted, after any averaging. For a table it is a DataFrame, and the seasonality,
+            the seasonal curve and the scores are those of its first hourly price.
         seasonal_curve: The price at which the process would be at its mean, on the same dates.
         normal_scores: The ``residuals`` as standard normal quantiles.
         log_likelihood: Of the ticks' intervals, so it compares across families and forms.
@@ -47,10 +50,10 @@ class HistoryFit(ReplicatedFit):
     (['b', 'sigma'], 3)
     """
 
-    model: SpotModel
+    model: Any
     parameters: pd.DataFrame
     seasonality: pd.DataFrame
-    prices: pd.Series
+    prices: pd.Series | pd.DataFrame
     seasonal_curve: pd.Series
     normal_scores: pd.Series
     log_likelihood: float
@@ -71,7 +74,8 @@ class HistoryFit(ReplicatedFit):
             settings = self.settings._replace(tick=self.tick, rate=self.model.rate, calendar=self.model.calendar)
             object.__setattr__(self, "settings", settings)
             object.__setattr__(self, "data", observe(self.prices, self.model.form, settings))
-        self.model.forward_curve.is_historical = True
+        for name, curve in zip(self.data.series, self.model.curves, strict=True):
+            curve.is_historical = name not in self.settings.volumes  # a volume has no market to be marked to
         remember_setting(self.model)
 
     @cached_property
@@ -120,11 +124,12 @@ class HistoryFit(ReplicatedFit):
         return self._fitted.describe(self)
 
     def draw(self, n: int, seed: int) -> Tensor:
-        return self.data.link.unscaled(self._fitted.replicas(self, n, seed))
+        values = self._fitted.replicas(self, n, seed)
+        return values if self.data.table else self.data.link.unscaled(values)
 
     def filtered_to(self, data: Observations) -> Self:
         found = self._fitted.filtered(data)
-        return replace(self, **found._asdict(), prices=data.prices, data=data, _estimate=self._fitted, _rival=None)
+        return replace(self, **found._asdict(), prices=data.history, data=data, _estimate=self._fitted, _rival=None)
 
     def model_names(self) -> dict[str, str]:
         pairs = zip(self._fitted.roles, self.model.factor_prefixes(), strict=False)
@@ -142,9 +147,9 @@ class HistoryFit(ReplicatedFit):
     @property
     def process(self) -> Any:
         """The model's factor, or the list of them if there are several."""
-        return self.model.process
+        return self.model.factors[0] if len(self.model.factors) == 1 else list(self.model.factors)
 
-    def update(self, prices: pd.Series) -> Self:
+    def update(self, prices: pd.Series | pd.DataFrame) -> Self:
         """The fit with the same parameters, and a model that starts from the last of ``prices``.
 
         ``prices`` may be the whole of a longer history, or just its new part. Where it overlaps the old, it is used.
@@ -154,32 +159,29 @@ class HistoryFit(ReplicatedFit):
         >>> fg.calibrate(prices[:"2025-06-30"], fg.GaussianOU).update(prices).model.valuation_date
         '2025-12-31'
         """
-        given = cleaned(prices, [])
-        if given.empty:
-            raise ValueError("prices is empty. Give the history up to today.")
-        data = observe(self._after_own_prices(given), self.model.form, self.settings)
-        if data.is_intraday != self.data.is_intraday:
-            fitted, got = ("hourly", "daily") if self.data.is_intraday else ("daily", "hourly")
-            raise ValueError(f"The fit is to {fitted} prices, but these are {got}. Give prices like the fitted ones.")
+        if self.data.table is None:
+            data = observe(_after_own_prices(self.data, prices), self.model.form, self.settings)
+        elif is_table(prices):
+            check_keys("The table", prices.keys(), list(self.data.table))
+            joined = {
+                name: _after_own_prices(own, prices[name]) if name in prices and prices[name].count() else own.prices
+                for name, own in self.data.table.items()
+            }
+            data = observe_table(joined, self.settings)
+        else:
+            raise ValueError(f"The fit is to a table, so give one with its columns, {list(self.data.table)}.")
+        for old, new in zip(self.data.series.values(), data.series.values(), strict=True):
+            if new.is_intraday != old.is_intraday:
+                fitted, got = ("hourly", "daily") if old.is_intraday else ("daily", "hourly")
+                raise ValueError(
+                    f"The fit is to {fitted} prices, but these are {got}. Give prices like the fitted ones."
+                )
         return self.filtered_to(data)
-
-    def _after_own_prices(self, given: pd.Series) -> pd.Series:
-        own, zone = self.prices, self.prices.index.tz
-        if not self.data.is_intraday:
-            home = self.settings.calendar and self.settings.calendar.timezone
-            given = (given.tz_convert(home) if home and given.index.tz else given).tz_localize(None)
-            if not self.settings.average and not given.index.normalize().is_unique:
-                return given
-            return pd.concat([own[own.index < given.index[0].normalize()], given])
-        if (zone is None) != (given.index.tz is None):
-            raise ValueError(f"The fitted prices have the time zone {zone}, but these have {given.index.tz}. Match it.")
-        given = given if zone is None else given.tz_convert(zone)
-        return pd.concat([own[own.index < given.index[0]], given])
 
     @cached_property
     def _checks(self) -> Checks:
-        count = min(REPLICAS, _MOST_REPLICATED_VALUES // len(self.prices))
-        facts = HOURLY if self.data.is_intraday else DAILY
+        count = max(min(REPLICAS, _MOST_REPLICATED_VALUES // self.prices.size), _FEWEST_REPLICAS)
+        facts = facts_of(self.data)
         return Checks(self.prices.to_numpy(), partial(measured, self.data), facts, self.advice, count)
 
     @property
@@ -207,8 +209,8 @@ class HistoryFit(ReplicatedFit):
     def _figures(self) -> dict[str, Any]:
         return {
             "family": self.family,
-            "form": self.model.form,
-            "series": None if self.prices.name is None else str(self.prices.name),
+            "form": self.data.form,
+            "series": None if self.data.prices.name is None else str(self.data.prices.name),
             "first": stamp(self.prices.index[0]),
             "last": stamp(self.prices.index[-1]),
             "n_prices": len(self.prices),
@@ -229,16 +231,17 @@ class HistoryFit(ReplicatedFit):
         has_quotes = self.futures is not None or self.options is not None
         above, below = figure.subfigures(2, 1, height_ratios=[10, 3]) if has_quotes else (figure, None)
         figure.set_size_inches(13, 10 + 3 * has_quotes)
-        draw(above, self, scores, self._judged_replicas)
+        replicas = own_replicas(self.data, self.data.name, self._judged_replicas)
+        draw(above, self, scores, replicas)
         if has_quotes:
             self._evidence.plot(below)
-        name = "" if self.prices.name is None else f"{self.prices.name!s:.80}: "
-        return f"{name}{self.family}, {self.model.form} form\n{headline(self.facts)}"
+        name = "" if self.data.prices.name is None else f"{self.data.prices.name!s:.80}: "
+        return f"{name}{self.family}, {self.data.form} form\n{headline(self.facts)}"
 
     def _lines(self) -> list[str]:
         first, last = (stamp(self.prices.index[end]).partition("T")[0] for end in (0, -1))
         lines = [
-            f"{self.family}, {self.model.form} form, fitted to {len(self.prices):,} prices from {first} to {last}",
+            f"{self.family}, {self.data.form} form, fitted to {len(self.prices):,} prices from {first} to {last}",
             *self.describe(),
             f"log-likelihood {self.log_likelihood:.1f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}, "
             f"KS {self.ks_statistic:.4f}",
@@ -253,3 +256,21 @@ class HistoryFit(ReplicatedFit):
                 self.holdout.reset_index().to_string(index=False, float_format="{:.3g}".format),
             ]
         return lines + self._evidence.lines() + self._checks.lines(self.facts)
+
+
+def _after_own_prices(data: Observations, prices: pd.Series) -> pd.Series:
+    given = cleaned(prices, [])
+    if given.empty:
+        raise ValueError("prices is empty. Give the history up to today.")
+    own = data.prices
+    zone = own.index.tz
+    if not data.is_intraday:
+        home = data.settings.calendar and data.settings.calendar.timezone
+        given = (given.tz_convert(home) if home and given.index.tz else given).tz_localize(None)
+        if not data.settings.average and not given.index.normalize().is_unique:
+            return given
+        return pd.concat([own[own.index < given.index[0].normalize()], given])
+    if (zone is None) != (given.index.tz is None):
+        raise ValueError(f"The fitted prices have the time zone {zone}, but these have {given.index.tz}. Match it.")
+    given = given if zone is None else given.tz_convert(zone)
+    return pd.concat([own[own.index < given.index[0]], given])

@@ -1,6 +1,6 @@
 """Fitting a model to a price history: the choice of the model, and the checks that every fit gets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,12 +16,14 @@ from torchfgmc.calibration.day_ahead.fitting import fit_day_ahead
 from torchfgmc.calibration.families import FAMILIES, family_of
 from torchfgmc.calibration.history.holdout import first_held_out, holdout_scores
 from torchfgmc.calibration.history.observations import FitSettings, Observations, observe
+from torchfgmc.calibration.history.tables import as_volumes, is_table, observe_table
 from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.one_factor.fitting import fit_one_factor
+from torchfgmc.calibration.stack.fitting import fit_stack
 from torchfgmc.calibration.traded.fitting import with_quotes
 from torchfgmc.calibration.traded.quotes import Traded
 from torchfgmc.market.factor_model import DEFAULT_FORM
-from torchfgmc.market.links import LINKS, Form
+from torchfgmc.market.links import MODEL_LINKS, Form
 from torchfgmc.processes import OUNTS, OUProcess
 
 Family = type[OUProcess] | str
@@ -30,9 +32,10 @@ _LONGEST_HORIZON = 20.0
 
 
 def calibrate(
-    prices: pd.Series,
+    prices: pd.Series | pd.DataFrame | Mapping[str, pd.Series],
     family: Family | Sequence[Family | OUProcess] = OUNTS,
     *,
+    volumes: Sequence[str] | Mapping[str, Any] | None = None,
     futures: pd.DataFrame | None = None,
     options: pd.DataFrame | None = None,
     form: Form = DEFAULT_FORM,
@@ -54,15 +57,19 @@ def calibrate(
     From ``prices`` alone, the result describes how they have moved, and not what options cost.
 
     Args:
-        prices: 60 to 200,000 prices by date or time. Gaps and weekends count as the time that passed.
+        prices: 60 to 200,000 prices by date or time. Gaps and weekends count as the time that passed. Or a
+            table with a column a series, each at its own frequency, in which the hourly prices have the stack form.
         family: 'auto' chooses the model from the data: a slow level, spikes and regimes for daily prices, and a
             day-ahead auction for shorter periods. A list of factors, such as ``[GaussianOU, OUNTS]``, states it.
             ``OUNTS``, ``OUTS``, ``NTSOU``, ``TSOU`` or ``GaussianOU`` alone, or its name, fits that one factor.
+        volumes: The table's columns that are output or load, and not prices. As a mapping, it gives each one's
+            capacity: None, a number, or a Series from a date, past or future, to the capacity from then on.
         futures: Settlements, as ``read_settlements`` gives them. They set the speeds, correlations and volatility of
             the level, and the model stands on the latest. Those after the last price are left out, with a note.
         options: One day's quotes, as ``read_option_quotes`` gives them. They set today's volatility.
         form: 'log' models the log price. 'additive' models the price, which may then be 0 or negative. With
             'auto' or a list, the default is 'additive' for hourly prices and for any that are not positive.
+            'stack' is a slow level times an increasing map of factors, and is the one to forecast power with.
         average: 'day' first averages the prices of each local day.
         trend: Whether to fit a linear trend; by default, given two years. It is not continued past the last price.
         yearly: The number of yearly harmonics; by default 2, given a year.
@@ -82,7 +89,7 @@ def calibrate(
     >>> fit.model.simulate([0.0, 0.5], n_paths=1, seed=0)[0, 0].item() == float(prices.iloc[-1])
     True
     """
-    check_choice("form", form, LINKS)
+    check_choice("form", form, MODEL_LINKS)
     check_choice("average", average, (None, "day"))
     for name, value in ("trend", trend), ("weekly", weekly), ("daily", daily):
         check_choice(name, value, (None, True, False))
@@ -100,11 +107,17 @@ def calibrate(
         rate=as_number("rate", rate, constraints.real),
         calendar=calendar,
         progress=progress,
+        volumes=as_volumes(volumes, prices),
     )
     is_auto = isinstance(family, str) and family.lower() == "auto"
     is_one_factor = not (is_auto or isinstance(family, list | tuple))
     families: Any = None if is_auto else family_of(family) if is_one_factor else list(map(family_of, family))  # type: ignore[arg-type]
-    data = observe(prices, str(form) if is_one_factor or form is not DEFAULT_FORM else None, settings)  # type: ignore[arg-type]
+    if is_table(prices) or form == "stack":
+        _check_stack(prices, family if families not in (None, OUNTS) else None, form, holdout)
+    if is_table(prices):
+        data = observe_table(prices, settings)
+    else:
+        data = observe(prices, str(form) if is_one_factor or form is not DEFAULT_FORM else None, settings)  # type: ignore[arg-type]
     first = None if holdout is None or holdout is False else first_held_out(data, holdout)
     traded = Traded.checked(data, futures, options)
     with torch.inference_mode(False), torch.enable_grad():
@@ -116,11 +129,25 @@ def calibrate(
     return replace(fit, holdout=scores)
 
 
+def _check_stack(prices: Any, family: Any, form: Form, holdout: Any) -> None:
+    if family is not None:
+        raise ValueError(f"A table, or form='stack', chooses its own factors, but family is {family!r}. Give 'auto'.")
+    if is_table(prices) and form is not DEFAULT_FORM and form != "stack":
+        raise ValueError(
+            f"In a table, hourly prices have the stack form and daily ones their own, but got form={form!r}. Leave it "
+            "out, or fit each Series alone and join them with JointModel."
+        )
+    if is_table(prices) and holdout:
+        raise ValueError("holdout scores one Series. To score a table on what it has not seen, use walk_forward.")
+
+
 def _fit(data: Observations, families: Any, traded: Traded) -> HistoryFit:
     estimator: Any = fit_one_factor if isinstance(families, type) else fit_day_ahead if data.is_intraday else fit_daily
+    if data.table or not data.link.is_affine:
+        estimator = fit_stack
     estimate, found, seasonality, notes, own = with_quotes(estimator(data, families), data, traded)
     fields = found._asdict() | estimate.filtered(data)._asdict() | (own or {})
-    fields |= {"prices": data.prices, "tick": data.tick, "data": data, "settings": data.settings}
+    fields |= {"prices": data.history, "tick": data.tick, "data": data, "settings": data.settings}
     return HistoryFit(**fields, seasonality=seasonality, notes=[*data.notes, *notes], _estimate=estimate)
 
 

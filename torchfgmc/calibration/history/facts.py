@@ -1,10 +1,12 @@
 """Facts of a price path that valuations depend on. Each takes ``[paths, times]``, and gives a number for each path."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchfgmc.calibration.history.observations import Observations
+from torchfgmc.calibration.history.observations import Observations, link_for
 from torchfgmc.calibration.verdicts import Fact
 
 _SPIKE_SHARE = 200  # one rise in this many is a spike
@@ -31,16 +33,69 @@ HOURLY = {
     "peak_rest": Fact("peak over base, September to April", 0.04, 0.0, "value peak contracts"),
     "sunday": Fact("Sunday's price over the week's", 0.04, 0.0, "value off-peak contracts"),
 }
+VOLUME = {
+    "mean": Fact("the mean output", 0.05, 0.0, "value a PPA"),
+    "day": Fact("the deviation of the move in a day's mean", 0.2, 0.0, "measure a day's volume risk"),
+    "capture": Fact("the price that it earns, over the base price", 0.0, 0.04, "value a PPA"),
+}
+_OF_A_FUEL = ("day", "month")
+
+
+def facts_of(data: Observations) -> dict[str, Fact]:
+    """In a table, those of each series but the leading one have its name in front."""
+    found: dict[str, Fact] = {}
+    for name, own in data.series.items():
+        facts = VOLUME if name in data.settings.volumes else HOURLY if own.is_intraday else DAILY
+        about = "" if name == data.name else f"for {name}, "
+        found |= {_named(data, name, key): fact._replace(meaning=about + fact.meaning) for key, fact in facts.items()}
+    return found
+
+
+def _named(data: Observations, name: str | None, fact: str) -> str:
+    return fact if name == data.name else f"{name}.{fact}"
+
+
+def own_replicas(data: Observations, name: str | None, replicas: np.ndarray) -> np.ndarray:
+    """``[n, its values]`` of one series."""
+    if data.table is None or name is None:
+        return replicas
+    return replicas[:, data.table[name].rows_in(data.history.index), list(data.table).index(name)]
 
 
 def measured(data: Observations, replicas: np.ndarray) -> pd.DataFrame:
     """A column for each fact, and a row for the history and then for each replica."""
-    paths = np.vstack([data.prices.to_numpy(), replicas])
-    index = data.prices.index
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if data.is_intraday:
-            return hourly_facts(paths, index)
-        return daily_facts(data.link.scaled(paths), index)
+    paths = {
+        name: np.vstack([own.prices.to_numpy(), own_replicas(data, name, replicas)])
+        for name, own in data.series.items()
+    }
+    tables = []
+    for name in sorted(paths, key=lambda name: name != data.name):
+        index = data.series[name].prices.index
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if name in data.settings.volumes:
+                has_price = data.is_intraday and data.name not in data.settings.volumes
+                facts = _volume_facts(paths[name], index, paths[data.name] if has_price else None, data.prices.index)
+            elif data.series[name].is_intraday:
+                facts = hourly_facts(paths[name], index)
+            elif data.table is None:
+                facts = daily_facts(data.link.scaled(paths[name]), index)
+            else:
+                facts = daily_facts(link_for(paths[name][0]).scaled(paths[name]), index).filter(_OF_A_FUEL)
+        tables.append(facts.rename(columns=partial(_named, data, name)))
+    return pd.concat(tables, axis=1)
+
+
+def _volume_facts(
+    output: np.ndarray, times: pd.DatetimeIndex, prices: np.ndarray | None, priced: pd.DatetimeIndex
+) -> pd.DataFrame:
+    days = pd.DataFrame(output.T).groupby(times.tz_localize(None).normalize()).mean()
+    facts = {"mean": output.mean(1), "day": days.diff().std().to_numpy()}
+    if prices is not None and (times.tz is None) == (priced.tz is None) and len(days) < len(times):
+        at = priced.get_indexer(times)
+        output = output[:, at >= 0]
+        prices = prices[:, at[at >= 0]]
+        facts["capture"] = (prices * output).sum(1) / output.sum(1) / prices.mean(1)
+    return pd.DataFrame(facts)
 
 
 def daily_facts(values: np.ndarray, dates: pd.DatetimeIndex) -> pd.DataFrame:

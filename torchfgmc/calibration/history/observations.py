@@ -1,6 +1,7 @@
 """A price history, checked and laid out as transitions, with the user's choices for its fit."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 from torchfgmc.calendars import Calendar
 from torchfgmc.calendars.dates import to_text
 from torchfgmc.calibration.history.padding import without_padding
-from torchfgmc.market.links import LINKS, Form, Link
+from torchfgmc.market.links import MODEL_LINKS, Form, Link
 
 DAY = pd.Timedelta(days=1)
 YEAR = 365 * DAY
@@ -32,11 +33,15 @@ class FitSettings(NamedTuple):
     rate: float = 0.0
     calendar: Calendar | None = None
     progress: bool = False
+    volumes: Mapping[str, Any] = {}  # each one's capacity, or None
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Transition i runs from price ``ends[i] - 1`` to price ``ends[i]``, and lasts ``steps[rows[i]]`` years."""
+    """Transition i runs from price ``ends[i] - 1`` to price ``ends[i]``, and lasts ``steps[rows[i]]`` years.
+
+    Of a table, these are the leading series', which has that ``name``, and ``table`` has those of every column.
+    """
 
     prices: pd.Series
     form: Form
@@ -47,10 +52,32 @@ class Observations:
     steps: np.ndarray  # the most common first
     notes: list[str]
     settings: FitSettings
+    name: str | None = None
+    table: "dict[str, Observations] | None" = None
 
     @property
     def link(self) -> Link:
-        return LINKS[self.form]
+        return MODEL_LINKS[self.form]
+
+    @property
+    def series(self) -> "Mapping[Any, Observations]":
+        return self.table or {None: self}
+
+    @property
+    def history(self) -> Any:
+        """The prices, or a DataFrame of all the series, in which a daily one stands at its midnights."""
+        if self.table is None:
+            return self.prices
+        zone = self.prices.index.tz
+        columns = {name: one.prices.set_axis(one.times_in(zone)) for name, one in self.table.items()}
+        return pd.concat(columns, axis=1, sort=True)
+
+    def times_in(self, zone: Any) -> pd.DatetimeIndex:
+        index = self.prices.index
+        return index if index.tz else index.tz_localize(zone, nonexistent="shift_forward", ambiguous=True)
+
+    def rows_in(self, index: pd.DatetimeIndex) -> np.ndarray:
+        return index.get_indexer(self.times_in(index.tz))
 
     @property
     def is_intraday(self) -> bool:
@@ -92,7 +119,7 @@ def observe(prices: pd.Series, form: Form | None, settings: FitSettings) -> Obse
         prices = prices[~prices.index.duplicated()]
         notes.append("Left out the second of each hour that a clock change doubles. Give a timezone to keep both.")
     if form is None:
-        form = "log" if is_daily and (prices > 0).all() else "additive"
+        form = link_for(prices).name if is_daily and len(prices) else "additive"
     _check_prices(prices, form, averaged=is_daily)
 
     years = ((prices.index - prices.index[0]) / YEAR).to_numpy()
@@ -110,6 +137,11 @@ def observe(prices: pd.Series, form: Form | None, settings: FitSettings) -> Obse
     # Narrower intervals than this would lose digits when probabilities are subtracted.
     tick = max(tick, 1e-5 * float(prices.diff().abs().mean()))
     return Observations(prices, form, tick, years, kept + 1, rows[kept], (common / YEAR).to_numpy(), notes, settings)
+
+
+def link_for(daily_prices: Any) -> Link:
+    """The log form if they allow it."""
+    return MODEL_LINKS["log" if np.nanmin(daily_prices) > 0 else "additive"]
 
 
 def stamp(moment: pd.Timestamp) -> str:
@@ -170,7 +202,7 @@ def _check_prices(prices: pd.Series, form: Form, averaged: bool) -> None:
     if not _FEWEST_PRICES <= len(prices) <= _MOST_PRICES:
         fix = "Give a longer history." if len(prices) < _FEWEST_PRICES else "Shorten it, or use average='day'."
         raise ValueError(f"A fit takes {_FEWEST_PRICES} to {_MOST_PRICES:,} prices, but got {len(prices):,}. {fix}")
-    if len(bad := prices[prices <= LINKS[form].floor]):
+    if len(bad := prices[prices <= MODEL_LINKS[form].floor]):
         raise ValueError(
             f"The {form} form needs positive prices, but the price on {stamp(bad.index[0])} is {bad.iloc[0]:g} "
             f"({len(bad)} in all are 0 or less). Use form='additive'" + ("." if averaged else ", or try average='day'.")

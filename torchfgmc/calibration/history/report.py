@@ -1,5 +1,6 @@
 """The figure of a fit."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ _REAL, _MODEL, _OTHER = "0.2", "tab:blue", "tab:orange"
 _VERDICTS = {"ok": "tab:green", "unsure": "tab:orange", "miss": "tab:red"}
 _DAYS_OF_HOURS = 21
 _PATHS = 2
+_FACTS_A_ROW = 10
 
 
 def draw(figure: Figure, fit: Any, scores: dict[str, pd.Series], replicas: np.ndarray) -> None:
     """Of a ``HistoryFit``, given the normal ``scores`` of some models, of which the fitted one is the last."""
-    prices = fit.prices
-    rows = figure.add_gridspec(4, 1, height_ratios=[1, 0.8, 1, 1])
+    prices = fit.data.prices
+    rows = figure.add_gridspec(4, 1, height_ratios=[1, 0.8 * math.ceil(len(fit.facts) / _FACTS_A_ROW), 1, 1])
     _plot_paths(rows[0], fit, replicas, slice(None), "History")
     _plot_facts(rows[1], fit.facts)
     if fit.data.is_intraday:
@@ -61,8 +63,11 @@ def _plot_paths(place: SubplotSpec, fit: Any, replicas: np.ndarray, span: slice,
 
 
 def _plot_facts(place: SubplotSpec, facts: pd.DataFrame) -> None:
-    panels = place.subgridspec(1, len(facts)).subplots(squeeze=False)[0]
-    for axes, (name, row) in zip(panels, facts.iterrows(), strict=True):
+    width = min(len(facts), _FACTS_A_ROW)
+    panels = place.subgridspec(math.ceil(len(facts) / width), width).subplots(squeeze=False).flatten()
+    for spare in panels[len(facts) :]:
+        spare.set_visible(False)
+    for axes, (name, row) in zip(panels, facts.iterrows(), strict=False):
         colour = _VERDICTS[row["verdict"]]
         axes.bar(1, row["high"] - row["low"], 0.35, row["low"], color=colour, alpha=0.3)
         axes.plot(1, row["model"], "o", color=colour)
@@ -73,7 +78,7 @@ def _plot_facts(place: SubplotSpec, facts: pd.DataFrame) -> None:
         axes.set(xlim=(-0.5, 1.5), ymargin=0.2)
         axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axes.tick_params("y", labelsize="small")
-        axes.set_title(f"{name}\n{row['verdict']}", color=colour, fontsize="small")
+        axes.set_title(f"{name}\n{row['verdict']}", color=colour, fontsize="small", parse_math=False)
     panels[0].set_ylabel("median, and 98%\nof the replicas")
 
 
