@@ -10,26 +10,17 @@ import pandas as pd
 from torchfgmc._common.checks import check_keys
 from torchfgmc.calendars import Calendar
 from torchfgmc.calibration.families import FAMILIES
-from torchfgmc.calibration.history.sample import HOURLY_SAMPLE_FILE, HOURLY_ZONE, SAMPLE_FILE
 from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
-from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, TABLE, Command, Flags, destinations, taken_by, within_span
+from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, Command, Flags, destinations, taken_by, within_span
+from torchfgmc.cli.histories import FILE_HELP, READING, VOLUMES, read_history, volumes_of
 from torchfgmc.cli.tables import table
-from torchfgmc.io.reading import read_option_quotes, read_prices, read_settlements
+from torchfgmc.io.reading import read_option_quotes, read_settlements
 from torchfgmc.market import MarketModel
+from torchfgmc.market.links import MODEL_LINKS
 
-_SAMPLES = {"sample": SAMPLE_FILE, "sample-hourly": HOURLY_SAMPLE_FILE}
 _OPTIONS: dict[str, Flags] = {
-    "reading": {
-        "column": ("the prices' header, or a part of it", {}),
-        "timezone": ("such as Europe/Berlin", {}),
-        "time": ("the column of times, or those of the date and the hour", {"nargs": "+"}),
-        "stamps": ("which end of its period a time marks", {"choices": ["start", "end"]}),
-        "repeated": ("what to keep of a time with several prices", {"choices": ["first", "last", "mean"]}),
-        "skipped": ("leave out prices in the hour that the clocks skip", {"choices": ["drop"]}),
-        **TABLE,
-        **SPAN,
-    },
+    "reading": READING | SPAN,
     "fitting": {
         "family": (
             f"auto, to choose the model from the data; or for one factor, the best of some of {', '.join(FAMILIES)}, "
@@ -40,14 +31,15 @@ _OPTIONS: dict[str, Flags] = {
         "futures": ("a file of futures' settlements, which set the level's speeds and volatility", {"metavar": "FILE"}),
         "expiries": ("for futures in columns by nearby, a file of last trading days", {"metavar": "FILE"}),
         "options": ("a file of one day's option quotes, which set today's volatility", {"metavar": "FILE"}),
+        **VOLUMES,
         "holidays": ("the market's holidays, by a code such as DE", {}),
         "holdout": (
             "also score forecasts on this last share of the history, or from this date (default: 0.25)",
             {"nargs": "?", "const": "0.25", "metavar": "SHARE_OR_DATE"},
         ),
         "form": (
-            "additive allows negative prices (default: log, or with auto, what suits the prices)",
-            {"choices": ["log", "additive"]},
+            "additive allows negative prices, and stack is for forecasts of power (default: log, or what suits auto)",
+            {"choices": list(MODEL_LINKS)},
         ),
         "average": ("first average each day's prices", {"choices": ["day"]}),
         "trend": ("a linear trend (default: given two years)", SWITCH),
@@ -67,7 +59,7 @@ def run(argv: list[str]) -> None:
     command = Command(
         "calibrate",
         "Fit a model to a file of prices. Writes a model file for simulate, price and train, and a report.",
-        "a price file, or several that make one history; or 'sample' or 'sample-hourly' for a simulated one",
+        FILE_HELP,
         _OPTIONS,
         takes_more_files=True,
     )
@@ -75,7 +67,7 @@ def run(argv: list[str]) -> None:
         return
     paths = destinations(Path(given["file"]), given)
     with command.advising_flags():
-        prices = _read([given["file"], *given["more"]] if given.get("more") else given["file"], given)
+        prices = read_history([given["file"], *given["more"]] if given.get("more") else given["file"], given)
         ranking = _fit(within_span(prices, given), given)
     fit: HistoryFit = ranking["fit"].iloc[0]
     fit.notes[:0] = prices.attrs.get("notes", [])
@@ -91,19 +83,13 @@ def fitted_model(block: dict[str, Any]) -> MarketModel:
     given = {name: str(value) if name in ("start", "end", "holdout") else value for name, value in block.items()}
     if isinstance(given.get("family"), str):
         given["family"] = [given["family"]]
-    fit = _fit(within_span(_read(block["calibrate"], given), given), given)["fit"].iloc[0]
+    fit = _fit(within_span(read_history(block["calibrate"], given), given), given)["fit"].iloc[0]
     for miss in fit.misses[:-1]:
         warnings.warn(f"The fit misses a fact. {miss}", stacklevel=1)
     return fit.model
 
 
-def _read(file: Any, given: dict[str, Any]) -> pd.Series:
-    if file == "sample-hourly":
-        given.setdefault("timezone", HOURLY_ZONE)
-    return read_prices(_SAMPLES.get(str(file), file), **taken_by(read_prices, given))
-
-
-def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:
+def _fit(prices: pd.Series | pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:
     """The fits, the best first."""
     options = taken_by(calibrate, given)
     if "futures" in given:
@@ -113,7 +99,10 @@ def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:
     if "options" in given:
         options["options"] = read_option_quotes(given["options"])
     has_quotes = "futures" in given or "options" in given
-    families = options.pop("family", ["auto" if has_quotes else "OUNTS"])
+    if "volumes" in given:
+        options["volumes"] = volumes_of(given)
+    is_stack = prices.ndim > 1 or given.get("form") == "stack"
+    families = options.pop("family", ["auto" if has_quotes or is_stack else "OUNTS"])
     if "holidays" in given:
         options["calendar"] = Calendar(given.get("timezone"), given["holidays"])
     if re.fullmatch(r"\d{4}(-\d\d)?", options.get("holdout", "")):
@@ -125,6 +114,6 @@ def _fit(prices: pd.Series, given: dict[str, Any]) -> pd.DataFrame:
         raise ValueError("--family auto and --factors each choose the whole model. Give one of them, alone.")
     if is_auto or "factors" in given:
         return ranked([calibrate(prices, given.get("factors", "auto"), **options)])
-    if has_quotes:
-        raise ValueError("--futures and --options need a model with a slow level. Use --family auto.")
+    if has_quotes or is_stack:
+        raise ValueError("--futures, --options, --columns and --form stack need a slow level. Use --family auto.")
     return compare_families(prices, None if families == ["all"] else families, **options)
