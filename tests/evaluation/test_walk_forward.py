@@ -271,6 +271,8 @@ def test_the_command_joins_files_and_passes_its_flags_to_the_fit(tmp_path, monke
     assert (family, options) == ("auto", {"form": "stack", "volumes": ["wind"], "progress": False})
     np.testing.assert_allclose(past, history[:"2022-09"])
     assert "capture" in capsys.readouterr().out
+    fg.walk_forward(history, volumes={"wind": 10.0}, end="2022-10-01", **SHORT)
+    assert calls[-1][2]["volumes"] == {"wind": 10.0}
 
 
 def test_a_joint_model_is_read_by_name_at_each_step():

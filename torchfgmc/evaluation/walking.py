@@ -32,7 +32,7 @@ def walk_forward(
     *,
     contracts: Sequence[Contract] | Mapping[str, Contract] = (),
     quotes: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None,
-    volumes: Sequence[str] = (),
+    volumes: Sequence[str] | Mapping[str, Any] = (),
     window: int = 24,
     every: int = 6,
     period: Literal["month", "quarter", "year"] = "quarter",
@@ -57,7 +57,7 @@ def walk_forward(
         quotes: As ``read_settlements`` gives them, or a mapping from series to those. The model and the rivals are put
             under the last ones before each origin.
         volumes: The columns that are volumes, such as wind. The default fit is told, and their capture rates and
-            means are scored.
+            means are scored. A mapping to capacities goes to that fit whole, so they count as known in advance.
         window: The months of history that each fit is given.
         every: The months from one origin to the next.
         period, ahead: What is forecast from each origin: that many calendar months, quarters or years.
@@ -77,9 +77,10 @@ def walk_forward(
         raise ValueError(f"fit must be a function, such as lambda past: calibrate(past, 'auto'), but got {fit!r:.60}.")
     known = History(history, [volumes] if isinstance(volumes, str) else list(volumes or ()))
     every = as_count("every", every, most=1200)
+    for_the_fit = volumes if isinstance(volumes, Mapping) else known.volumes
     study = Study(
         history=known,
-        fit=partial(fit_quietly, volumes=known.volumes) if fit is None else fit,
+        fit=partial(fit_quietly, volumes=for_the_fit) if fit is None else fit,
         contracts=rolled(() if contracts is None else contracts),
         settlements=settlements_by_series(quotes, known),
         window=as_count("window", window, most=1200),
