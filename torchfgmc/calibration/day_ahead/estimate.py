@@ -43,7 +43,10 @@ class DayAheadEstimate(Estimate):
         return [*([self.parts.level.process] if self.parts.level else []), *self.parts.processes]
 
     def advice(self, data: Observations) -> str:
-        return "Try the latest two years alone, and give the market's holidays. No price here has a floor at 0."
+        return (
+            "Try form='stack', whose prices stick near 0. Or try the latest two years alone, and give the market's "
+            "holidays."
+        )
 
     def describe(self, fit: Any) -> list[str]:
         deviations = list(np.sqrt((self.parts.loadings**2).mean((1, 2, 3))))
@@ -57,6 +60,7 @@ class DayAheadEstimate(Estimate):
         return [
             table.to_string(float_format="{:.3g}".format, na_rep=""),
             f"one auction a day, with a price for each {period}; the likelihood and KS are those of the daily means",
+            "for ranges of the quarters to come, or a battery's revenue in them, fit form='stack': these are too narrow",
         ]
 
     def filtered(self, data: Observations) -> Filtered:

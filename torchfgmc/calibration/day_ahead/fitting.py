@@ -12,6 +12,7 @@ from torchfgmc.calibration.day_ahead.level import Level, fit_level
 from torchfgmc.calibration.day_ahead.matching import LARGEST_SIZE, matched
 from torchfgmc.calibration.day_ahead.parts import DayAheadParts
 from torchfgmc.calibration.day_ahead.quarters import fit_ramps
+from torchfgmc.calibration.day_ahead.recurring import with_passing_part
 from torchfgmc.calibration.day_ahead.season import Season, Terms, fit_scales
 from torchfgmc.calibration.day_ahead.spikes import fit_spikes
 from torchfgmc.calibration.history.estimate import Estimated
@@ -47,6 +48,8 @@ def fit_day_ahead(data: Observations, families: Sequence[type[OUProcess]] | None
         found[""] = Found(table.filter(like="slow", axis=0), on_bound, converged)
 
     season = Season(terms, coefficients, *fit_scales(DayTable(days, departures), terms))
+    if level is not None:
+        season = with_passing_part(season, hours, level, data)
     # A tail must be light enough for the factor's largest loading.
     rate = data.link.least_tail_rate(data.settings.min_tail_rate) * LARGEST_SIZE
     factors = _of_hours(DayTable(days, departures), season, kinds, families is None, rate)
@@ -118,4 +121,9 @@ def _notes(data: Observations, parts: DayAheadParts, n_split_days: int) -> list[
         notes.append(f"Only {n_split_days} days have prices within the hour, so the model is by the hour.")
     if len(parts.season.terms.knots) > 1:
         notes.append("The level and the size of moves follow a trend. The model keeps those of the last year.")
+    if parts.season.passing is not None:
+        notes.append(
+            "The history's yearly season is too large to be one that comes again, so the forward curve takes much of "
+            "it for a move of the level. Put quotes on the model with mark."
+        )
     return notes

@@ -11,7 +11,7 @@ from torchfgmc.calibration.coordinates import Coordinate, SearchBox
 from torchfgmc.calibration.optimise import LogLikelihood, Maximum, maximise
 from torchfgmc.processes import GaussianOU
 
-_MOST_DAYS = 1100  # the latest; the cost is their cube
+MOST_DAYS = 1100  # the latest; the cost is their cube
 _SLOW_SPEEDS = 0.5, 4.0  # a year: half-lives from 17 months to 2
 _PRIOR_WIDTH = 0.5  # in the log of sigma
 _BLOCK, _MARGIN = 400, 200  # days
@@ -57,7 +57,7 @@ def fit_level(numbers: np.ndarray, means: np.ndarray, regressors: np.ndarray) ->
     A year or two then say little of the slow factor's sigma, so it has a prior: that in a year the level moves by
     about as much as the daily means scatter.
     """
-    latest = slice(-_MOST_DAYS, None)
+    latest = slice(-MOST_DAYS, None)
     columns = np.column_stack([linalg.orth(regressors[latest]), means[latest]])
     spread = means[latest].std()
     box = SearchBox(

@@ -61,15 +61,32 @@ class Terms(NamedTuple):
         return np.column_stack([np.ones(len(months)), *yearly.values(), *[kinds > 0] * self.is_weekly])
 
 
+class Passing(NamedTuple):
+    """The part of a season's coefficients that was a move of the slow level, and so does not come again."""
+
+    coefficients: np.ndarray  # [terms, hours]
+    last: pd.Timestamp  # the last day that has it
+    in_level: float  # what it adds to the slow level on that day
+    speed: float  # at which that fades
+
+
 class Season(NamedTuple):
     terms: Terms
     coefficients: np.ndarray  # [terms, hours]
     scales: np.ndarray  # [12, kinds, hours]: the mean size of a departure in the last year
     growths: np.ndarray  # of the log of that size, for each earlier knot
+    passing: Passing | None = None
 
     def mean(self, days: Days) -> np.ndarray:
         """``[days, hours]``."""
-        return self.terms.of_mean(days).to_numpy() @ self.coefficients
+        regressors = self.terms.of_mean(days).to_numpy()
+        values = regressors @ self.coefficients
+        if (passing := self.passing) is not None:
+            is_later = days.dates > passing.last
+            years = (days.dates[is_later] - passing.last).days.to_numpy()[:, None] / DAYS_A_YEAR
+            left = passing.in_level * np.exp(-passing.speed * years)
+            values[is_later] += left - regressors[is_later] @ passing.coefficients
+        return values
 
     def growth(self, days: Days) -> np.ndarray:
         """``[days]``, the size of departures over that of the last year."""
