@@ -160,21 +160,25 @@ class LogLikelihood:
 
 
 class LeastSquares:
-    """The log-likelihood of ``residuals`` that are normal, with an unknown variance of at least ``floor`` squared."""
+    """The log-likelihood of ``residuals`` that are normal, with an unknown variance of at least ``floor`` squared.
 
-    def __init__(self, residuals: Terms, jacobian: Terms, floor: float) -> None:
+    The last ``n_penalties`` of them add to the sum of squares, but count as no observations.
+    """
+
+    def __init__(self, residuals: Terms, jacobian: Terms, floor: float, n_penalties: int = 0) -> None:
         self._residuals, self._jacobian, self._floor = residuals, jacobian, floor
+        self._n_penalties = n_penalties
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def _at(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         if self._last is None or not np.array_equal(self._last[0], point):
             self._last = point, self._residuals(point)
         residuals = self._last[1]
-        return residuals, float(np.mean(residuals**2)) + self._floor**2
+        return residuals, float(np.sum(residuals**2)) / (len(residuals) - self._n_penalties) + self._floor**2
 
     def value(self, point: np.ndarray) -> float:
         residuals, variance = self._at(point)
-        return -len(residuals) * math.log(variance) / 2
+        return -(len(residuals) - self._n_penalties) * math.log(variance) / 2
 
     def slope(self, point: np.ndarray) -> Slope:
         (residuals, variance), jacobian = self._at(point), self._jacobian(point)

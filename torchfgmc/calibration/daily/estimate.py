@@ -16,6 +16,7 @@ from torchfgmc.calibration.daily.structure import ROLES, DailyParts
 from torchfgmc.calibration.history.estimate import Estimate, Filtered, curve_prices, mean_shock
 from torchfgmc.calibration.history.observations import DAY, Observations, stamp
 from torchfgmc.calibration.history.seasonality import Seasonality
+from torchfgmc.calibration.level_factors import LevelFactors
 from torchfgmc.market import ForwardCurve, RegimeModel, SpotModel
 from torchfgmc.market.links import LINKS
 from torchfgmc.sampling.uniforms import Uniforms
@@ -37,6 +38,21 @@ class DailyEstimate(Estimate):
     @property
     def roles(self) -> list[str]:
         return ROLES[len(self.parts.processes)]
+
+    @property
+    def has_level(self) -> bool:
+        return len(self.parts.processes) > 1
+
+    def usual_model(self, data: Observations) -> SpotModel:
+        """On the last date, with the regimes as likely as in the long run."""
+        return self._in_regimes(self.parts.long_run(), data, stamp(data.prices.index[-1]))
+
+    def model_with(self, level: LevelFactors, model: SpotModel) -> SpotModel:
+        """One of its own models, with another level. It has regimes, if only one, and so steps once a day."""
+        if not isinstance(model, RegimeModel):
+            terms: Any = {"levels": [[1.0]] * len(model.factors), "transitions": [[1.0]], "calendar": model.calendar}
+            model = RegimeModel(model.factors, model.forward_curve, model.rate, model.form, **terms)
+        return level.put_in(model)
 
     def advice(self, data: Observations) -> str:
         other = next(name for name in LINKS if name != data.form)
@@ -74,16 +90,21 @@ class DailyEstimate(Estimate):
         scores = pd.Series(found.normal_scores, data.prices.index[1:])
         return Filtered(model.with_curve(curve), usual, scores, float(found.log_probabilities.sum()))
 
-    def replicas(self, fit: Any, n: int, seed: int) -> Tensor:
+    def replicas(self, fit: Any, n: int, seed: int, level: LevelFactors | None = None) -> Tensor:
         """From the model's sampler: ``simulate`` would add the forward of every date, at a cost of their square."""
         dates = fit.prices.index
         model = self._model(self.parts.long_run(), fit.data, stamp(dates[0]))
+        model = model if level is None else self.model_with(level, model)
         dynamics = model.prepare()
+        grid = dynamics.grid(dates)
         season = torch.tensor(self._season_at(dates).to_numpy(), device="cpu")
         starts = torch.zeros(len(model.factors), n, dtype=torch.float64, device=season.device)
-        starts[0] = fit.data.values()[0] - season[0].item()
-        states = dynamics.sampler(dynamics.grid(dates)).draw(Uniforms(seed), range(n), starts.unbind())
-        return sum(states[: len(starts)], season)
+        loadings = dynamics.loadings(grid)
+        # The first price's distance from the season fades as that of the spot's own slow factor would.
+        slow = int(np.argmin([abs(factor.steady.b - self.parts.processes[0].b).item() for factor in model.factors]))
+        starts[slow] = (fit.data.values()[0] - season[0].item()) / loadings[slow].flatten()[0]
+        states = dynamics.sampler(grid).draw(Uniforms(seed), range(n), starts.unbind())
+        return sum((state.mul_(loading) for state, loading in zip(states, loadings, strict=False)), season)
 
     def _season_at(self, dates: pd.DatetimeIndex) -> pd.Series:
         return self.season.regressors(dates) @ self.coefficients + self.parts.level

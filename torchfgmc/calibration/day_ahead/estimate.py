@@ -60,7 +60,7 @@ class DayAheadEstimate(Estimate):
         return [
             table.to_string(float_format="{:.3g}".format, na_rep=""),
             f"one auction a day, with a price for each {period}; the likelihood and KS are those of the daily means",
-            "for ranges of the quarters to come, or a battery's revenue in them, fit form='stack': these are too narrow",
+            "its ranges for later quarters, and for a battery's revenue, are too narrow: for those, fit form='stack'",
         ]
 
     def filtered(self, data: Observations) -> Filtered:

@@ -74,6 +74,21 @@ def calibrate_to_futures(
         table = read_settlements(settlements, expiries=expiries)
     else:
         table = as_settlements(settlements, expiries)
+    return fit_futures(table, factors, seasonal, form=form, rate=rate, calendar=calendar, progress=progress)
+
+
+def fit_futures(
+    table: pd.DataFrame,
+    factors: Any = "auto",
+    seasonal: bool | None = None,
+    *,
+    form: Form,
+    rate: float = 0.0,
+    calendar: Calendar | None,
+    progress: bool,
+    known: CurveParts | None = None,
+) -> FuturesFit:
+    """``known`` factors also move the futures: the result's ``parts`` have them, but not its model."""
     notes = list(table.attrs["notes"])
     moves = moves_of(table, form, notes)
     years = DAY * moves.days.sum()
@@ -81,7 +96,7 @@ def calibrate_to_futures(
         raise ValueError(f"seasonal=True needs a year of prices, but they span {years:.2f}. Leave it out.")
     structure = CurveStructure(_families(factors, len(moves.names)), years >= 1.95 if seasonal is None else seasonal)
     with torch.inference_mode(False), torch.no_grad():
-        best, spread = _search(moves, structure, "futures" if progress else None)
+        best, spread = _search(moves, structure, known, "futures" if progress else None)
         parts = structure.parts(best.values)
         processes, tails = _with_tails(structure.families, parts, moves, form)
         correlation = parts.correlation[np.ix_(structure.gaussian, structure.gaussian)]
@@ -103,7 +118,9 @@ def calibrate_to_futures(
     for note in bound_notes(best, 0.0):
         if not note.startswith("factor0.b ended on its lower"):  # a slow factor need not revert
             notes.append(note.replace("partial", "The partial correlation "))
-    return FuturesFit(model, pd.concat([parameters, tails]), table, on_bound, converged, notes, moves, parts)
+    return FuturesFit(
+        model, pd.concat([parameters, tails]), table, on_bound, converged, notes, moves, parts.beside(known)
+    )
 
 
 def _families(factors: Any, n_nearbys: int) -> list[type[OUProcess]]:
@@ -120,7 +137,9 @@ def _families(factors: Any, n_nearbys: int) -> list[type[OUProcess]]:
     return found
 
 
-def _search(moves: NearbyMoves, structure: CurveStructure, progress: str | None) -> tuple[Maximum, np.ndarray]:
+def _search(
+    moves: NearbyMoves, structure: CurveStructure, known: CurveParts | None, progress: str | None
+) -> tuple[Maximum, np.ndarray]:
     """Least squares on the moments, and the spread of its gradient from a jackknife over stretches of time."""
     n_moves, n_nearbys = moves.values.shape
     cells = 12 * (np.arange(n_nearbys) // _NEARBYS_A_CELL) + moves.months[..., 0]
@@ -129,10 +148,15 @@ def _search(moves: NearbyMoves, structure: CurveStructure, progress: str | None)
     weights = 1 / np.array([float(name[1:]) for name in moves.names]) ** 0.25
     pairs = np.triu(np.outer(weights, weights) * (moves.is_seen.T @ moves.is_seen.astype(float) > 20), 1)
     box = structure.box(math.sqrt((moves.values**2).sum(0).max() / (DAY * moves.days.sum())))
+    of_known = None if known is None else known.moments(moves, np.ones(n_moves))
 
     def residuals(point: np.ndarray, kept: np.ndarray) -> np.ndarray:
         real = MoveMoments.of(moves.values * kept[:, None])
         model = structure.parts(box.values(point)).moments(moves, kept)
+        if of_known is not None:
+            model = MoveMoments(
+                model.products + kept.mean() * of_known.products, model.squares + kept[:, None] * of_known.squares
+            )
         ratios = (real.squares.sum(0) + 1e-300) / (model.squares.sum(0) + 1e-300)
         misses = model.correlations(moves.is_seen) - real.correlations(moves.is_seen)
         found = [weights * np.log(ratios) / 2, (pairs * misses)[pairs > 0] * math.sqrt(8 / n_nearbys)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc.calendars.labels import delivery_period
+from torchfgmc.calendars.timeline import DAY
 from torchfgmc.market.links import LINKS, Form
 
 _LETTERS = {1: "M", 3: "Q", 6: "S", 12: "Y"}  # by the months that a contract lasts
@@ -28,6 +29,28 @@ class NearbyMoves(NamedTuple):
     @property
     def days(self) -> np.ndarray:
         return np.diff(self.dates).astype("timedelta64[D]").astype(int)
+
+    def by_nearby(self, moments: "MoveMoments") -> pd.DataFrame:
+        """The ``volatility`` a year, and the ``correlation`` with the first."""
+        variances = moments.squares.sum(0) / (DAY * self.days @ self.is_seen)
+        columns = {"volatility": np.sqrt(variances), "correlation": moments.correlations(self.is_seen)[0]}
+        return pd.DataFrame(columns, self.names)
+
+    def one_a_month(self) -> "NearbyMoves":
+        """For a quick look at a model's correlations: the best-quoted move in each month of the year."""
+        table = pd.DataFrame({"month": self.dates.month[:-1], "seen": self.is_seen.sum(1)})
+        table["seen"] -= np.abs(self.dates.day[:-1] - 15) / 100
+        rows = table.groupby("month")["seen"].idxmax()
+        dates = pd.DatetimeIndex([*(f"2001-{month:02}-15" for month in rows.index), "2002-01-15"])
+        return _AsDays(dates, self.names, *(part[rows.to_numpy()] for part in self[2:]))
+
+
+class _AsDays(NearbyMoves):
+    """Moves of a day each, whatever lies between their dates."""
+
+    @property
+    def days(self) -> np.ndarray:
+        return np.ones(len(self.values), int)
 
 
 def moves_of(settlements: pd.DataFrame, form: Form, notes: list[str]) -> NearbyMoves:

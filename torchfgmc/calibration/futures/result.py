@@ -54,17 +54,12 @@ class FuturesFit(ReplicatedFit):
     @cached_property
     def nearbys(self) -> pd.DataFrame:
         """For each nearby, the ``volatility`` a year and the ``correlation`` with the first, and the model's."""
-        real = self._by_nearby(MoveMoments.of(self.moves.values))
-        return real.join(self._by_nearby(self._expected).add_prefix("model_"))
+        real = self.moves.by_nearby(MoveMoments.of(self.moves.values))
+        return real.join(self.moves.by_nearby(self._expected).add_prefix("model_"))
 
     @cached_property
     def _expected(self) -> MoveMoments:
         return self.parts.moments(self.moves, np.ones(len(self.moves.values)))
-
-    def _by_nearby(self, moments: MoveMoments) -> pd.DataFrame:
-        variances = moments.squares.sum(0) / (DAY * self.moves.days @ self.moves.is_seen)
-        columns = {"volatility": np.sqrt(variances), "correlation": moments.correlations(self.moves.is_seen)[0]}
-        return pd.DataFrame(columns, self.moves.names)
 
     def _draw(self, n: int, seed: int) -> Tensor:
         moves = self.moves
@@ -97,7 +92,7 @@ class FuturesFit(ReplicatedFit):
     def _facts_of(self, values: np.ndarray) -> dict[str, float]:
         moves = self.moves
         values = np.where(moves.is_seen, values, 0.0)
-        table = self._by_nearby(MoveMoments.of(values))
+        table = self.moves.by_nearby(MoveMoments.of(values))
         found = {name: table["volatility"][name] for name in self._checks.facts if name in moves.names}
         found["correlation"] = table["correlation"].get("M12", table["correlation"].iloc[-1])
         front = values[moves.is_seen[:, 0], 0]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch.distributions.transforms import CorrCholeskyTransform
 
 from torchfgmc.calendars.timeline import DAY
@@ -24,6 +25,22 @@ class CurveParts(NamedTuple):
     correlation: np.ndarray  # [factors, factors]
     loadings: np.ndarray  # [factors, 12], by month of delivery
     activity: np.ndarray  # [factors, 12], by month of trade
+
+    def select(self, factors: slice) -> "CurveParts":
+        speeds, sigmas, correlation, loadings, activity = (part[factors] for part in self)
+        return CurveParts(speeds, sigmas, correlation[:, factors], loadings, activity)
+
+    def beside(self, other: "CurveParts | None") -> "CurveParts":
+        """With some independent factors after its own."""
+        if other is None:
+            return self
+        return CurveParts(
+            np.r_[self.speeds, other.speeds],
+            np.r_[self.sigmas, other.sigmas],
+            linalg.block_diag(self.correlation, other.correlation),
+            np.vstack([self.loadings, other.loadings]),
+            np.vstack([self.activity, other.activity]),
+        )
 
     def activity_of(self, moves: NearbyMoves) -> np.ndarray:
         """``[moves, factors]``."""

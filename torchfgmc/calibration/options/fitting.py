@@ -1,8 +1,9 @@
 """The search for the parameters that fit some quotes."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -10,18 +11,14 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_count, as_finite
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.dates import Time, Times
-from torchfgmc.calibration.coordinates import SearchBox
-from torchfgmc.calibration.optimise import NEGLIGIBLE_GAIN, LeastSquares, Maximum, maximise
+from torchfgmc.calibration.options.plausibility import SpotLimit
 from torchfgmc.calibration.options.quotes import OptionQuotes, check_aligned
 from torchfgmc.calibration.options.result import OptionFit
+from torchfgmc.calibration.options.search import OptionSearch
 from torchfgmc.calibration.options.space import Space
-from torchfgmc.calibration.options.tails import TailChart
+from torchfgmc.calibration.options.tails import HEAVIEST, TailChart
 from torchfgmc.contracts.index import Kind
 from torchfgmc.market import MarketModel, Underlying
-
-_STEP = 1e-5  # of a difference; Fourier prices are smooth to about 1e-12
-_FLOOR = 1e-7  # relative errors that count as none
-_LEAST_PROGRESS = 2e-3  # of the RMSE in a step
 
 
 def calibrate_to_options(
@@ -42,10 +39,11 @@ def calibrate_to_options(
     """Fit ``model`` to European quotes by bounded least squares, on the prices of the Fourier engine.
 
     Each quote has an entry in ``strikes``, ``maturities``, ``kind``, ``underlying`` and ``weights``, where a single
-    value stands for all. The search is local, and starts from the parameters of ``model``.
+    value stands for all. The search is local, and starts from the parameters of ``model``. It keeps the usual
+    spot price within about a factor of 2 of its forward, and warns if the parameters that are not free forbid that.
 
     Args:
-        model: Any model that ``Fourier`` can price, with today's forward curve and rate.
+        model: Any model that ``Fourier`` can price, also one with regimes, with today's forward curve and rate.
         strikes: In the units of the price.
         maturities: Years or dates.
         prices: Discounted premiums. Give these or ``volatilities``.
@@ -55,7 +53,7 @@ def calibrate_to_options(
         weights: They multiply the errors, so one over each bid-ask spread is a natural choice.
         free: The parameters to fit, as ``model.named_parameters()`` names them. By default they are the factors', the
             loadings that are profiles, and a ``SpotModel``'s correlation, but not ``gamma_c`` (the forward curve
-            absorbs it), a ``b`` of 0, or a side that is switched off.
+            absorbs it), a ``b`` of 0, the ``levels`` of regimes, or a side that is switched off.
         bounds: Narrower ``(lower, upper)`` limits for some of them.
         max_evaluations: How often the quotes may be priced.
         progress: Whether a long fit shows a bar, if it runs in a terminal.
@@ -74,20 +72,49 @@ def calibrate_to_options(
     with torch.inference_mode(False), torch.no_grad():
         model = model.detached()
         quotes = OptionQuotes(model, strikes, maturities, prices, volatilities, kind, underlying)
-        space = Space(model, quotes.pricer, free, bounds or {})
-        scale = quotes.per_quote("weights", as_finite("weights", weights, constraints.nonnegative))
-        count = int((scale > 0).sum())
-        needed = len(space.box.names) - len(space.anchors())
-        if count < needed:
-            raise ValueError(f"{count} quotes cannot determine {needed} parameters. Add quotes, or name fewer in free.")
-        chart = TailChart(space, model, bounds or {})
-        best = _solve(quotes, space, chart, scale, most, "options" if progress else None)
-        point = chart.own_point(best.point)
-        fitted = space.model_at(point)
-        premiums = quotes.prices_under(fitted)
-        slopes = best.box.jacobian(chart.own_point, best.point)
+        return fit_quotes(model, quotes, weights, free, bounds or {}, most, progress)
+
+
+class Restraints(NamedTuple):
+    """What a fit must heed beside its quotes. Residuals are in units of the quotes' root mean square."""
+
+    pull: float = 0.0  # the residual for each unit by which a coordinate leaves its start
+    penalties: Sequence[Callable[[MarketModel], Tensor]] = ()  # each gives [*batch, residuals], mostly 0
+    min_tail_rate: float = HEAVIEST
+
+
+def fit_quotes(
+    model: MarketModel,
+    quotes: OptionQuotes,
+    weights: Value,
+    free: Sequence[str] | None,
+    bounds: Mapping[str, tuple[float, float]],
+    most: int,
+    progress: bool,
+    restraints: Restraints = Restraints(),  # noqa: B008
+) -> OptionFit:
+    space = Space(model, quotes.pricer, free, bounds)
+    scale = quotes.per_quote("weights", as_finite("weights", weights, constraints.nonnegative))
+    count = int((scale > 0).sum())
+    needed = 0 if restraints.pull else len(space.box.names) - len(space.anchors())
+    if count < needed:
+        raise ValueError(f"{count} quotes cannot determine {needed} parameters. Add quotes, or name fewer in free.")
+    chart = TailChart(space, model, bounds, restraints.min_tail_rate)
+    limit = SpotLimit(quotes)
+    # A spot that is past the limit from the start, by what is not free, must not bend the rest of the fit.
+    penalties = [*restraints.penalties, *[limit] * (free is None or not limit.complaints(model))]
+    search = OptionSearch(quotes, space, chart, scale, restraints.pull, penalties)
+    best, premiums = search.solve(most, "options" if progress else None)
+    point = chart.own_point(best.point)
+    fitted = space.model_at(point)
+    slopes = best.box.jacobian(chart.own_point, best.point)
     covariance = slopes @ best.covariance() @ slopes.T * count / max(count - needed, 1)
     estimates = space.box.estimates(point, covariance)
+    notes = limit.complaints(fitted)
+    for complaint in notes:
+        warnings.warn(complaint, UserWarning, stacklevel=3)
+    if not notes and limit(fitted).any():
+        notes.append("The quotes alone would have made the spot too volatile to believe, so the fit was held back.")
     return OptionFit(
         fitted,
         estimates["estimate"].to_dict(),
@@ -97,40 +124,5 @@ def calibrate_to_options(
         best.converged,
         stderr=estimates["stderr"].to_dict(),
         quotes=quotes.table(premiums),
+        notes=notes,
     )
-
-
-def _solve(
-    quotes: OptionQuotes, space: Space, chart: TailChart, weights: Tensor, most: int, progress: str | None
-) -> Maximum:
-    """First on rough prices, where there are any. Their derivatives also serve for the last steps, on the true ones."""
-    weights = weights / (weights * quotes.quoted).square().mean().sqrt()
-    anchors = space.anchors()
-    colours = space.colours()
-    box = chart.box
-    reach = space.reach[:, quotes.pricer.smile.numpy()].T
-
-    def misses(own_points: np.ndarray, rough: bool) -> np.ndarray:
-        return (weights * quotes.errors(quotes.prices_under(space.model_at(own_points), rough))).numpy()
-
-    def jacobian(point: np.ndarray) -> np.ndarray:
-        own = chart.own_point(point)
-        steps = space.box.steps_inside(own, _STEP)
-        points = np.tile(own, (len(colours) + 1, 1))
-        colour_of = np.zeros(len(own), int)
-        for row, members in enumerate(colours, 1):
-            points[row, members] += steps[members]
-            colour_of[members] = row
-        found = misses(points, quotes.pricer.has_rough_prices)
-        slopes = (found[colour_of] - found[0]).T / steps * reach
-        return np.vstack([slopes @ box.jacobian(chart.own_point, point), anchors])
-
-    def search(start: SearchBox, rough: bool) -> Maximum:
-        def residuals(point: np.ndarray) -> np.ndarray:
-            return np.r_[misses(chart.own_point(point), rough), anchors @ (point - box.start)]
-
-        negligible = max(NEGLIGIBLE_GAIN, _LEAST_PROGRESS * len(weights))
-        objective = LeastSquares(residuals, jacobian, _FLOOR)
-        return maximise(objective, start, negligible=negligible, most_evaluations=most, progress=progress)
-
-    return search(box.starting_at(search(box, True).values) if quotes.pricer.has_rough_prices else box, False)

@@ -96,6 +96,12 @@ class OptionQuotes:
                 "curve, or drop the quote."
             )
 
+    def largest_variance(self) -> float:
+        """Of the log price until expiry, among the quotes nearest to the money in each smile."""
+        table = self.table().assign(smile=self.pricer.smile.numpy()).dropna()
+        nearest = table.loc[(table["strike"] - table["forward"]).abs().groupby(table["smile"]).idxmin()]
+        return max(nearest["market"] ** 2 * nearest["years"], default=0.0)
+
     def prices_under(self, model: MarketModel, rough: bool = False) -> Tensor:
         """``[*batch, quotes]``."""
         return self.pricer(model, rough) + self._parity()
@@ -115,10 +121,12 @@ class OptionQuotes:
         years = self._years[chosen]
         return implied_volatility(puts[..., chosen], forwards, strikes, years, kind="put")
 
-    def table(self, prices: Tensor) -> pd.DataFrame:
+    def table(self, prices: Tensor | None = None) -> pd.DataFrame:
         """The quotes beside a model's ``prices`` of them, in volatilities where they have them."""
         columns = {"years": self._years, "strike": self._strikes, "forward": self._forwards}
         for name, values in ("market", self.quoted), ("model", prices):
+            if values is None:
+                continue
             has_one = (self._forwards > 0) & (values - self._parity() < self._discount * self._strikes)
             columns[name] = torch.full_like(values, torch.nan)
             if name == "market" and self._in_volatility:

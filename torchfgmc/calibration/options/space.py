@@ -131,10 +131,10 @@ def _limits(model: MarketModel) -> dict[str, tuple[float, float]]:
 
 
 def _by_default(model: MarketModel, limits: Mapping[str, tuple[float, float]]) -> list[str]:
-    """Not a drift, which the curve absorbs, nor what is switched off, nor a constant loading, which is a scale."""
+    """Not a drift, which the curve absorbs, nor what is switched off, nor constant loadings or levels: scales."""
     values = model.named_parameters()
     idle = {name[:-3] + part + name[-2:] for name in model.switched_off() for part in ("alpha", "beta", "c")}
     idle |= {name for name in limits if name.rpartition(".")[2] == "b" and values[name] == 0}
     idle |= {name for name in limits if name.endswith("gamma_c") or (name.endswith("values") and not values[name].ndim)}
-    idle |= {"loadings", "correlation"} if model.commodities else {"loadings"}
+    idle |= {"loadings", "levels", "correlation"} if model.commodities else {"loadings", "levels"}
     return [name for name in limits if name not in idle]

@@ -1,7 +1,7 @@
 """From a table of a day's quotes to a fit: which quotes to use, the curve under them, and a model to start from."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from torchfgmc._common.checks import as_number
 from torchfgmc.calendars import Profile
 from torchfgmc.calibration.curves import bridged_curve
 from torchfgmc.calibration.options.fitting import calibrate_to_options
+from torchfgmc.calibration.options.quotes import OptionQuotes
 from torchfgmc.calibration.options.result import OptionFit
 from torchfgmc.market import Forward, ForwardCurve, Future, MarketModel, SpotModel, Underlying
 from torchfgmc.pricing import implied_volatility
 from torchfgmc.processes import OUNTS
 
 _FEWEST_FOR_TWO_FACTORS, _FEWEST_FOR_LOADINGS = 3, 6  # expiries
+_MIN_DELTA, _MIN_DAYS, _MAX_YEARS = 0.1, 11.0, 2.03
 
 
 def fit_surface(
@@ -27,41 +29,75 @@ def fit_surface(
     model: MarketModel | None = None,
     free: Sequence[str] | None = None,
     rate: float | None = None,
-    min_delta: float = 0.1,
-    min_days: float = 11.0,
-    max_years: float = 2.03,
+    min_delta: float = _MIN_DELTA,
+    min_days: float = _MIN_DAYS,
+    max_years: float = _MAX_YEARS,
 ) -> OptionFit:
     """Fit the volatilities of ``quotes``, as ``read_option_quotes`` gives them, on the curve of their forwards."""
-    today = quotes.attrs["valuation_date"]
-    notes = list(quotes.attrs["notes"])
-    as_number("min_delta", min_delta, constraints.interval(0.0, 0.45))
-    quotes = quotes.assign(years=(quotes["expiry"] - pd.Timestamp(today)).dt.days / 365)
-    live = quotes[quotes["years"].between(max(min_days, 0.5) / 365, max_years)]
-    if live.empty or (live[["strike", "forward"]] <= 0).any(axis=None):
-        raise ValueError(
-            f"The quotes need strikes and forwards above 0, and expiries from {min_days:g} days to {max_years:g} years "
-            f"after {today}. Check valuation_date=, min_days= and max_years=."
-        )
-    curve, underlyings = _curve_and_underlyings(live, today, notes)
-    if model is not None and not isinstance(model, SpotModel):
-        raise ValueError(f"model= must be a SpotModel, of one commodity, but is a {type(model).__name__}.")
-    flat = SpotModel(OUNTS(1.0, 0.5, 0.01, 0.5), curve) if model is None else model.with_curve(curve)
-    if rate is not None:
-        flat = flat.with_parameters({"rate": as_number("rate", rate, constraints.real)})
-    elif model is None and "price" in live:
-        notes.append("Took the interest rate to be 0. If the premiums are discounted, give rate=.")
-    used = _chosen(live, flat.prepare().discount(torch.tensor(live["years"].to_numpy())).numpy(), min_delta, notes)
-    notes.append(f"Fitted {len(used):,} of {len(quotes):,} quotes; min_delta=, min_days= and max_years= choose them.")
-    fit = calibrate_to_options(
-        _start(used, flat) if model is None else flat,
-        used["strike"].tolist(),
-        used["expiry"].tolist(),
-        volatilities=used["volatility"].tolist(),
-        underlying=[underlyings[key] for key in used["contract" if "contract" in used else "expiry"]],
-        free=free,
-    )
-    fit.notes.extend(notes)
+    surface = Surface.of(quotes, model, rate, min_delta, min_days, max_years)
+    start = _start(surface.used, surface.model) if model is None else surface.model
+    fit = calibrate_to_options(start, free=free, **surface.terms())
+    fit.notes.extend(surface.notes)
+    fit.notes[-1] = fit.notes[-1].removesuffix(".") + "; min_delta=, min_days= and max_years= choose them."
     return fit
+
+
+class Surface(NamedTuple):
+    """The quotes that are ``used``, and a ``model`` on the curve of their forwards."""
+
+    model: SpotModel
+    used: pd.DataFrame
+    underlyings: dict[Any, Underlying]
+    notes: list[str]
+
+    def terms(self) -> dict[str, Any]:
+        """As ``calibrate_to_options`` takes them."""
+        used = self.used
+        return {
+            "strikes": used["strike"].tolist(),
+            "maturities": used["expiry"].tolist(),
+            "volatilities": used["volatility"].tolist(),
+            "underlying": [self.underlyings[key] for key in used["contract" if "contract" in used else "expiry"]],
+        }
+
+    def quotes(self) -> OptionQuotes:
+        return OptionQuotes(self.model, prices=None, kind="call", **self.terms())
+
+    @staticmethod
+    def of(
+        quotes: pd.DataFrame,
+        model: MarketModel | None,
+        rate: float | None = None,
+        min_delta: float = _MIN_DELTA,
+        min_days: float = _MIN_DAYS,
+        max_years: float = _MAX_YEARS,
+    ) -> "Surface":
+        today = quotes.attrs["valuation_date"]
+        notes = list(quotes.attrs.get("notes", []))
+        as_number("min_delta", min_delta, constraints.interval(0.0, 0.45))
+        quotes = quotes.assign(years=(quotes["expiry"] - pd.Timestamp(today)).dt.days / 365)
+        live = quotes[quotes["years"].between(max(min_days, 0.5) / 365, max_years)]
+        if live.empty or (live[["strike", "forward"]] <= 0).any(axis=None):
+            raise ValueError(
+                f"The quotes need strikes and forwards above 0, and expiries from {min_days:g} days to {max_years:g} "
+                f"years after {today}. Check valuation_date=, min_days= and max_years=."
+            )
+        curve, underlyings = _curve_and_underlyings(live, today, notes)
+        if model is not None and not isinstance(model, SpotModel):
+            raise ValueError(f"model= must be a SpotModel, of one commodity, but is a {type(model).__name__}.")
+        keep_shape = None if model is None or not model.forward_curve.is_historical else "contract" in live
+        flat = (
+            SpotModel(OUNTS(1.0, 0.5, 0.01, 0.5), curve)
+            if model is None
+            else model.with_curve(curve, keep_shape=keep_shape)
+        )
+        if rate is not None:
+            flat = flat.with_parameters({"rate": as_number("rate", rate, constraints.real)})
+        elif model is None and "price" in live:
+            notes.append("Took the interest rate to be 0. If the premiums are discounted, give rate=.")
+        used = _chosen(live, flat.prepare().discount(torch.tensor(live["years"].to_numpy())).numpy(), min_delta, notes)
+        notes.append(f"Fitted {len(used):,} of {len(quotes):,} quotes.")
+        return Surface(flat, used, underlyings, notes)
 
 
 def _curve_and_underlyings(

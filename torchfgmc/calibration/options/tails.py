@@ -20,7 +20,7 @@ from torchfgmc.market.factor_model import FactorModel
 from torchfgmc.market.links import LINKS
 from torchfgmc.processes import OUNTS
 
-_HEAVIEST = 1.05  # the least p_plus, over the largest loading
+HEAVIEST = 1.05  # the least p_plus, over the largest loading
 _LIGHTEST = 1e4
 
 
@@ -36,7 +36,7 @@ class _Swap(NamedTuple):
 class TailChart:
     """The ``box`` of a space, with tail rates in place of the parameters that set them, where those are free."""
 
-    def __init__(self, space: Space, model: MarketModel, bounded: Collection[str]) -> None:
+    def __init__(self, space: Space, model: MarketModel, bounded: Collection[str], heaviest: float = HEAVIEST) -> None:
         self._space, self._swaps = space, []
         coordinates = list(space.box.coordinates)
         free = {name: i for i, name in enumerate(space.box.names) if name not in bounded}
@@ -51,7 +51,7 @@ class TailChart:
             else:
                 continue
             room = p_plus / _largest_loading(model, i)
-            coordinates[swap.upper] = Coordinate(coordinates[swap.upper].name, room, _HEAVIEST, max(_LIGHTEST, room))
+            coordinates[swap.upper] = Coordinate(coordinates[swap.upper].name, room, heaviest, max(_LIGHTEST, room))
             self._swaps.append(swap)
         self.box = SearchBox(coordinates)
 
