@@ -112,3 +112,13 @@ def test_the_command_writes_a_model_that_loads(tmp_path, monkeypatch, capsys):
 def test_a_short_history_is_refused():
     with pytest.raises(ValueError, match="needs 28 days"):
         fg.calibrate(fg.sample_prices("hour")[:240], "auto")
+
+
+def test_a_crisis_in_one_summer_is_not_expected_in_the_next():
+    calm = fg.sample_prices("hour").tz_localize(None)
+    calm = calm[~calm.index.duplicated()]
+    crisis = calm * (2 + 4 * np.exp(-(((calm.index.day_of_year - 230) / 50) ** 2)))
+    fit = fg.calibrate(pd.concat([crisis.shift(-364, "D")[:"2024"], calm]), [fg.GaussianOU] * 2)
+    for quarter in range(1, 5):
+        assert 0.7 < fit.model.forward_curve.average(f"Q{quarter}-26") / calm.mean() < 1.4
+    assert "form='stack'" in str(fit)

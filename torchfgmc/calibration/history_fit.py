@@ -75,7 +75,8 @@ class HistoryFit(ReplicatedFit):
             object.__setattr__(self, "settings", settings)
             object.__setattr__(self, "data", observe(self.prices, self.model.form, settings))
         for name, curve in zip(self.data.series, self.model.curves, strict=True):
-            curve.is_historical = name not in self.settings.volumes  # a volume has no market to be marked to
+            # A volume has no market to be marked to.
+            curve.is_historical = name not in self.settings.volumes and not curve.is_quoted
         remember_setting(self.model)
 
     @cached_property

@@ -17,7 +17,7 @@ def usual_size(data: Observations) -> float:
 
 def _orders(terms: pd.DataFrame) -> np.ndarray:
     """k for the terms cosk and sink, and 0 for the others."""
-    return terms.columns.str.extract(r"^(?:cos|sin)(\d+)$")[0].fillna(0).to_numpy(int)
+    return terms.columns.str.extract(r"^(?:cos|sin)(\d+)$")[0].fillna("0").astype(int).to_numpy()
 
 
 def prior_precisions(terms: pd.DataFrame, size: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.one_factor.fitting import fit_one_factor
 from torchfgmc.calibration.stack.fitting import fit_stack
 from torchfgmc.calibration.traded.fitting import with_quotes
-from torchfgmc.calibration.traded.quotes import Traded
+from torchfgmc.calibration.traded.quotes import Traded, checked_quotes
 from torchfgmc.market.factor_model import DEFAULT_FORM
 from torchfgmc.market.links import MODEL_LINKS, Form
 from torchfgmc.processes import OUNTS, OUProcess
@@ -36,8 +36,8 @@ def calibrate(
     family: Family | Sequence[Family | OUProcess] = OUNTS,
     *,
     volumes: Sequence[str] | Mapping[str, Any] | None = None,
-    futures: pd.DataFrame | None = None,
-    options: pd.DataFrame | None = None,
+    futures: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None,
+    options: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None,
     form: Form = DEFAULT_FORM,
     average: Literal["day"] | None = None,
     trend: bool | None = None,
@@ -66,7 +66,8 @@ def calibrate(
             capacity: None, a number, or a Series from a date, past or future, to the capacity from then on.
         futures: Settlements, as ``read_settlements`` gives them. They set the speeds, correlations and volatility of
             the level, and the model stands on the latest. Those after the last price are left out, with a note.
-        options: One day's quotes, as ``read_option_quotes`` gives them. They set today's volatility.
+        options: One day's quotes, as ``read_option_quotes`` gives them. They set today's volatility. For a table,
+            give both by column, as in ``futures={'power': settlements}``.
         form: 'log' models the log price. 'additive' models the price, which may then be 0 or negative. With
             'auto' or a list, the default is 'additive' for hourly prices and for any that are not positive.
             'stack' is a slow level times an increasing map of factors, and is the one to forecast power with.
@@ -119,7 +120,7 @@ def calibrate(
     else:
         data = observe(prices, str(form) if is_one_factor or form is not DEFAULT_FORM else None, settings)  # type: ignore[arg-type]
     first = None if holdout is None or holdout is False else first_held_out(data, holdout)
-    traded = Traded.checked(data, futures, options)
+    traded = checked_quotes(data, futures, options)
     with torch.inference_mode(False), torch.enable_grad():
         fit = _fit(data, families, traded)
         if first is None:
@@ -141,7 +142,7 @@ def _check_stack(prices: Any, family: Any, form: Form, holdout: Any) -> None:
         raise ValueError("holdout scores one Series. To score a table on what it has not seen, use walk_forward.")
 
 
-def _fit(data: Observations, families: Any, traded: Traded) -> HistoryFit:
+def _fit(data: Observations, families: Any, traded: dict[str | None, Traded]) -> HistoryFit:
     estimator: Any = fit_one_factor if isinstance(families, type) else fit_day_ahead if data.is_intraday else fit_daily
     if data.table or not data.link.is_affine:
         estimator = fit_stack

@@ -51,7 +51,9 @@ class DailyEstimate(Estimate):
         """One of its own models, with another level. It has regimes, if only one, and so steps once a day."""
         if not isinstance(model, RegimeModel):
             terms: Any = {"levels": [[1.0]] * len(model.factors), "transitions": [[1.0]], "calendar": model.calendar}
-            model = RegimeModel(model.factors, model.forward_curve, model.rate, model.form, **terms)
+            model = RegimeModel(
+                model.factors, model.forward_curve, model.rate, model.form, 0.0, model.valuation_date, **terms
+            )
         return level.put_in(model)
 
     def advice(self, data: Observations) -> str:

@@ -17,7 +17,8 @@ from torchfgmc.calibration.day_ahead.filtering import States, decays_of, scores_
 from torchfgmc.calibration.day_ahead.parts import WARM_UP, DayAheadParts
 from torchfgmc.calibration.history.estimate import Estimate, Filtered, convexity
 from torchfgmc.calibration.history.observations import YEAR, Observations, stamp
-from torchfgmc.market import DayAheadModel, ForwardCurve
+from torchfgmc.calibration.level_factors import LevelFactors
+from torchfgmc.market import DayAheadModel, ForwardCurve, SpotModel
 
 _DIGITS = 4  # of a table's largest entry; they keep the model file short
 _PATHS_AT_ONCE = 50
@@ -41,6 +42,18 @@ class DayAheadEstimate(Estimate):
     @property
     def _processes(self) -> list[Any]:
         return [*([self.parts.level.process] if self.parts.level else []), *self.parts.processes]
+
+    @property
+    def has_level(self) -> bool:
+        return self.parts.level is not None
+
+    def usual_model(self, data: Observations) -> DayAheadModel:
+        """On the last date, and a flat curve."""
+        return data.model(DayAheadModel, self._processes, stamp(data.prices.index[-1]), loadings=self._loadings())
+
+    def model_with(self, level: LevelFactors, model: SpotModel) -> SpotModel:
+        """One of its own models, with another level."""
+        return level.put_in(model)
 
     def advice(self, data: Observations) -> str:
         return (
@@ -108,7 +121,7 @@ class DayAheadEstimate(Estimate):
         values = read(self.parts.values(read.days, slow, daily))[0]
 
         today = stamp(last)
-        model = data.model(DayAheadModel, self._processes, today, loadings=self._loadings())
+        model = self.usual_model(data)
         years = torch.from_numpy(((times - last) / YEAR).to_numpy().clip(min=0))
         expected = data.link.unscaled(values + convexity(model, years))
         every: Any = "hour" if self.parts.loadings.shape[-1] == HOURS else "quarter_hour"

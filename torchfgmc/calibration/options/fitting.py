@@ -113,8 +113,8 @@ def fit_quotes(
     notes = limit.complaints(fitted)
     for complaint in notes:
         warnings.warn(complaint, UserWarning, stacklevel=3)
-    if not notes and limit(fitted).any():
-        notes.append("The quotes alone would have made the spot too volatile to believe, so the fit was held back.")
+    if not notes and limit.is_reached(fitted):
+        notes.append("The spot is as volatile as is believable, so the fit was held back from a closer match.")
     return OptionFit(
         fitted,
         estimates["estimate"].to_dict(),

@@ -53,6 +53,9 @@ class SpotLimit:
         """``[*batch, times]``: residuals that are 0 within the limit."""
         return self._weight * (self._convexity(model) - self._limit).relu()
 
+    def is_reached(self, model: MarketModel) -> bool:
+        return bool(self._convexity(model).max() > 0.9 * self._limit)
+
     def complaints(self, model: MarketModel) -> list[str]:
         convexity = self._convexity(model)
         worst = int(convexity.argmax())

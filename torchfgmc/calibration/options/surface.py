@@ -85,12 +85,7 @@ class Surface(NamedTuple):
         curve, underlyings = _curve_and_underlyings(live, today, notes)
         if model is not None and not isinstance(model, SpotModel):
             raise ValueError(f"model= must be a SpotModel, of one commodity, but is a {type(model).__name__}.")
-        keep_shape = None if model is None or not model.forward_curve.is_historical else "contract" in live
-        flat = (
-            SpotModel(OUNTS(1.0, 0.5, 0.01, 0.5), curve)
-            if model is None
-            else model.with_curve(curve, keep_shape=keep_shape)
-        )
+        flat = SpotModel(OUNTS(1.0, 0.5, 0.01, 0.5), curve) if model is None else model.with_curve(curve)
         if rate is not None:
             flat = flat.with_parameters({"rate": as_number("rate", rate, constraints.real)})
         elif model is None and "price" in live:

@@ -59,7 +59,7 @@ def fit_stack(data: Observations, _: Any = None) -> Estimated:
     moves = {name: _moves(values[name], days, fuels.get(name), mapped.get(name)) for name in prices}
     levels = fit_levels(moves, notes) if moves else None
     parts = StackParts(list(columns), mapped, fuels, levels, weather, data.settings, days.dates[-1])
-    return Estimated(StackEstimate(parts), Found(_parameters(parts)), _season(data.name, mapped, scores, days), notes)
+    return Estimated(StackEstimate(parts), Found(parameters_of(parts)), _season(data.name, mapped, scores, days), notes)
 
 
 @contextmanager
@@ -148,7 +148,7 @@ def _moves(values: np.ndarray, days: Days, fuel: Fuel | None, series: Mapped | N
     return Moves(level.volatility(recency(days)), monthly, noise, of_prior)
 
 
-def _parameters(parts: StackParts) -> pd.DataFrame:
+def parameters_of(parts: StackParts) -> pd.DataFrame:
     """A prior has no standard error."""
     errors = iter(parts.weather.speed_errors if parts.weather else [])
     rows = {}

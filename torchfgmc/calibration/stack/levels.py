@@ -66,13 +66,27 @@ class Moves(NamedTuple):
     added_noise: float = 0.0  # the variance that priors add to that
 
 
+class Front(NamedTuple):
+    """A faster Gaussian part of every level, which only futures and options can tell from the rest."""
+
+    speed: float
+    share: float  # of the variance
+
+
 class Levels(NamedTuple):
-    """level_i = the sum over k of loadings[i, k] (a Gaussian factor + a jump factor), with a pair for each price."""
+    """level_i = the sum over k of loadings[i, k] (a Gaussian factor + a jump factor), with a pair for each price.
+
+    With a ``front``, each pair has that as a third factor.
+    """
 
     names: list[str | None]
     volatilities: np.ndarray
     correlation: np.ndarray
     speed: float = SPEED
+    front: Front | None = None
+
+    def with_volatility(self, name: str | None, volatility: float) -> "Levels":
+        return self._replace(volatilities=np.where([one == name for one in self.names], volatility, self.volatilities))
 
     @property
     def loadings(self) -> np.ndarray:
@@ -80,17 +94,19 @@ class Levels(NamedTuple):
         mixing = self.volatilities[:, None] * np.linalg.cholesky(self.correlation)
         return mixing / mixing.diagonal()
 
-    def pairs(self, is_logged: np.ndarray, least_tail_rate: float) -> list[tuple[OUProcess, OUProcess]]:
+    def pairs(self, is_logged: np.ndarray, least_tail_rate: float) -> list[list[OUProcess]]:
         """``is_logged`` says which prices are exponentials of their levels, which limits the jumps."""
         sizes = self.volatilities * np.linalg.cholesky(self.correlation).diagonal()
         # The largest effect on any price's log, or on an additive one in its usual proportion, sets the tail.
         units = np.where(is_logged, 1.0, _USUAL_VOLATILITY / self.volatilities)
         rates = max(_JUMP_TAIL_RATE, least_tail_rate) * np.abs(self.loadings * units[:, None]).max(0)
-        found: list[tuple[OUProcess, OUProcess]] = []
-        for size, rate in zip(sizes, rates, strict=True):
+        found: list[list[OUProcess]] = []
+        for whole, rate in zip(sizes, rates, strict=True):
+            fronts = [] if self.front is None else [GaussianOU(self.front.speed, whole * math.sqrt(self.front.share))]
+            size = whole if self.front is None else whole * math.sqrt(1 - self.front.share)
             sigma = size * math.sqrt(_JUMP_SHARE)
             jumps = OUNTS(self.speed, 0.5, min(1 / (rate * sigma) ** 2, 0.3), sigma)
-            found.append((GaussianOU(self.speed, size * math.sqrt(1 - _JUMP_SHARE)), jumps))
+            found.append([GaussianOU(self.speed, size * math.sqrt(1 - _JUMP_SHARE)), jumps, *fronts])
         return found
 
 

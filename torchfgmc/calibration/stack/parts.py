@@ -1,5 +1,6 @@
 """All that a stack fit estimates, and the factors and loadings that follow from it."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -52,6 +53,12 @@ class StackParts:
         self.settings = settings
         self.year_ahead = year_after(end, settings)
 
+    def with_levels(self, levels: Levels) -> "StackParts":
+        new = copy.copy(self)
+        vars(new).pop("drivers", None)
+        new.levels = levels
+        return new
+
     @cached_property
     def drivers(self) -> list[Driver]:
         found = self._of_levels()
@@ -74,7 +81,7 @@ class StackParts:
         pairs = self.levels.pairs(is_logged, self.settings.min_tail_rate)
         for name, pair, column in zip(names, pairs, self.levels.loadings.T, strict=True):
             loadings = {other: float(weight) for other, weight in zip(names, column, strict=True) if weight}
-            for role, process in zip(("level", "level_jumps"), pair, strict=True):
+            for role, process in zip(("level", "level_jumps", "level_front"), pair, strict=False):
                 found.append(Driver(role_of(name, role), process, loadings, "level"))
         return found
 

@@ -12,9 +12,15 @@ from torchfgmc.calibration.options.mean_activity import daily_activities
 from torchfgmc.market import SpotModel
 from torchfgmc.pricing.fourier.under_regimes import regime_block
 from torchfgmc.processes.correlation import as_matrix, gaussian_positions
-from torchfgmc.processes.formulas import mean_decay
+from torchfgmc.processes.formulas import StepFormulas, mean_decay
 
 _DAYS = 365
+
+
+def sigma_of(process: StepFormulas) -> Tensor:
+    """Of the Gaussian factor that has its speed and its variance."""
+    process = process.in_float64()
+    return (process.step_cumulant(2, process.b.new_tensor(DAY)) / DAY / mean_decay(2 * DAY * process.b)).sqrt()
 
 
 def curve_parts(model: SpotModel, slots: int = 1) -> list[CurveParts]:
@@ -36,8 +42,7 @@ def curve_parts(model: SpotModel, slots: int = 1) -> list[CurveParts]:
         activities = [torch.ones_like(noons) if one is None else one.movedim(0, -1) for one in seasons]
     processes = [factor.steady.in_float64() for factor in model.factors]
     speeds = torch.stack([process.b.expand(batch) for process in processes], -1)
-    of_a_day = torch.stack([one.step_cumulant(2, one.b.new_tensor(DAY)).expand(batch) for one in processes], -1)
-    sigmas = (of_a_day / DAY / mean_decay(2 * DAY * speeds)).sqrt()
+    sigmas = torch.stack([sigma_of(process).expand(batch) for process in processes], -1)
     correlation = np.eye(len(processes))
     if model.correlation is not None:
         gaussians = gaussian_positions(model.factors)

@@ -30,8 +30,8 @@ class Evidence(NamedTuple):
         lines = []
         if self.nearbys is not None:
             names = self.nearbys.index
-            shown = self.nearbys[names.isin([*_SHOWN, names[0], names[-1]])]
-            lines += ["", f"The futures' volatility a year, and their correlation with {names[0]}:"]
+            shown = self.nearbys[names.str.split().str[-1].isin(_SHOWN) | (names == names[-1])]
+            lines += ["", "Each nearby future's volatility a year, and its correlation with the first:"]
             lines.append(shown.to_string(float_format="{:.3f}".format))
         if self.options is not None:
             errors = 100 * self.options.errors
@@ -62,7 +62,7 @@ class Evidence(NamedTuple):
     def plot(self, figure: Any) -> None:
         panels = list(figure.subplots(1, 2 * sum(part is not None for part in self)))
         if (table := self.nearbys) is not None:
-            titles = {"volatility": "Futures' volatility", "correlation": f"Correlation with {table.index[0]}"}
+            titles = {"volatility": "Futures' volatility", "correlation": "Correlation with the first"}
             for fact, title in titles.items():
                 axes = panels.pop(0)
                 axes.plot(table.index, table[fact], "D", ms=4, color="0.2", label="history")

@@ -1,17 +1,20 @@
 """The latest quotes, as the curve that a fitted model stands on."""
 
 import datetime
+import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from torchfgmc.calendars.labels import delivery_period
 from torchfgmc.calibration.curves import bridged_curve
-from torchfgmc.calibration.history.observations import DAY, Observations
+from torchfgmc.calibration.history.observations import DAY, Observations, stamp
 from torchfgmc.calibration.traded.quotes import Traded, last_day, trade_date
-from torchfgmc.market import SpotModel
+from torchfgmc.market import ForwardCurve, QuotedCurve
 
-STALE = 31 * DAY  # older quotes say less of the curve than today's spot does
+_STALE = 31 * DAY  # older quotes say less of the curve than today's spot does
+_LAST_TRADE = 7 * DAY  # a contract may stop trading so long before it delivers
 
 
 class LatestQuotes(NamedTuple):
@@ -25,11 +28,12 @@ class LatestQuotes(NamedTuple):
         settlements, options = traded.known_on(today)
         found = []
         if settlements is not None:
-            found.append(LatestQuotes(settlements.iloc[-1].dropna(), settlements.index[-1]))
+            latest = settlements[settlements.index[-1] - _LAST_TRADE :].ffill()
+            found.append(LatestQuotes(latest.iloc[-1].dropna(), latest.index[-1]))
         if options is not None and ("contract" in options or not found):
             found.append(LatestQuotes(_forwards_of(options), trade_date(options)))
         day = max((one.day for one in found), default=None)
-        if day is None or today - day > STALE:
+        if day is None or today - day > _STALE:
             return None
         prices = pd.concat([one.prices for one in found if one.day == day])
         prices = prices[~prices.index.duplicated(keep="last")]
@@ -37,18 +41,32 @@ class LatestQuotes(NamedTuple):
         prices = prices[(starts > today) & (starts <= today + 366 * data.settings.horizon * DAY)]
         return LatestQuotes(prices, day) if len(prices) else None
 
-    def under(self, model: SpotModel, data: Observations) -> SpotModel:
-        """Until the first quoted period, the price goes halfway from what the model expects to that period's quote."""
+    def curve(self, own: ForwardCurve, data: Observations) -> QuotedCurve:
+        """Until the first quoted period, the price is halfway between the model's ``own`` and that period's quote."""
         today = last_day(data).date()
         first = min(self.prices.index, key=delivery_period)
         tomorrow = today + datetime.timedelta(days=1)
         eve = delivery_period(first)[0] - datetime.timedelta(days=1)
-        prices = {f"{today} to {today}": float(data.prices.iloc[-1])} if not data.is_intraday else {}
+        prices = {} if data.is_intraday else {f"{today} to {today}": own.prices[0].item()}
         if eve >= tomorrow:
             gap = f"{tomorrow} to {eve}"
-            prices[gap] = (model.forward_curve.average(gap).item() + self.prices[first]) / 2
-        date: Any = model.valuation_date
-        return model.mark(date, bridged_curve(pd.concat([pd.Series(prices, dtype=float), self.prices]), date, []))
+            prices[gap] = (own.average(gap).item() + self.prices[first]) / 2
+        return bridged_curve(pd.concat([pd.Series(prices, dtype=float), self.prices]), stamp(data.prices.index[-1]), [])
+
+
+def on_latest_quotes(model: Any, data: Observations, traded: Mapping[str | None, Traded]) -> Any:
+    curves = {}
+    for name, own in traded.items():
+        if quotes := LatestQuotes.of(own, data):
+            curves[name] = quotes.curve(model.curves[list(data.series).index(name)], data)
+            continue
+        warnings.warn(
+            f"No quote for a later delivery is from the {_STALE.days} days to {last_day(data).date()}, so "
+            f"{name or 'the model'} stands on its own expected prices. To value at the market, use model.mark.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return model.mark(model.valuation_date, curves if data.table else curves[None]) if curves else model
 
 
 def _forwards_of(options: pd.DataFrame) -> pd.Series:

@@ -61,7 +61,9 @@ def loosened(level: LevelFactors, today: pd.Timestamp, min_tail_rate: float) -> 
 
     for factor, loading in zip(level.factors[1:], level.loadings[1:], strict=True):
         process: Any = jumps(1.0, _LONG_TAIL, _SHORT_TAIL) if factor is level.factors[-1] else factor.steady
-        activity = Profile("date", [1.0] * len(months), months, getattr(factor, "activity", None))
+        activity = Profile(
+            "date", [1.0] * len(months), months, factor.activity if isinstance(factor, SeasonalOU) else None
+        )
         factors.append(SeasonalOU(process, activity))
         is_seasonal = isinstance(loading, Profile) and loading.by == "month"
         loadings.append(loading if is_seasonal else Profile.by_month([1.0] * 12))
