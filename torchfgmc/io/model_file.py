@@ -77,5 +77,5 @@ def model_of(content: dict[str, Any], path: str | Path) -> MarketModel:
     historical = content.get("curve_is_historical") or (isinstance(notes, dict) and "ks_statistic" in notes)
     for name, curve in zip(model.commodities or [None], model.curves, strict=True):
         if name in historical if isinstance(historical, list) else historical:
-            curve.is_historical = True
+            curve.is_historical = not curve.is_quoted
     return model
