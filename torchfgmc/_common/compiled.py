@@ -6,13 +6,22 @@ from typing import Any
 from numba import njit
 
 
-def compiled(fastmath: bool | set[str] = False) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator like ``njit``, for a loop that releases the GIL."""
+def compiled(fastmath: bool | set[str] = False, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator like ``njit``, for a loop that releases the GIL.
+
+    One that never ``allocates`` counts no references to its arrays, so it compiles sooner and takes rows for nothing.
+    """
+    options = {"nogil": True, "fastmath": fastmath, "no_cfunc_wrapper": True, "_nrt": allocates}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return njit(nogil=True, cache=True, fastmath=fastmath)(function)
+            return njit(cache=True, **options)(function)
         except RuntimeError:  # a read-only install with no writable home: compile in each process
-            return njit(nogil=True, fastmath=fastmath)(function)
+            return njit(**options)(function)
 
     return decorate
+
+
+def inner(fastmath: bool | set[str] = False) -> Callable[[Callable[..., Any]], Any]:
+    """For a loop that allocates nothing, and that only other compiled loops call. Python must never call it."""
+    return njit(fastmath=fastmath, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -1,329 +1,342 @@
 """The fused kernel's Numba loops: generator, table look-up, recursion and price, for a block of paths at a time.
 
-Indices are unsigned in the inner loops, which spares Numba's test for negative ones. The loops over a block's paths are
-kept apart, so that they become vector instructions.
+They allocate nothing and assign no slices, which Numba is slow to compile. Indices are unsigned in the loops over
+paths, which spares its test for negative ones.
 """
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from torchfgmc._common.compiled import compiled
-from torchfgmc.sampling.direct import LANES, four_quantiles
+from torchfgmc._common.compiled import compiled, inner
+from torchfgmc.sampling import passes
+from torchfgmc.sampling.cells import quantiles
+from torchfgmc.sampling.lanes import LANES, Lanes, Memory, Variable, groups, vectorised
+from torchfgmc.sampling.passes import BLOCK
 from torchfgmc.sampling.quantile_table import GUIDE_SIZE
-from torchfgmc.sampling.splitmix import GAMMA, MULTIPLIERS, SHIFTS
-from torchfgmc.sampling.uniforms import BITS
 
-BLOCK = 256  # paths that advance together, so that their look-ups overlap and their rows stay in the cache
+TILE = 24  # columns that are kept by time, and then written out by path
 Arrays = tuple[Any, ...]
 
-_UNIT = 2.0**-BITS
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
-_LN2_HIGH = 6.93147180369123816490e-01
-_LN2_LOW = 1.90821492927058770002e-10
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13))
 _EXACT = {"contract"}  # no reordering, so that a path does not depend on its place in a block
-_UNCOUNTED = {"_nrt": False}  # for what allocates nothing: counting references to its arrays would cost a fifth
-_helper = njit(fastmath=_EXACT, **_UNCOUNTED)
 
 
-@njit(inline="always")
-def _mix(z: np.uint64) -> np.uint64:
-    z = (z ^ z >> uint64(SHIFTS[0])) * uint64(MULTIPLIERS[0])
-    z = (z ^ z >> uint64(SHIFTS[1])) * uint64(MULTIPLIERS[1])
-    return z ^ z >> uint64(SHIFTS[2])
+def rows_of_a_block(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros ``[*shape, BLOCK]`` that start on a line of the cache, so that no load of lanes straddles two."""
+    size = int(np.prod(shape)) * BLOCK
+    room = np.zeros(size + LANES, dtype)
+    first = -room.ctypes.data // 8 % LANES
+    return room[first : first + size].reshape(*shape, BLOCK)
 
 
-@njit(inline="always")
-def exp(x: float) -> float:
-    """To within rounding, in arithmetic alone, since a call to the C library's cannot be vectorised."""
-    clipped = min(max(x, -708.0), 709.0)
-    rounded = clipped * math.log2(math.e) + _ROUNDER
-    k = rounded - _ROUNDER
-    r = clipped - k * _LN2_HIGH - k * _LN2_LOW
-    c = _TAYLOR
-    r2 = r * r
-    r4 = r2 * r2
-    high = c[9] + c[10] * r + r2 * (c[11] + c[12] * r)
-    middle = c[5] + c[6] * r + r2 * (c[7] + c[8] * r) + r4 * high
-    series = 1 + r * (1 + c[2] * r + r2 * (c[3] + c[4] * r) + r4 * middle)
-    power = np.uint64((np.float64(rounded).view(np.uint64) + uint64(1023)) << uint64(52)).view(np.float64)
-    return series * power if x <= 709.0 else x * math.inf
+class Scratch(NamedTuple):
+    """One thread's room for a block. Lanes beyond a block's paths keep earlier values, which are safe to look up."""
+
+    paths: np.ndarray  # their places among the program's
+    regimes: np.ndarray  # at this step
+    places: np.ndarray
+    marks: np.ndarray  # a bit for each path whose draw is to be searched for
+    states: np.ndarray  # of the generators, by factor
+    z: np.ndarray
+
+    @staticmethod
+    def of(n_factors: int) -> "Scratch":
+        words = rows_of_a_block(4 + n_factors, dtype=np.uint64)
+        return Scratch(words[0], words[1], words[2], words[3], words[4:], rows_of_a_block())
 
 
-@njit(inline="always")
-def _seed(states: np.ndarray, source: Arrays, paths: np.ndarray) -> None:
-    keys, first_path, antithetic, _ = source
-    for factor in range(len(keys)):
-        for j in range(len(paths)):
-            number = (first_path + uint64(paths[j])) >> antithetic
-            states[factor, j] = _mix(keys[factor] + (number + uint64(1)) * uint64(GAMMA))
+@inner(_EXACT)
+def _piece(u: float, row: int, knots: np.ndarray, guide: np.ndarray) -> int:
+    piece = uint64(guide[uint64(row), uint64(np.int64(u * GUIDE_SIZE))])
+    piece += uint64(u >= knots[uint64(row), piece + uint64(1)])
+    while u >= knots[uint64(row), piece + uint64(1)]:
+        piece += uint64(1)
+    return piece
 
 
-@_helper
-def _uniforms(u: np.ndarray, states: np.ndarray, source: Arrays, factor: int, step: int, paths: np.ndarray) -> None:
-    _, first_path, antithetic, given = source
-    size = uint64(len(paths))
-    if given.size:
-        for j in range(size):
-            u[j] = given[factor, step, paths[j]]
-    else:
-        counter = uint64(step + 1) * uint64(GAMMA)
-        for j in range(size):
-            z = _mix(states[factor, j] + counter)
-            # The top 52 bits are a mantissa as they stand, which is quicker than a conversion.
-            top = np.uint64(z >> uint64(12) | uint64(0x3FF0000000000000)).view(np.float64) - 1.0
-            u[j] = max(top + (_UNIT if z & uint64(2**11) else 0.0), _UNIT)
-        for j in range(size * antithetic):
-            u[j] = 1 - u[j] if (first_path + uint64(paths[j])) & uint64(1) else u[j]
+@inner(_EXACT)
+def _innovations(scratch: Scratch, u: np.ndarray, factor: int, first_row: int, table: Arrays, size: int) -> None:
+    """Into ``scratch.z``: from the factor's cells if it has any, and by a search where they fail."""
+    _, regimes, places, marks, _, z = scratch
+    knots, cubics, guide, cells, first_rows = table
+    has_cells = cells[factor, 0] != 0
+    if has_cells:
+        quantiles(z, marks, places, u, regimes, first_row - first_rows[factor], cells[factor], size)
+    for word in range((size + 63) >> 6):
+        left = marks[word] if has_cells else ~uint64(0)
+        marks[word] = 0
+        while left:
+            j = uint64(64 * word) + uint64(trailing_zeros(left))
+            if j >= uint64(size):
+                break
+            left &= left - uint64(1)
+            row = uint64(first_row) + regimes[j]
+            piece = _piece(u[j], row, knots, guide)
+            t = u[j] - knots[row, piece]
+            c = cubics[row, piece]
+            z[j] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
 
 
-@njit(inline="always")
-def _look_up(p: float, row: np.uint64, table: Arrays) -> tuple[np.uint64, float, float]:
-    """The piece, flat over the rows, and the quantile as its start and the rise from there."""
-    knots, cubics, guide, width, _ = table
-    one = uint64(1)
-    piece = row * width + uint64(guide[row * uint64(GUIDE_SIZE) + uint64(np.int64(p * GUIDE_SIZE))])
-    piece += uint64(p >= knots[piece + one])
-    while p >= knots[piece + one]:
-        piece += one
-    t, at = p - knots[piece], piece * uint64(4)
-    return piece, cubics[at], t * (cubics[at + one] + t * (cubics[at + uint64(2)] + t * cubics[at + uint64(3)]))
-
-
-@_helper
-def _innovations(z: np.ndarray, u: np.ndarray, row: np.uint64, size: np.uint64, table: Arrays) -> None:
-    """``u`` must hold valid draws up to the end of the last group of lanes."""
-    slices = table[4][row * uint64(4 * GUIDE_SIZE) :]
-    for first in range(uint64(0), size, uint64(LANES)):
-        if not len(slices) or four_quantiles(z, u, slices, first):
-            for j in range(first, first + uint64(LANES)):
-                if not len(slices) or z[j] != z[j]:
-                    _, start, rise = _look_up(u[j], row, table)
-                    z[j] = start + rise
-
-
-@_helper
-def _shocks(shock: np.ndarray, x: np.ndarray, weights: np.ndarray, size: np.uint64, is_exponential: bool) -> None:
-    first = weights[0]
-    if is_exponential and len(weights) == 1:
-        for j in range(size):
-            shock[j] = exp(first * x[0, j])
-        return
-    for j in range(size):
-        shock[j] = first * x[0, j]
-    for factor in range(1, len(weights)):
-        weight = weights[factor]
-        for j in range(size):
-            shock[j] += weight * x[factor, j]
-    if is_exponential:
-        for j in range(size):
-            shock[j] = exp(shock[j])
-
-
-@compiled(fastmath=_EXACT)
+@compiled(_EXACT, allocates=False)
 def forward(
-    out: np.ndarray, first_block: int, end_block: int, source: Arrays, table: Arrays, steps: Arrays, readout: Arrays
-) -> None:
-    rows, decay, shift, offsets, starts = steps
-    bounds, weights, level, is_exponential, sums = readout
-    n_paths = out.shape[1]
-    n_factors = rows.shape[1]
-    stride = uint64(out.shape[2])
-    x = np.empty((n_factors, BLOCK))
-    totals = np.empty((len(sums), BLOCK))
-    u, z = np.zeros(BLOCK), np.empty(BLOCK)
-    states = np.empty((n_factors, BLOCK), np.uint64)
-    blocks_a_model = (n_paths + BLOCK - 1) // BLOCK
-    for block in range(first_block, end_block):
-        model = block // blocks_a_model
-        first = block % blocks_a_model * BLOCK
-        paths = np.arange(first, min(first + BLOCK, n_paths))
-        size = uint64(len(paths))
-        target = out[model, first:].reshape(-1)
-        _seed(states, source, paths)
-        totals[:] = 0.0
-        for factor in range(n_factors):
-            for j in range(size):
-                x[factor, j] = starts[factor, model, min(paths[j], starts.shape[2] - 1)]
-        for done in range(len(rows) + 1):
-            for factor in range(n_factors if done else 0):
-                _uniforms(u, states, source, factor, done - 1, paths)
-                row = uint64(rows[done - 1, factor, model])
-                kept, moved = decay[row], shift[row]
-                if offsets.size:  # each path has a row of its own
-                    for j in range(size):
-                        own = row + uint64(offsets[done - 1, uint64(first) + j])
-                        _, start, rise = _look_up(u[j], own, table)
-                        z[j] = start + rise + (shift[own] - moved)
-                else:
-                    _innovations(z, u, row, size, table)
-                for j in range(size):
-                    x[factor, j] = kept * x[factor, j] + (z[j] + moved)
-            for column in range(bounds[done], bounds[done + 1]):
-                _shocks(z, x, weights[model, column], size, is_exponential)
-                scale, added = (level[model, column], 0.0) if is_exponential else (1.0, level[model, column])
-                for i in range(len(sums)):
-                    slope = sums[i, column] * scale
-                    offset = sums[i, column] * added
-                    for j in range(size):
-                        totals[i, j] += slope * z[j] + offset
-                if not len(sums):
-                    for j in range(size):
-                        target[j * stride + uint64(column)] = scale * z[j] + added
-        for i in range(len(sums)):
-            for j in range(size):
-                target[j * stride + uint64(i)] = totals[i, j]
-
-
-@compiled(fastmath={"contract", "reassoc", "arcp"})
-def backward(
-    found: Arrays,
-    gradient: np.ndarray,
-    model: int,
-    chosen: np.ndarray,
+    out: np.ndarray,
+    first_block: int,
+    end_block: int,
+    x: np.ndarray,
+    u: np.ndarray,
+    tile: np.ndarray,
+    scratch: Scratch,
     source: Arrays,
     table: Arrays,
     steps: Arrays,
     readout: Arrays,
 ) -> None:
-    """Adds to ``found`` for the ``chosen`` paths of one model. A block is drawn again, and swept while in the cache."""
-    moments, of_decay, of_weights, of_level, of_starts = found
-    rows, decay, shift, offsets, starts = steps
+    """``x`` has a row for each factor, and ``tile`` has ``TILE`` rows, or one for each sum."""
+    rows = steps[0]
     bounds, weights, level, is_exponential, sums = readout
-    n_steps = rows.shape[0]
-    n_factors = rows.shape[1]
-    cubics = table[1]
-    four = uint64(4)
-    x = np.empty((n_steps + 1, n_factors, BLOCK))
-    shares = np.empty((n_steps, n_factors, BLOCK))
-    pieces = np.empty((n_steps, n_factors, BLOCK), np.uint32)
-    u = np.empty(BLOCK)
-    z = np.empty(BLOCK)
-    pull = np.empty(BLOCK)
-    adjoint = np.empty((n_factors, BLOCK))
-    states = np.empty((n_factors, BLOCK), np.uint64)
-    given = np.empty((gradient.shape[1], BLOCK))
+    _, n_paths, width = out.shape
+    blocks_a_model = (n_paths + BLOCK - 1) // BLOCK
+    for block in range(first_block, end_block):
+        model = block // blocks_a_model
+        first = block % blocks_a_model * BLOCK
+        size = BLOCK if first + BLOCK < n_paths else n_paths - first
+        for j in range(uint64(size)):
+            scratch.paths[j] = uint64(first) + j
+        _start(x, model, size, scratch, source, steps)
+        for i in range(len(sums)):
+            passes.fill(tile[i], 0.0, size)
+        for done in range(len(rows) + 1):
+            if done:
+                _step(x, x, u, done - 1, model, size, scratch, source, table, steps)
+            for column in range(bounds[done], bounds[done + 1]):
+                price = scratch.z if len(sums) else tile[column % TILE]
+                passes.weigh(
+                    price, 0.0 if is_exponential else level[model, column], weights[model, column], x, len(x), size
+                )
+                if is_exponential:
+                    passes.exponentiate(price, level[model, column], size)
+                for i in range(len(sums)):
+                    passes.add(tile[i], sums[i, column], price, size)
+                if not len(sums) and column % TILE == TILE - 1:
+                    write(out[model], first, column + 1 - TILE, tile, column % TILE + 1, size)
+        left = len(sums) if len(sums) else width % TILE
+        write(out[model], first, width - left, tile, left, size)
+
+
+@inner()
+def write(out: np.ndarray, first_path: int, first_column: int, tile: np.ndarray, n_columns: int, size: int) -> None:
+    """``tile[:n_columns, :size]``, transposed, into ``out`` from that corner."""
+    whole_columns = n_columns & -LANES
+    whole_size = size & -LANES
+    passes.turn(out, first_path * out.shape[1] + first_column, out.shape[1], tile, whole_columns, whole_size)
+    for column in range(uint64(n_columns)):
+        for j in range(uint64(whole_size if column < whole_columns else 0), uint64(size)):
+            out[uint64(first_path) + j, uint64(first_column) + column] = tile[column, j]
+
+
+@inner()
+def _start(x: np.ndarray, model: int, size: int, scratch: Scratch, source: Arrays, steps: Arrays) -> None:
+    keys, first_path, antithetic, _ = source
+    starts = steps[4]
+    for factor in range(len(keys)):
+        passes.seed(scratch.states[factor], keys[factor], scratch.paths, first_path, antithetic, size)
+        passes.fill(x[factor], starts[factor, model, 0], size)
+        for j in range(uint64(size if starts.shape[2] > 1 else 0)):
+            x[factor, j] = starts[factor, model, scratch.paths[j]]
+
+
+@inner(_EXACT)
+def _step(
+    after: np.ndarray,
+    before: np.ndarray,
+    uniforms: np.ndarray,
+    step: int,
+    model: int,
+    size: int,
+    scratch: Scratch,
+    source: Arrays,
+    table: Arrays,
+    steps: Arrays,
+) -> None:
+    """Moves each factor on by a step, and leaves its ``uniforms`` behind."""
+    paths, regimes, _, _, states, z = scratch
+    _, first_path, antithetic, given = source
+    rows, decay, shift, offsets, _ = steps
+    for j in range(uint64(size if len(offsets) else 0)):
+        regimes[j] = offsets[step, paths[j]]
+    for factor in range(len(after)):
+        u = uniforms[factor]
+        if len(given):
+            for j in range(uint64(size)):
+                u[j] = given[factor, step, paths[j]]
+        else:
+            passes.count(u, states[factor], step, size)
+            passes.mirror(u, paths, first_path, size if antithetic else 0)
+        row = rows[step, factor, model]
+        _innovations(scratch, u, factor, row, table, size)
+        for j in range(uint64(size if len(offsets) else 0)):
+            z[j] += shift[uint64(row) + regimes[j]]
+        passes.recur(after[factor], before[factor], decay[row], z, 0.0 if len(offsets) else shift[row], size)
+
+
+@compiled({"contract", "reassoc"}, allocates=False)
+def backward(
+    found: Arrays,
+    gradient: np.ndarray,
+    model: int,
+    chosen: np.ndarray,
+    room: Arrays,
+    scratch: Scratch,
+    source: Arrays,
+    table: Arrays,
+    steps: Arrays,
+    readout: Arrays,
+) -> None:
+    """Adds to ``found`` for the ``chosen`` paths of one model. A block is drawn again, and swept while in the cache.
+
+    ``room`` has rows for the states and the uniforms of every step, the adjoints, the gradient's columns, and one more.
+    """
+    moments, of_decay, of_weights, of_level, of_starts = found
+    x, uniforms, adjoint, given, pull = room
+    rows, decay, _, offsets, starts = steps
+    bounds, weights, level, is_exponential, sums = readout
+    paths, regimes, _, _, _, z = scratch
+    n_steps, n_factors, _ = rows.shape
     for first in range(0, len(chosen), BLOCK):
-        paths = chosen[first : first + BLOCK]
-        size = uint64(len(paths))
-        _seed(states, source, paths)
-        for j in range(size):
+        size = BLOCK if first + BLOCK < len(chosen) else len(chosen) - first
+        for j in range(uint64(size)):
+            paths[j] = chosen[uint64(first) + j]
             for i in range(len(given)):
                 given[i, j] = gradient[paths[j], i]
-            for factor in range(n_factors):
-                x[0, factor, j] = starts[factor, model, min(paths[j], starts.shape[2] - 1)]
-                adjoint[factor, j] = 0.0
+        _start(x[0], model, size, scratch, source, steps)
         for step in range(n_steps):
-            for factor in range(n_factors):
-                _uniforms(u, states, source, factor, step, paths)
-                row = uint64(rows[step, factor, model])
-                kept = decay[rows[step, factor, model]]
-                before = x[step, factor]
-                after = x[step + 1, factor]
-                share = shares[step, factor]
-                own_pieces = pieces[step, factor]
-                for j in range(size):
-                    own = row + uint64(offsets[step, paths[j]]) if offsets.size else row
-                    piece, start, rise = _look_up(u[j], own, table)
-                    after[j] = kept * before[j] + (start + rise + shift[own])
-                    own_pieces[j] = piece
-                    share[j] = rise
-                    z[j] = cubics[piece * four + four] - start
-                for j in range(size):
-                    share[j] = min(max(share[j] / max(z[j], 1e-300), 0.0), 1.0)
+            _step(x[step + 1], x[step], uniforms[step], step, model, size, scratch, source, table, steps)
+        for factor in range(n_factors):
+            passes.fill(adjoint[factor], 0.0, size)
         for done in range(n_steps, -1, -1):
             for column in range(bounds[done], bounds[done + 1]):
-                for j in range(size):
-                    pull[j] = 0.0 if len(sums) else given[column, j]
+                passes.fill(pull, 0.0, size)
                 for i in range(len(sums)):
-                    weight = sums[i, column]
-                    for j in range(size):
-                        pull[j] += weight * given[i, j]
+                    passes.add(pull, sums[i, column], given[i], size)
+                if not len(sums):
+                    passes.add(pull, 1.0, given[column], size)
                 if is_exponential:
-                    _shocks(z, x[done], weights[model, column], size, True)
-                    for j in range(size):
-                        pull[j] *= z[j]
-                of_level[model, column] += _total(pull, size)
+                    passes.weigh(z, 0.0, weights[model, column], x[done], n_factors, size)
+                    passes.exponentiate(z, 1.0, size)
+                    passes.multiply(pull, z, size)
+                passes.fill(z, 1.0, size)
+                of_level[model, column] += _dot(pull, z, size)
                 scale = level[model, column] if is_exponential else 1.0
                 for factor in range(n_factors):
                     of_weights[model, column, factor] += scale * _dot(pull, x[done, factor], size)
-                    weight = scale * weights[model, column, factor]
-                    for j in range(size):
-                        adjoint[factor, j] += weight * pull[j]
+                    passes.add(adjoint[factor], scale * weights[model, column, factor], pull, size)
+            for j in range(uint64(size if done and len(offsets) else 0)):
+                regimes[j] = offsets[done - 1, paths[j]]
             for factor in range(n_factors if done else 0):
                 row = rows[done - 1, factor, model]
-                own = adjoint[factor]
-                share = shares[done - 1, factor]
-                of_decay[row] += _dot(own, x[done - 1, factor], size)
-                own_pieces, kept = pieces[done - 1, factor], decay[row]
-                for j in range(size):
-                    at = uint64(own_pieces[j]) * uint64(3)
-                    value = own[j] * share[j]
-                    moments[at] += own[j]
-                    moments[at + uint64(1)] += value
-                    moments[at + uint64(2)] += value * share[j]
-                for j in range(size):
-                    own[j] *= kept
-        for j in range(size):
-            for factor in range(n_factors):
-                of_starts[factor, model, min(paths[j], of_starts.shape[2] - 1)] += adjoint[factor, j]
+                of_decay[row] += _dot(adjoint[factor], x[done - 1, factor], size)
+                _add_moments(moments, adjoint[factor], uniforms[done - 1, factor], row, scratch, table, size)
+                passes.fill(z, decay[row], size)
+                passes.multiply(adjoint[factor], z, size)
+        for factor in range(n_factors):
+            for j in range(uint64(size)):
+                of_starts[factor, model, paths[j] if starts.shape[2] > 1 else uint64(0)] += adjoint[factor, j]
 
 
-@njit(fastmath=True, **_UNCOUNTED)
-def _total(values: np.ndarray, size: np.uint64) -> float:
+@inner(_EXACT)
+def _add_moments(
+    moments: np.ndarray, adjoint: np.ndarray, u: np.ndarray, first_row: int, scratch: Scratch, table: Arrays, size: int
+) -> None:
+    knots, cubics, guide, _, _ = table
+    for j in range(uint64(size)):
+        row = uint64(first_row) + scratch.regimes[j]
+        piece = _piece(u[j], row, knots, guide)
+        scratch.places[j] = (row * uint64(knots.shape[1]) + piece) * uint64(4)
+        scratch.z[j] = u[j] - knots[row, piece]
+    _add_powers(moments, scratch.places, scratch.z, adjoint, cubics, size)
+
+
+@vectorised
+def _add_powers(moments: Memory, places: Memory, t: Memory, adjoint: Memory, cubics: Memory, size: Lanes) -> None:
+    """Adds the adjoint times the powers 0, 1 and 2 of the quantile's rise, which is ``t`` into its piece."""
+    for j in groups(size):
+        _, linear, square, cube = cubics.fours(places, j)
+        t[j] = t[j] * (linear + t[j] * (square + t[j] * cube))
+    for j in groups(size, 1):
+        once = adjoint.entry(j) * t.entry(j)
+        moments.add_four(places.entry(j), [adjoint.entry(j), once, once * t.entry(j)])
+
+
+@inner(fastmath=True)
+def _dot(one: np.ndarray, other: np.ndarray, size: int) -> float:
     total = 0.0
-    for j in range(size):
-        total += values[j]
-    return total
-
-
-@njit(fastmath=True, **_UNCOUNTED)
-def _dot(one: np.ndarray, other: np.ndarray, size: np.uint64) -> float:
-    total = 0.0
-    for j in range(size):
+    for j in range(uint64(size)):
         total += one[j] * other[j]
     return total
 
 
-@compiled()
-def walk(out: np.ndarray, first_block: int, end_block: int, source: Arrays, thresholds: np.ndarray) -> None:
-    """A Markov chain's states, ``[steps, paths]``."""
-    u = np.empty(BLOCK)
-    states = np.empty((1, BLOCK), np.uint64)
-    now = np.empty(BLOCK, np.int64)
-    for first in range(first_block * BLOCK, end_block * BLOCK, BLOCK):
-        paths = np.arange(first, min(first + BLOCK, out.shape[1]))
-        _seed(states, source, paths)
-        now[:] = len(thresholds) - 1
-        for step in range(out.shape[0]):
-            _uniforms(u, states, source, 0, step, paths)
-            for j in range(len(paths)):
-                following = 0
-                for k in range(thresholds.shape[1]):
-                    following += u[j] >= thresholds[now[j], k]
-                now[j] = out[step, first + j] = following
-
-
-@compiled(fastmath={"contract", "reassoc"})
-def exponential_sums(
-    out: np.ndarray, first: int, end: int, scales: np.ndarray, exposures: np.ndarray, states: np.ndarray
+@compiled(allocates=False)
+def walk(
+    out: np.ndarray, first_block: int, end_block: int, scratch: Scratch, source: Arrays, thresholds: np.ndarray
 ) -> None:
-    """out[t, p] is the sum over d of scales[t, d] exp(exposures[t, :, d] . states[t, :, p]), for t from ``first``."""
-    z = np.empty(BLOCK)
-    x = np.empty((states.shape[1], BLOCK))
-    for time in range(first, end):
-        weights = np.ascontiguousarray(exposures[time].T)
-        for start in range(0, out.shape[1], BLOCK):
-            total = out[time, start : start + BLOCK]
-            size = uint64(len(total))
-            x[:, : len(total)] = states[time, :, start : start + BLOCK]
-            total[:] = 0.0
-            for delivery in range(scales.shape[1]):
-                scale = scales[time, delivery]
-                if scale:
-                    _shocks(z, x, weights[delivery], size, True)
-                    for j in range(size):
-                        total[j] += scale * z[j]
+    """A Markov chain's states, ``[steps, paths]``."""
+    paths, now, _, _, states, u = scratch
+    keys, first_path, antithetic, given = source
+    for first in range(first_block * BLOCK, end_block * BLOCK, BLOCK):
+        size = BLOCK if first + BLOCK < out.shape[1] else out.shape[1] - first
+        for j in range(uint64(size)):
+            paths[j] = uint64(first) + j
+            now[j] = len(thresholds) - 1
+        passes.seed(states, keys[0], paths, first_path, antithetic, size)
+        for step in range(len(out)):
+            if len(given):
+                for j in range(uint64(size)):
+                    u[j] = given[0, step, paths[j]]
+            else:
+                passes.count(u, states, step, size)
+                passes.mirror(u, paths, first_path, size if antithetic else 0)
+            _switch(now, u, thresholds, len(thresholds), thresholds.shape[1], size)
+            for j in range(uint64(size)):
+                out[step, uint64(first) + j] = now[j]
+
+
+@vectorised
+def _switch(now: Memory, u: Memory, thresholds: Memory, n_rows: Lanes, n_edges: Lanes, size: Lanes) -> None:
+    """The next state is the number of thresholds, in the row of this one, that u has reached."""
+    for j in groups(size):
+        reached = Variable(now[j] * 0)
+        for row in groups(n_rows, 1):
+            for edge in groups(n_edges, 1):
+                stays = (u[j] < thresholds.entry(row * n_edges + edge)) | (now[j] ^ row > 0)
+                reached.set(reached.get().only_if(stays, reached.get() + 1))
+        now[j] = reached.get()
+
+
+@compiled(_EXACT, allocates=False)
+def exponential_sums(
+    out: np.ndarray,
+    time: int,
+    x: np.ndarray,
+    room: np.ndarray,
+    scales: np.ndarray,
+    exposures: np.ndarray,
+    states: np.ndarray,
+) -> None:
+    """out[t, p] is the sum over d of scales[t, d] exp(exposures[t, d] . states[t, :, p]), at one ``time`` t."""
+    z = room[0]
+    total = room[1]
+    for first in range(0, out.shape[1], BLOCK):
+        size = BLOCK if first + BLOCK < out.shape[1] else out.shape[1] - first
+        for factor in range(len(x)):
+            for j in range(uint64(size)):
+                x[factor, j] = states[time, factor, uint64(first) + j]
+        passes.fill(total, 0.0, size)
+        for delivery in range(scales.shape[1]):
+            if scales[time, delivery]:
+                passes.weigh(z, 0.0, exposures[time, delivery], x, len(x), size)
+                passes.exponentiate(z, 1.0, size)
+                passes.add(total, scales[time, delivery], z, size)
+        for j in range(uint64(size)):
+            out[time, uint64(first) + j] = total[j]

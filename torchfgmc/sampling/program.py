@@ -22,14 +22,15 @@ class Steps:
     """
 
     def __init__(self, recursions: Sequence[Recursion], factors: Sequence[int]) -> None:
-        self.factors, self._recursions = list(factors), recursions
+        self.factors = list(factors)
+        self.tables = [one.table for one in recursions]
         firsts = [0, *torch.tensor([len(one.decay) for one in recursions], device=CPU).cumsum(0).tolist()]
         self.rows = torch.stack([one.rows + first for one, first in zip(recursions, firsts, strict=False)], 1)
         self.decay, self.shift = (torch.cat([getattr(one, name) for one in recursions]) for name in ("decay", "shift"))
 
     @cached_property
     def table(self) -> QuantileTable:
-        return QuantileTable.concatenate([one.table for one in self._recursions])
+        return QuantileTable.concatenate(self.tables)
 
 
 class Readout(NamedTuple):
