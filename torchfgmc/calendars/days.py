@@ -1,4 +1,4 @@
-"""Which times stand for whole days, and the hours of those days."""
+"""Which times stand for whole days or hours, and the parts of those periods."""
 
 import datetime
 from typing import Any, NamedTuple
@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
 from torchfgmc.calendars.grids import SAME_TIME
-from torchfgmc.calendars.timeline import DAY, Timeline
+from torchfgmc.calendars.timeline import DAY, HOUR, QUARTER_HOUR, Timeline
 
 _LONGEST_DATE = len("2027-01-31")
 
 
 class DayParts(NamedTuple):
-    """``[days, parts]``, in years. A shorter day is filled up with its last part, at a weight of 0."""
+    """``[periods, parts]``, in years. A shorter period is filled up with its last part, at a weight of 0."""
 
     starts: Tensor
     lengths: Tensor
@@ -81,6 +81,20 @@ def _days_of_a_schedule(schedule: Any, years: Tensor, timeline: Timeline) -> Ten
     return timeline.from_wall_clock(np.datetime64(timeline.origin.date()) + numbers.numpy())
 
 
+def span_named(times: Any, timeline: Timeline) -> float:
+    """The years that each of the ``times`` stands for, if that is an hour or less; else 0.
+
+    It is the step of a schedule by the hour or quarter-hour, and the least gap of dates that come as close.
+    """
+    if (every := getattr(times, "every", None)) is not None:
+        return {"hour": HOUR, "quarter_hour": QUARTER_HOUR}.get(every, 0.0)
+    if isinstance(times, Tensor) or not has_dates(times):
+        return 0.0
+    gaps = timeline.with_past(times).diff()
+    minutes = round(60 * gaps.min().item() / HOUR) if len(gaps) else 0
+    return minutes / 60 * HOUR if minutes <= 60 else 0.0
+
+
 def parts_of_days(times: Tensor, length: float, timeline: Timeline) -> DayParts:
     """The hours, or other parts of that ``length``, of each time's local day. Those that are over have no weight."""
     if timeline.origin is None:
@@ -90,8 +104,13 @@ def parts_of_days(times: Tensor, length: float, timeline: Timeline) -> DayParts:
         days = timeline.wall_clock(times).astype("datetime64[D]")
         first = timeline.from_wall_clock(days)
         end = timeline.from_wall_clock(days + 1)
-    counts = ((end - first) / length).round()[:, None]
-    numbers = torch.arange(int(counts.max()), dtype=times.dtype, device=times.device)
+    return parts_between(first, end, length)
+
+
+def parts_between(first: Tensor, end: Tensor, length: float) -> DayParts:
+    """The same for any periods."""
+    counts = ((end - first) / length).round().clamp(min=1)[:, None]
+    numbers = torch.arange(int(counts.max()), dtype=first.dtype, device=first.device)
     starts = first[:, None] + length * torch.minimum(numbers, counts - 1)
-    counted = ((numbers < counts) & (starts + length > SAME_TIME)).to(times)
+    counted = ((numbers < counts) & (starts + length > SAME_TIME)).to(first)
     return DayParts(starts.clamp(min=0), torch.full_like(starts, length), counted / counted.sum(1, keepdim=True))

@@ -39,17 +39,22 @@ def as_series(name: str, prices: Any) -> Any:
     return pd.Series(as_real(name, values).detach().cpu().numpy(), index, float).dropna().sort_index()
 
 
-def prices_at(series: Any, years: Tensor, timeline: Timeline, length: float = 0.0) -> np.ndarray:
+def prices_at(series: Any, years: Tensor, timeline: Timeline, length: float | np.ndarray = 0.0) -> np.ndarray:
     """``[times]``, NaN where there is none. Finer prices are averaged over ``length`` years, if all are there."""
     if series.empty:
         return np.full(len(years), np.nan)
     stamps = timeline.years(series.index, signed=True).numpy()
     wanted = years.numpy()
-    step = np.diff(stamps).min(initial=DAY)
-    count = max(round(length / step), 1)
-    needed = wanted[:, None] + step * np.arange(count)
+    # A market may go from hours to quarter-hours, so each price has its own step.
+    gaps = np.diff(stamps, prepend=-np.inf, append=np.inf)
+    steps = np.minimum(gaps[:-1], gaps[1:]).clip(max=DAY)
+    step = steps[np.searchsorted(stamps, wanted - _SAME_TIME).clip(max=len(stamps) - 1), None]
+    counts = np.round(np.reshape(length, (-1, 1)) / step).clip(min=1)
+    numbers = np.arange(counts.max(initial=1))
+    needed = wanted[:, None] + step * numbers
     rows = np.searchsorted(stamps, needed - _SAME_TIME).clip(max=len(stamps) - 1)
-    return np.where(np.abs(stamps[rows] - needed) < _SAME_TIME, series.to_numpy()[rows], np.nan).mean(1)
+    found = np.where(np.abs(stamps[rows] - needed) < _SAME_TIME, series.to_numpy()[rows], np.nan)
+    return found.mean(1, where=numbers < counts)
 
 
 def prices_of_days(series: Any, days: Tensor, timeline: Timeline) -> np.ndarray:

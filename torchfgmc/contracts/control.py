@@ -30,6 +30,7 @@ class ControlProblem:
         triggers: The name and direction of each kind of decision that has a boundary in the spot.
         round_trips: The first decision of each period, if the level is back at its start after every period.
         sees_round_trip: Whether the holder knows all of such a period's prices at its start.
+        hours: ``[times]``, the length of each period, if the terms are rates such as MW.
         name: Of the kind of contract, for warnings.
         schedule: The times as the contract has them, which says whether they stand for days.
     """
@@ -44,6 +45,7 @@ class ControlProblem:
     triggers: dict[str, int] = field(default_factory=dict)
     round_trips: np.ndarray | None = None
     sees_round_trip: bool = False
+    hours: np.ndarray | None = None
     name: str = "contract"
     schedule: Times | None = None
 

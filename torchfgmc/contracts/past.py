@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchfgmc.calendars.dates import TimeRule, has_dates
-from torchfgmc.calendars.days import days_named
+from torchfgmc.calendars.days import days_named, span_named
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.calendars.payments import PaymentLag
 from torchfgmc.calendars.series import prices_at, prices_of_days
-from torchfgmc.calendars.timeline import HOUR, Timeline
+from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts.base import PathContract, Step, unit_step
 from torchfgmc.contracts.index import Declarations, LinearIndex
 from torchfgmc.market.underlyings import Spot
@@ -82,8 +82,7 @@ def progress_by_date(series: Any, times: Any, timeline: Timeline) -> Progress:
     if days is not None:
         prices = prices_of_days(series, days, timeline)
     else:
-        is_hourly = len(years) > 1 and abs(years.diff().min() - HOUR) < SAME_TIME
-        prices = prices_at(series, years, timeline, HOUR if is_hourly else 0.0)
+        prices = prices_at(series, years, timeline, span_named(times, timeline))
     is_given = torch.from_numpy(~np.isnan(prices))
     for missing in years[(years < 0) & ~is_given][:1].tolist():
         raise ValueError(

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from torchfgmc.calendars.grids import positions_in
 from torchfgmc.learn.base import keep
-from torchfgmc.market.days import DayObservation
+from torchfgmc.market.days import MeanObservation
 
 
 class DayMeans(nn.Module):
@@ -13,7 +13,7 @@ class DayMeans(nn.Module):
     columns: Tensor
     weights: Tensor
 
-    def __init__(self, days: DayObservation, grid: Tensor) -> None:
+    def __init__(self, days: MeanObservation, grid: Tensor) -> None:
         super().__init__()
         keep(self, columns=positions_in(grid, days.maturities), weights=days.weights)
 

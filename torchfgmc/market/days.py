@@ -1,14 +1,14 @@
-"""A day's base price, under a model whose prices vary within the day."""
+"""The mean price of a day or an hour, under a model whose prices vary within it."""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfgmc.calendars.days import DayParts, days_named, parts_of_days
-from torchfgmc.calendars.grids import merge_grids, positions_in
+from torchfgmc.calendars.days import DayParts, days_named, parts_between, parts_of_days, span_named
+from torchfgmc.calendars.grids import SAME_TIME, merge_grids, positions_in
 from torchfgmc.calendars.timeline import DAY, HOUR, QUARTER_HOUR, Timeline
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.forwards import Forwards
@@ -17,27 +17,47 @@ from torchfgmc.market.underlyings import Deliveries, Spot
 _ROUNDING = 1e-12
 
 
-class DayMean(Spot):
-    """The mean spot price of the hours, or other parts of ``length`` years, of the local day that a time is in."""
+class Spans(NamedTuple):
+    """How long some periods are, in years. Each of the ``lengths`` holds from its time in ``since`` until the next."""
 
-    def __init__(self, commodity: str | None, length: float) -> None:
+    since: Tensor
+    lengths: Tensor
+
+    @staticmethod
+    def equal(length: float) -> "Spans":
+        return Spans(*torch.tensor([[0.0], [length]], dtype=torch.float64, device="cpu"))
+
+    def at(self, times: Tensor) -> Tensor:
+        return self.lengths[(torch.searchsorted(self.since, times + SAME_TIME) - 1).clamp(min=0)]
+
+
+class PeriodMean(Spot):
+    """The mean spot price over a time's period, in parts of ``length`` years.
+
+    The period is the local day that the time is in, or with ``spans`` the one that it starts.
+    """
+
+    def __init__(self, commodity: str | None, length: float, spans: Spans | None = None) -> None:
         super().__init__(commodity)
         self.length = length
+        self.spans = spans
 
     def parts(self, times: Tensor, timeline: Timeline) -> DayParts:
-        return parts_of_days(times, self.length, timeline)
+        if self.spans is None:
+            return parts_of_days(times, self.length, timeline)
+        return parts_between(times, times + self.spans.at(times), self.length)
 
     def deliveries_on(self, times: Tensor, timeline: Timeline) -> list[Deliveries]:
-        """Each day as a future would deliver it."""
+        """Each period as a future would deliver it."""
         days = zip(*self.parts(times, timeline), strict=True)
         return [Deliveries(*(column[day[-1] > 0] for column in day)) for day in days]
 
     def key(self, timeline: Timeline) -> Hashable:
-        return super().key(timeline), self.length
+        return super().key(timeline), self.length, *(tuple(column.tolist()) for column in self.spans or ())
 
 
-class DayObservation:
-    """An ``Observation`` of base prices: as they turn out, or with ``seen_at``, their forwards at those times.
+class MeanObservation:
+    """An ``Observation`` of periods' means: as they turn out, or with ``seen_at``, their forwards at those times.
 
     Attributes:
         maturities, weights, read_at: ``[times, parts]``.
@@ -45,7 +65,7 @@ class DayObservation:
 
     fixed = 0.0
 
-    def __init__(self, dynamics: Dynamics, mean: DayMean, times: Tensor, seen_at: Tensor | None = None) -> None:
+    def __init__(self, dynamics: Dynamics, mean: PeriodMean, times: Tensor, seen_at: Tensor | None = None) -> None:
         self._dynamics = dynamics
         self.times = times
         self.commodity = dynamics.commodity(mean.commodity)
@@ -55,7 +75,7 @@ class DayObservation:
 
     @property
     def is_known_at_once(self) -> bool:
-        """Whether one state sets all of a day's prices."""
+        """Whether one state sets all of a period's prices."""
         return not self.read_at.diff().any()
 
     @cached_property
@@ -91,28 +111,35 @@ class DayObservation:
         return torch.cat(means, -1)
 
 
-def by_the_day(
-    prices: Sequence[Any], written: Any, times: Tensor, dynamics: Dynamics
+def by_the_period(
+    prices: Sequence[Any], written: Any, times: Tensor, dynamics: Dynamics, spans: Spans | None = None
 ) -> tuple[tuple[Any, ...], Tensor]:
-    """If the times are days, each spot that varies within them becomes its base price, and they become their starts.
+    """Each spot that varies within the periods of the times becomes its mean over them. Days become their starts.
 
     Args:
         written: The times as a user gave them.
         times: The last of those, which are still to come, in years.
+        spans: The periods, if a contract's terms say how long they are.
     """
     shaped = shaped_spots(prices, times, dynamics)
-    days = days_named(written, dynamics.timeline.with_past(written), dynamics.timeline) if shaped else None
-    if days is None:
+    if not shaped:
         return tuple(prices), times
-    starts = days[-len(times) :].clamp(min=0)
-    means = {name: mean for name in shaped if (mean := day_mean(dynamics, starts, name))}
+    timeline = dynamics.timeline
+    days = days_named(written, timeline.with_past(written), timeline)
+    if days is None:
+        starts = times
+        spans = spans or Spans.equal(span_named(written, timeline))
+    else:
+        starts = days[-len(times) :].clamp(min=0)
+        spans = None
+    means = {name: mean for name in shaped if (mean := period_mean(dynamics, starts, name, spans))}
     found = tuple(means.get(price.commodity, price) if type(price) is Spot else price for price in prices)
     return found, starts if means else times
 
 
 def spot_times(prices: Sequence[Any], times: Tensor, dynamics: Dynamics) -> Tensor:
-    """The ``times``, and the hours that any base price among the ``prices`` is the mean of."""
-    hours = (price.parts(times, dynamics.timeline).starts for price in prices if isinstance(price, DayMean))
+    """The ``times``, and the parts of any period whose mean is among the ``prices``."""
+    hours = (price.parts(times, dynamics.timeline).starts for price in prices if isinstance(price, PeriodMean))
     return merge_grids([times, *hours])
 
 
@@ -122,13 +149,13 @@ def shaped_spots(prices: Sequence[Any], times: Tensor, dynamics: Dynamics) -> se
     return {name for name in names if _resolution(dynamics, times, dynamics.commodity(name)) < DAY}
 
 
-def day_mean(dynamics: Dynamics, times: Tensor, name: str | None) -> DayMean | None:
-    """A commodity's base price; None if its curve and loadings are flat within each day of the ``times``."""
+def period_mean(dynamics: Dynamics, times: Tensor, name: str | None, spans: Spans | None = None) -> PeriodMean | None:
+    """A commodity's mean, by default over days; None if its curve and loadings are flat within each period."""
     commodity = dynamics.commodity(name)
     resolution = _resolution(dynamics, times, commodity)
-    if resolution >= DAY:
+    if resolution >= (DAY if spans is None else min(spans.lengths.max().item() / 1.5, DAY)):
         return None
-    mean = DayMean(name, HOUR if resolution >= HOUR else QUARTER_HOUR)
+    mean = PeriodMean(name, HOUR if resolution >= HOUR else QUARTER_HOUR, spans)
     starts = mean.parts(times, dynamics.timeline).starts
     return mean if _differ(dynamics, starts, times, commodity) else None
 

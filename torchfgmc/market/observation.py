@@ -10,7 +10,7 @@ from torchfgmc._common.checks import check_memory
 from torchfgmc.calendars.days import is_plain_date
 from torchfgmc.calendars.grids import SAME_TIME, positions_in
 from torchfgmc.calendars.timeline import DAY
-from torchfgmc.market.days import DayMean, DayObservation, day_mean
+from torchfgmc.market.days import MeanObservation, PeriodMean, period_mean
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.links import Link
 from torchfgmc.market.underlyings import Deliveries, Forward, Underlying
@@ -27,7 +27,7 @@ def deliveries_of(underlying: Underlying, dynamics: Dynamics) -> Deliveries | No
     timeline = dynamics.series[commodity].timeline
     coarse = underlying.deliveries(timeline, DAY)
     is_a_day = isinstance(underlying, Forward) and is_plain_date(underlying.maturity)
-    if coarse is not None and is_a_day and (mean := day_mean(dynamics, coarse.starts, underlying.commodity)):
+    if coarse is not None and is_a_day and (mean := period_mean(dynamics, coarse.starts, underlying.commodity)):
         return mean.deliveries_on(coarse.starts, dynamics.timeline)[0]
     if coarse is None or not coarse.lengths.any():
         return coarse
@@ -119,11 +119,11 @@ class Observation:
         return prices + self.fixed if self.fixed else prices
 
 
-Observed = Observation | DayObservation
+Observed = Observation | MeanObservation
 
 
 def observe(dynamics: Dynamics, underlying: Underlying, times: Tensor) -> Observed:
-    """An underlying that may be a day's base price."""
-    if isinstance(underlying, DayMean):
-        return DayObservation(dynamics, underlying, times)
+    """An underlying that may be a period's mean."""
+    if isinstance(underlying, PeriodMean):
+        return MeanObservation(dynamics, underlying, times)
     return Observation(dynamics, underlying, times)

@@ -10,7 +10,7 @@ from torchfgmc._common.parameters import delivered
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
-from torchfgmc.market.days import by_the_day
+from torchfgmc.market.days import by_the_period
 from torchfgmc.market.dynamics import Dynamics
 from torchfgmc.market.observation import Observation, observe
 from torchfgmc.market.underlyings import Spot, Underlying
@@ -45,7 +45,7 @@ class PathMaker:
     """Set up once for a model and times, then makes any range of paths.
 
     Args:
-        written: The times as a user gave them. If they are days, the spot is each day's base price.
+        written: The times as a user gave them. If they are days or hours, the spot is the mean over each.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class PathMaker:
         self._has_names = bool(dynamics.commodities)
         spots: Sequence[Underlying] = [Spot(name) for name in dynamics.commodities or [None]]
         if written is not None:
-            spots, times = by_the_day(spots, written, times, dynamics)
+            spots, times = by_the_period(spots, written, times, dynamics)
         self._spots = [observe(dynamics, spot, times) for spot in spots]
         self._forwards = [Observation(dynamics, instrument, times) for instrument in instruments]
         grid = merge_grids([seen.read_at for seen in (*self._spots, *self._forwards)])

@@ -11,16 +11,22 @@ from torchfgmc.calendars.dates import TimeRule, has_dates
 from torchfgmc.calendars.days import are_midnights, is_plain_date, listed
 from torchfgmc.calendars.timeline import DAY, HOUR
 from torchfgmc.market import Dynamics, Spot
-from torchfgmc.market.days import DayMean, by_the_day, day_mean, shaped_spots
+from torchfgmc.market.days import PeriodMean, Spans, by_the_period, period_mean, shaped_spots
 from torchfgmc.market.factor_dynamics import narrowed
 
 _SLOW = 0.4  # of the variance that a day would add without mean reversion; a half-life of about 7 hours
 
 
 def as_meant(
-    name: str, prices: Sequence[Any], written: Any, times: Tensor, dynamics: Dynamics, lives_on_shape: bool = False
+    name: str,
+    prices: Sequence[Any],
+    written: Any,
+    times: Tensor,
+    dynamics: Dynamics,
+    lives_on_shape: bool = False,
+    spans: Spans | None = None,
 ) -> tuple[tuple[Any, ...], Tensor]:
-    """``by_the_day`` for the contract of that ``name``, with a warning where its times and the model are at odds.
+    """``by_the_period`` for the contract of that ``name``, with a warning where its times and the model are at odds.
 
     Args:
         lives_on_shape: Whether the contract earns only from differences within a day.
@@ -29,10 +35,10 @@ def as_meant(
     shaped = shaped_spots(prices, times, dynamics)
     if not shaped:
         return tuple(prices), times
-    found, starts = by_the_day(prices, written, times, dynamics)
-    are_days = any(isinstance(price, DayMean) for price in found)
+    found, starts = by_the_period(prices, written, times, dynamics, spans)
+    are_days = any(isinstance(price, PeriodMean) and price.spans is None for price in found)
     doubt = _doubt(written, times, are_days, dynamics)
-    if doubt and any(day_mean(dynamics, times, commodity) for commodity in shaped):
+    if doubt and any(period_mean(dynamics, times, commodity) for commodity in shaped):
         warnings.warn(f"The model's prices vary within the day, and {doubt}", stacklevel=2)
     return found, starts
 
@@ -60,7 +66,7 @@ def _warn_of_flat_days(
     """If the times tell a day's hours apart, and the model does not."""
     if type(price) is not Spot or len(times) < 2 or times.diff().median() > 0.9 * DAY:
         return
-    if day_mean(dynamics, times, price.commodity) is not None:
+    if period_mean(dynamics, times, price.commodity) is not None:
         return
     days = dynamics.timeline.day_numbers(times)
     in_one_day = days.diff() == 0

@@ -104,6 +104,7 @@ class Battery(ExerciseContract):
         return LevelProblem(
             times=times,
             clock=decisions.clock,
+            hours=decisions.hours(),
             prices=(Spot(self.commodity),),
             margin=np.ones((n, 1)),
             spot_paid_at=payment_times(self.payment_date, times, decisions.timeline),

@@ -131,6 +131,7 @@ class PowerPlant(ExerciseContract):
         return CommitmentProblem(
             times=times,
             clock=decisions.clock,
+            hours=decisions.hours(),
             prices=(
                 Spot(self.commodity or ("power" if traded else None)),
                 *(Spot(getattr(self, one)) for one in traded),

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import float64_device
-from torchfgmc.calendars.grids import merge_grids, unrounded
+from torchfgmc.calendars.days import span_named
+from torchfgmc.calendars.grids import SAME_TIME, merge_grids, unrounded
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.contracts.control import LevelProblem
 from torchfgmc.contracts.exercise import ExerciseContract
@@ -20,7 +21,7 @@ from torchfgmc.learn.exercise.evaluation import Run, evaluate
 from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.inference import SpotFilter
 from torchfgmc.market import MarketModel, MarketPaths, Underlying
-from torchfgmc.market.days import DayMean, DayObservation, spot_times
+from torchfgmc.market.days import MeanObservation, PeriodMean, spot_times
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 
 _OVERSHOOT = 0.02  # lets a target reach its bounds at a finite output
@@ -83,11 +84,19 @@ class ExercisePolicy(TrainedModule):
         self._commodity = dynamics.commodity(terms.commodity)
         self._spot = dynamics.forwards(terms.times[:, None], terms.times[:, None], self._commodity)
         price = terms.prices[0]
-        self._days = DayObservation(dynamics, price, terms.times) if isinstance(price, DayMean) else None
+        self._days = MeanObservation(dynamics, price, terms.times) if isinstance(price, PeriodMean) else None
         self.spot_times = spot_times(terms.prices, terms.times, dynamics)
         self._written: Any = terms.times  # as simulate needs them, to give base prices for days
         if self._days is not None:
             self._written = dynamics.timeline.stamps(terms.times) if dynamics.timeline.origin else contract.times
+        self._period = DAY
+        if isinstance(price, PeriodMean) and price.spans is not None:
+            self._period = span_named(self._written, dynamics.timeline)
+            if (price.spans.lengths - self._period).abs().max() > SAME_TIME:
+                raise ValueError(
+                    "The model's prices vary within the contract's periods, and a network's paths hold the means of "
+                    "days or hours only. Give the contract a Schedule by the hour or quarter-hour."
+                )
         self._placed: dict[Any, tuple[LevelProblem, Tensor, Tensor]] = {}
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
         prices = problem.forward[:, 0] * problem.discount
@@ -188,11 +197,13 @@ class ExercisePolicy(TrainedModule):
         if len(columns) == len(times):
             return paths
         own = MarketPaths(self.times, *(part[:, columns.to(part.device)] for part in paths[1:]))
-        if self._days is None or times.diff().min() > 0.9 * DAY:
+        if self._days is None or times.diff().min() > 0.9 * self._period:
             return own
         hours = torch.searchsorted(times, self._days.maturities - 1e-6).clamp(max=len(times) - 1)
         if (times[hours] - self._days.maturities).abs().max() > 1e-6:
-            raise ValueError("The paths must have a base price for each day, or the spot at all of policy.spot_times.")
+            raise ValueError(
+                "The paths must have a mean price for each period, or the spot at all of policy.spot_times."
+            )
         by_hour = paths.spot[:, hours.to(paths.spot.device)]
         return own._replace(spot=torch.einsum("pdh...,dh->pd...", by_hour, self._days.weights.to(by_hour)))
 

@@ -11,7 +11,7 @@ from torchfgmc.contracts import PathContract
 from torchfgmc.learn.base import keep
 from torchfgmc.learn.days import DayMeans
 from torchfgmc.market import Dynamics, MarketPaths, Underlying
-from torchfgmc.market.days import DayMean, DayObservation
+from torchfgmc.market.days import MeanObservation, PeriodMean
 from torchfgmc.market.observation import deliveries_of, observe
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.fixings import Fixings
@@ -64,8 +64,8 @@ class Leg(nn.Module):
         self._twins, self._to_come, starts = [], [], []
         for i, (underlying, commodity) in enumerate(zip(contract.underlyings, self._commodities, strict=True)):
             then = fixings.times[None]
-            if isinstance(underlying, DayMean):
-                day = DayObservation(dynamics, underlying, fixings.times)
+            if isinstance(underlying, PeriodMean):
+                day = MeanObservation(dynamics, underlying, fixings.times)
                 self._days[str(i)] = DayMeans(day, grid)
                 then = day.maturities.reshape(1, -1)
                 known_at = known_at if day.is_known_at_once else torch.maximum(known_at, day.maturities[:, -1])

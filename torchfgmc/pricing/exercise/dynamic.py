@@ -11,7 +11,7 @@ from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, MarketModel
-from torchfgmc.market.days import DayMean, DayObservation
+from torchfgmc.market.days import MeanObservation, PeriodMean
 from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian
 from torchfgmc.pricing.engine import Derivatives, Engine, device_name
@@ -25,7 +25,7 @@ _MOST_CONVEXITY = 1e-4  # as a share of the price
 
 def _driving(dynamics: Dynamics, terms: ControlProblem) -> dict[int, Tensor]:
     """The loadings, ``[times]`` or ``[1]``, of the factors that move the price, by position."""
-    if isinstance(terms.prices[0], DayMean):
+    if isinstance(terms.prices[0], PeriodMean):
         shares, exposures = _within_days(dynamics, terms.prices[0], terms.times)
         loadings = [(shares * exposure).sum(-1) for exposure in exposures]
     else:
@@ -33,9 +33,9 @@ def _driving(dynamics: Dynamics, terms: ControlProblem) -> dict[int, Tensor]:
     return {i: loading for i, loading in enumerate(loadings) if loading.any()}
 
 
-def _within_days(dynamics: Dynamics, mean: DayMean, times: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _within_days(dynamics: Dynamics, mean: PeriodMean, times: Tensor) -> tuple[Tensor, list[Tensor]]:
     """``[times, hours]``: each hour's share in a move of the base price, and its exposure to each factor."""
-    day = DayObservation(dynamics, mean, times, times)
+    day = MeanObservation(dynamics, mean, times, times)
     shares = day.weights * day.forwards.level.detach() ** day.forwards.link.elasticity
     return shares / shares.sum(-1, keepdim=True), day.forwards.exposures
 
@@ -44,7 +44,7 @@ def _within_days(dynamics: Dynamics, mean: DayMean, times: Tensor) -> tuple[Tens
 def _hours_move_apart(dynamics: Dynamics, terms: ControlProblem) -> bool:
     """Whether a base price is too far from the one exponential that the lattice would take it for."""
     mean = terms.prices[0]
-    if not isinstance(mean, DayMean) or dynamics.series[dynamics.commodity(mean.commodity)].link.is_linear:
+    if not isinstance(mean, PeriodMean) or dynamics.series[dynamics.commodity(mean.commodity)].link.is_linear:
         return False
     shares, exposures = _within_days(dynamics, mean, terms.times)
     _, variances = dynamics.state_moments(terms.times)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfgmc.calendars.grids import merge_grids, positions_in
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, Spot, Underlying
-from torchfgmc.market.days import DayMean, DayObservation
+from torchfgmc.market.days import MeanObservation, PeriodMean
 from torchfgmc.market.indices import MonthlyIndex
 from torchfgmc.market.observation import Observation, Observed
 
@@ -46,8 +46,8 @@ class PriceReader:
 
     def _parts(self, price: Underlying | MonthlyIndex, now: float = np.inf) -> list[tuple[Observed | float, int]]:
         """Observations by ``now`` at the latest, and how often each of their values serves."""
-        if isinstance(price, DayMean):  # a day is decided at its start
-            return [(DayObservation(self.dynamics, price, self._times, self._times), 1)]
+        if isinstance(price, PeriodMean):  # a day is decided at its start
+            return [(MeanObservation(self.dynamics, price, self._times, self._times), 1)]
         if not isinstance(price, MonthlyIndex):
             return [(Observation(self.dynamics, price, self._times), 1)]
         return [
@@ -97,8 +97,8 @@ class PriceReader:
 
     def _forwards(self, price: Underlying | MonthlyIndex, times: Tensor, seen_at: Tensor) -> _Reading:
         """Of a spot at each of the ``times``, as of its own time in ``seen_at``."""
-        if isinstance(price, DayMean):
-            return DayObservation(self.dynamics, price, times, seen_at)
+        if isinstance(price, PeriodMean):
+            return MeanObservation(self.dynamics, price, times, seen_at)
         commodity = self.dynamics.commodity(price.commodity)
         forwards = self.dynamics.forwards(seen_at[:, None], times[:, None], commodity)
         read_at = self.dynamics.state_times(seen_at)

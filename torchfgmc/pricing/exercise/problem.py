@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.calendars.timeline import HOUR, Timeline
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics, MarketModel
+from torchfgmc.market.days import Spans
 from torchfgmc.market.links import Link
 from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.pricing.periods import as_meant
 
 NO_DECISIONS = "it is not a Swing, a Storage, a Battery or a PowerPlant, and has no decisions to make"
 SEES_THE_DAY = "it sees each day's prices at once. Use DayAheadMonteCarlo, or give it foresight='none'"
+_SHORTEST_DAY = 23  # hours
 
 
 class Expectations(NamedTuple):
@@ -132,10 +134,18 @@ def control_problem_of(contract: Contract, timeline: Timeline) -> ControlProblem
     return terms
 
 
+def spans_of(terms: ControlProblem) -> Spans | None:
+    """Those of a battery or a plant, if they are shorter than days. One time alone does not tell its length."""
+    if terms.hours is None or len(terms) < 2 or terms.hours.max() >= _SHORTEST_DAY:
+        return None
+    return Spans(terms.times, torch.from_numpy(terms.hours * HOUR))
+
+
 def terms_under(terms: ControlProblem, dynamics: Dynamics) -> ControlProblem:
-    """On base prices, if the times are days and the model's prices vary within them."""
+    """On the mean prices of its periods, if the model's prices vary within them."""
     written = terms.times if terms.schedule is None else terms.schedule
-    prices, times = as_meant(terms.name, terms.prices, written, terms.times, dynamics, terms.round_trips is not None)
+    lives_on_shape = terms.round_trips is not None
+    prices, times = as_meant(terms.name, terms.prices, written, terms.times, dynamics, lives_on_shape, spans_of(terms))
     return dataclasses.replace(terms, prices=prices, times=times)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgmc.calendars.days import days_named
+from torchfgmc.calendars.days import days_named, span_named
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
@@ -16,8 +16,8 @@ from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
 from torchfgmc.contracts.exercise.base import ExerciseContract
 from torchfgmc.contracts.exercise.terms import Decisions
 from torchfgmc.market import Spot
-from torchfgmc.pricing.exercise.problem import ExerciseProblem, weighted
-from torchfgmc.pricing.explanation.ageing import SAME_TIME, Aged, RealPrices, check_dated, counted_from_today
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, spans_of, weighted
+from torchfgmc.pricing.explanation.ageing import SAME_TIME, Aged, Periods, RealPrices, check_dated, counted_from_today
 from torchfgmc.pricing.explanation.marks import Marks
 
 STATE_TERMS = ("current_inventory", "taken", "taken_this_month")
@@ -53,10 +53,10 @@ def aged_asset(contract: Any, marks: Marks, real: RealPrices | None, planned: Te
     if not n_past:
         return Aged(reported or contract, 0.0)
     prices = problem.forward.clone()
-    are_days = days_named(terms.schedule, terms.times, marks.yesterday.timeline) is not None
     for u, price in enumerate(terms.prices):
         if real is not None and isinstance(price, Spot):
-            prices[:n_past, u] = real.at(price.commodity, terms.times[:n_past], are_days, prices[:n_past, u])
+            periods = _periods(terms, n_past, marks.yesterday.timeline, u == 0 and terms.hours is not None)
+            prices[:n_past, u] = real.at(price.commodity, periods, prices[:n_past, u])
     if isinstance(contract, Storage | Swing) and n_past < len(terms):
         takings, fixed, state = _as_nominated(contract, terms, prices[:n_past], planned[:n_past], reported)
     else:
@@ -69,6 +69,15 @@ def aged_asset(contract: Any, marks: Marks, real: RealPrices | None, planned: Te
     left = copy.copy(contract)
     vars(left).update(state)
     return Aged(_Begun(reported or left), cash)
+
+
+def _periods(terms: ControlProblem, n_past: int, timeline: Timeline, lives_on_shape: bool) -> Periods:
+    starts = terms.times[:n_past]
+    if days_named(terms.schedule, terms.times, timeline) is not None:
+        return Periods(starts, None)
+    own = spans_of(terms)
+    spans = span_named(terms.schedule, timeline) if own is None else own.at(starts)
+    return Periods(starts, spans, lives_on_shape=lives_on_shape)
 
 
 def _as_nominated(

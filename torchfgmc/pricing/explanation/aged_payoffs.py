@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfgmc.calendars.days import days_named
+from torchfgmc.calendars.days import days_named, span_named
 from torchfgmc.calendars.timeline import DAY, Timeline
-from torchfgmc.contracts import Declarations, PathContract
+from torchfgmc.contracts import Declarations, PathContract, Swap
 from torchfgmc.contracts.base import Step, unit_step
 from torchfgmc.market import Dynamics, Spot, Underlying
 from torchfgmc.market.observation import deliveries_of
@@ -17,6 +17,7 @@ from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.explanation.ageing import (
     SAME_TIME,
     Aged,
+    Periods,
     RealPrices,
     check_dated,
 )
@@ -102,13 +103,17 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
     is_past = times < marks.elapsed - SAME_TIME
     n_past = int(is_past.sum())
     are_days = days_named(contract.times, times, dynamics.timeline) is not None
+    span = None if are_days else span_named(contract.times, dynamics.timeline)
+    index = whole.declarations.index
+    is_linear = type(whole) is Swap or (index is not None and index.average == "arithmetic")
+    periods = Periods(times[:n_past], span, is_linear)
     underlyings = []
     fixings = []
     for underlying, (key, columns) in zip(whole.underlyings, position.columns, strict=True):
         prices = valuation.observations[key].expected()[columns].clone()
         deliveries = deliveries_of(underlying, dynamics)
         if deliveries is None and real is not None:
-            prices[:n_past] = real.at(underlying.commodity, times[:n_past], are_days, prices[:n_past])
+            prices[:n_past] = real.at(underlying.commodity, periods, prices[:n_past])
         elif deliveries is not None:
             starts, expected, found = _delivered(underlying, deliveries, dynamics, marks.elapsed, real)
             prices += (starts <= times[:, None] + SAME_TIME).double() @ (found - expected)
@@ -142,8 +147,8 @@ def _delivered(
     if not len(starts):
         return starts, weights, weights
     expected = dynamics.expected(starts, dynamics.commodity(underlying.commodity), lengths)
-    are_days = bool(lengths.max() > 0.9 * DAY)
-    found = expected if real is None else real.at(underlying.commodity, starts, are_days, expected)
+    periods = Periods(starts, None if lengths.max() > 0.9 * DAY else lengths, is_linear=True)
+    found = expected if real is None else real.at(underlying.commodity, periods, expected)
     return starts, weights * expected, weights * found
 
 

@@ -11,7 +11,9 @@ from torchfgmc._common.checks import check_keys, has_dated_index
 from torchfgmc.calendars.dates import has_dates
 from torchfgmc.calendars.payments import PaymentLag
 from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
+from torchfgmc.calendars.timeline import DAY, HOUR
 from torchfgmc.contracts import Contract
+from torchfgmc.market.days import Spans, period_mean
 from torchfgmc.market.marking import MarkedModel
 
 SAME_TIME = 1e-7  # years, or three seconds
@@ -22,11 +24,27 @@ class Aged(NamedTuple):
     cash: float  # received
 
 
+class Periods(NamedTuple):
+    """Those for which a contract needs the prices between the marks.
+
+    Attributes:
+        spans: Their lengths in years, with 0 for instants; None if they are days.
+        is_linear: Whether only the sum of the prices matters.
+        lives_on_shape: Whether it earns from their differences, whatever the model knows of those.
+    """
+
+    starts: Tensor
+    spans: Tensor | float | None
+    is_linear: bool = False
+    lives_on_shape: bool = False
+
+
 class RealPrices:
     """The spot prices that came about between the marks, for any of a model's commodities."""
 
     def __init__(self, prices: Any, model: MarkedModel) -> None:
         self._timeline = model.timeline
+        self._dynamics = model.prepare(validate=False)
         self._names: Any = model.commodities or (None,)
         is_named = hasattr(prices, "columns") or (isinstance(prices, Mapping) and not _is_by_date(prices))
         if is_named and model.commodities:
@@ -40,16 +58,17 @@ class RealPrices:
                 raise ValueError(f"prices must be a Series or a mapping by date, but got {one!r:.80}.")
         self._series = {name: as_series("prices", one) for name, one in prices.items()}
 
-    def at(self, commodity: str | None, times: Tensor, are_days: bool, forwards: Tensor) -> Tensor:
-        """Those of a commodity that has none are its ``forwards``. A price by date serves all the hours of its day."""
+    def at(self, commodity: str | None, periods: Periods, forwards: Tensor) -> Tensor:
+        """Each period's mean price. Those of a commodity that has none are its ``forwards``."""
         name = commodity or self._names[0]
         series = self._series.get(name)
+        times = periods.starts
         if series is None or not len(times):
             return forwards
-        if are_days or (series.index == series.index.normalize()).all():
+        if periods.spans is None:
             found = prices_of_days(series, times, self._timeline)
         else:
-            found = prices_at(series, times, self._timeline, times.diff().min().item() if len(times) > 1 else 0.0)
+            found = self._within_days(name, series, periods)
         for missing in np.flatnonzero(np.isnan(found))[:1]:
             raise ValueError(
                 f"prices has no price{'' if name is None else f' of {name!r}'} for "
@@ -57,6 +76,47 @@ class RealPrices:
                 "commodity out, and yesterday's forwards are used."
             )
         return torch.tensor(found, device=forwards.device)
+
+    def _within_days(self, name: str | None, series: Any, periods: Periods) -> np.ndarray:
+        timeline = self._timeline
+        times = periods.starts
+        spans = torch.zeros_like(times) + periods.spans
+        resolution = self._dynamics.resolution(
+            times[0].item() - DAY, times[-1].item() + DAY, self._dynamics.commodity(name)
+        )
+        if resolution < DAY:  # an instant has the price of the model's own period
+            spans = torch.where(spans > 0, spans, resolution)
+        if len(series) and (series.index == series.index.normalize()).all():
+            found = prices_of_days(series, times, timeline)
+            if not np.isnan(found).any():
+                self._check_enough(name, periods._replace(spans=spans), "day")
+            return found
+        found = prices_at(series, times, timeline, spans.numpy())
+        stamps = timeline.years(series.index, signed=True)
+        between = series.index[((stamps > times[0] - HOUR) & (stamps < times[-1] + HOUR - SAME_TIME)).numpy()]
+        if not len(between) or between.minute.any() or not ((spans > 0) & (spans < 0.9 * HOUR)).any():
+            return found
+        self._check_enough(name, periods._replace(spans=spans), "hour")
+        clock = timeline.wall_clock(times)
+        into_the_hour = torch.from_numpy((clock - clock.astype("datetime64[h]")) / np.timedelta64(1, "h"))
+        return prices_at(series, times - HOUR * into_the_hour, timeline)
+
+    def _check_enough(self, name: str | None, periods: Periods, step: str) -> None:
+        """One price serves a whole day or hour if the model has no more, or if only the sum over all of it matters."""
+        starts = periods.starts
+        within = None if step == "day" else Spans.equal(HOUR)
+        if not periods.lives_on_shape and period_mean(self._dynamics, starts, name, within) is None:
+            return
+        ends = starts + periods.spans
+        is_break = (starts[1:] - ends[:-1]).abs() > SAME_TIME
+        edges = self._timeline.wall_clock(torch.cat([starts[:1], starts[1:][is_break], ends[:-1][is_break], ends[-1:]]))
+        if periods.is_linear and (edges == edges.astype("datetime64[D]" if step == "day" else "datetime64[h]")).all():
+            return
+        raise ValueError(
+            f"prices has one price{'' if name is None else f' of {name!r}'} for each {step}, but a contract's cash "
+            f"from {self._timeline.describe(starts[0].item())} on depends on the prices within the {step}. Give those, "
+            "or leave that commodity out, and yesterday's forwards are used."
+        )
 
 
 def _is_by_date(prices: Any) -> bool:

@@ -12,7 +12,7 @@ from torchfgmc._common.parameters import CPU, Device
 from torchfgmc.contracts import Contract, LinearIndex, PathContract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import Dynamics, MarketModel, Underlying
-from torchfgmc.market.days import DayMean, DayObservation
+from torchfgmc.market.days import MeanObservation, PeriodMean
 from torchfgmc.market.factor_dynamics import narrowed, why_not_affine
 from torchfgmc.market.observation import deliveries_of, links_of, observe
 from torchfgmc.market.underlyings import Deliveries
@@ -130,7 +130,7 @@ def index_value(
         values, errors = RemainingMove(dynamics, first, fixings.times).value_today(index, tolerance)
         _warn_if_large(errors, observe(dynamics, first, fixings.times).expected().abs(), first)
         return IndexValue(values * discount[0, ..., None], errors * discount[0, ..., None].detach())
-    if isinstance(first, DayMean) and not links_of([first], dynamics)[0].is_linear:
+    if isinstance(first, PeriodMean) and not links_of([first], dynamics)[0].is_linear:
         periods = first.deliveries_on(fixings.times, dynamics.timeline)
     elif (period := _basket_period(first, dynamics)) is not None:
         periods = [period]
@@ -198,7 +198,7 @@ def index_obstacle(
     periods = [one for item in underlyings if (one := deliveries_of(item, dynamics)) is not None]
     is_delivering = any(fixings.times[-1] > one.starts[0] for one in periods)
     has_periods = any(len(one.starts) > 1 or one.fixed for one in periods)
-    days = [DayObservation(dynamics, item, fixings.times) for item in underlyings if isinstance(item, DayMean)]
+    days = [MeanObservation(dynamics, item, fixings.times) for item in underlyings if isinstance(item, PeriodMean)]
     is_delivering = is_delivering or not all(day.is_known_at_once for day in days)
     has_periods = has_periods or bool(days)
     if is_delivering and len(fixings.paid_at) > 1:
