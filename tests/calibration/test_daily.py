@@ -88,3 +88,20 @@ def test_padding_is_noticed():
     prices = fg.sample_prices()
     fit = fg.calibrate(prices.asfreq("D", method="ffill"), fg.GaussianOU)
     assert fit.prices.equals(prices) and "padding" in fit.notes[0]
+
+
+def test_a_weekly_activity_reaches_three_years_without_regimes():
+    parts = DailyStructure([fg.GaussianOU, fg.GaussianOU], 1, False, True).parts(TRUTH)
+    slow = fg.SpotModel(parts.factors()[0], 30.0, valuation_date="2025-01-06")
+    logs = slow.simulate(["2028-01-03"], 20_000, seed=0)[:, 0].log()
+    ages = np.arange(156 * 7)[::-1] / 365
+    variance = 0.2 * (np.tile(parts.by_weekday, 156) * np.exp(-2 * ages)).sum() * -np.expm1(-2 / 365) / 2
+    assert_mean((logs - np.log(30.0) + variance / 2) ** 2, variance)
+
+
+@pytest.mark.filterwarnings("error")
+def test_dates_thirty_years_ahead_are_no_slip_of_units():
+    model = fg.SpotModel(fg.GaussianOU(1.0, 0.3), 30.0, valuation_date="1990-01-01")
+    model.simulate(["2025-01-01"], 1, seed=0)
+    with pytest.warns(UserWarning, match="Times are in years"):
+        model.simulate([35.0], 1, seed=0)

@@ -143,8 +143,8 @@ class ReplicatedFit(Fit):
         count = as_count("n", n)
         check_memory(f"{count:,} replicas", 32.0 * count * self._checks.history.size, CPU, "Draw fewer at a time.")
         with torch.no_grad(), warnings.catch_warnings():
-            # A model's warnings are of slips in a user's units, such as times of 39 years, and here there are none.
-            warnings.simplefilter("ignore", UserWarning)
+            # Replicas draw the shocks of every form as additive ones, on purpose.
+            warnings.filterwarnings("ignore", "A factor was fitted in the", UserWarning)
             return self._draw(count, resolve_seed(seed))
 
     @cached_property

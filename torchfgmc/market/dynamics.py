@@ -136,7 +136,7 @@ class Dynamics(ABC):
     def grid(self, times: Times | Time, name: str = "times") -> Tensor:
         """Checked, increasing years, from years, dates or a schedule. ``name`` is what errors call them."""
         grid = self.timeline.grid(times, name)
-        check_horizon(name, grid[-1].item())
+        check_horizon(name, times, grid[-1].item())
         return grid
 
     def discount(self, times: Tensor) -> Tensor:

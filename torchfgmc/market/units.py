@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfgmc.calendars.dates import has_dates
 from torchfgmc.market.curves import RateCurve
 from torchfgmc.market.series import Series
 from torchfgmc.processes import Factor
@@ -25,8 +27,9 @@ def check_rate(rate: Tensor | RateCurve) -> None:
         _warn(f"rate is {largest:g}, which is {100 * largest:g}% a year. For {largest:g}%, write {largest / 100:g}.")
 
 
-def check_horizon(name: str, years: float) -> None:
-    if years > _LONGEST_HORIZON:
+def check_horizon(name: str, times: Any, years: float) -> None:
+    """``years`` is the last of the ``times``. Dates have no unit to get wrong."""
+    if years > _LONGEST_HORIZON and not has_dates(times):
         _warn(f"{name} reaches {years:g} years. Times are in years: for {years:g} days, write {years:g}/365.")
 
 

@@ -13,7 +13,7 @@ from torchfgmc.contracts import LinearIndex, PathContract
 from torchfgmc.contracts.base import Step, unit_step
 from torchfgmc.contracts.index import moneyness
 from torchfgmc.market import Dynamics
-from torchfgmc.market.observation import observe
+from torchfgmc.market.observation import links_of, observe
 from torchfgmc.pricing.fixings import Fixings, fixings_of, under_model
 from torchfgmc.pricing.gradients import WithoutGradient
 from torchfgmc.sampling.program import Readout
@@ -120,6 +120,26 @@ class Valuation:
                 position.parity = (moneyness(mean, index.strike, "call") * position.discount[..., None]).sum(-2)
                 position.stand_in = index._replace(kind="put")
         self.warn_of_heavy_tails([position for position in heavy if position.stand_in is None])
+
+    def warn_of_values_above_bounds(self, values: Tensor) -> None:
+        """``values`` are ``[*batch, columns]``. On positive prices, a call is worth at most what it buys."""
+        for position, own in zip(self.positions, values.split(self.widths, -1), strict=True):
+            index = position.contract.declarations.index
+            if index is None or not index.is_vanilla or index.kind != "call":
+                continue
+            if any(link.floor < 0 for link in links_of(position.contract.underlyings, self.dynamics)):
+                continue
+            bought = index._replace(weights=tuple(max(weight, 0.0) for weight in index.weights))
+            mean = bought.of([take_columns(self.observations[key].expected(), at) for key, at in position.columns])
+            bound = (moneyness(mean, index.strike.clamp(max=0), "call") * position.discount[..., None]).sum(-2)
+            if (is_above := own > bound.to(own)).any():
+                warnings.warn(
+                    f"The sampled value of this {type(position.contract).__name__}, {own[is_above][0]:.6g}, is above "
+                    f"its bound of {bound.to(own).expand_as(own)[is_above][0]:.6g}, the worth of what it buys. A few "
+                    "enormous paths make most of it. Use more paths, a lower volatility, or the Fourier engine.",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
 
     def warn_of_heavy_tails(self, positions: Sequence[Position]) -> None:
         if heavy := self._heavy(positions):

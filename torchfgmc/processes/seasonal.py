@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import Parameterized
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.profiles import Profile
@@ -14,7 +15,7 @@ from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.processes.base import OUProcess
 from torchfgmc.processes.factor import Factor
 from torchfgmc.processes.formulas import StepFormulas
-from torchfgmc.processes.pieces import cut
+from torchfgmc.processes.pieces import MOST_PIECES, cut
 from torchfgmc.processes.transition import Transition
 
 
@@ -87,7 +88,13 @@ class SeasonalOU(Factor):
         return new
 
     def activity_edges(self, end: float) -> Tensor:
-        return self.activity.edges(end, self.timeline)
+        edges = self.activity.edges(end, self.timeline)
+        if len(edges) < MOST_PIECES or is_tracked(*self.activity.named_parameters().values()):
+            return edges
+        # Entries that hold the same value, such as the working days, need no edge between them.
+        ends = torch.cat([edges.new_zeros(1), edges, edges.new_tensor([end])])
+        levels = self.activity.at((ends[1:] + ends[:-1]) / 2, self.timeline).reshape(-1, len(edges) + 1)
+        return edges[(levels.diff() != 0).any(0).cpu()]
 
     def activity_at(self, years: Tensor, batch_shape: torch.Size) -> Tensor:
         levels = self.activity.at(years.flatten(), self.timeline).to(self.process.b.device)

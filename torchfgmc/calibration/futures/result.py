@@ -16,6 +16,7 @@ from torchfgmc.calibration.futures.structure import MONTHS, CurveParts
 from torchfgmc.calibration.result import REPLICAS, ReplicatedFit, plain
 from torchfgmc.calibration.verdicts import Checks, Fact, headline
 from torchfgmc.market import SpotModel
+from torchfgmc.sampling.uniforms import Uniforms
 
 _SHOWN = ("M1", "M3", "M6", "M12", "Q1", "Q4", "S1", "Y1")
 _ADVICE = "Try more factors, or a stretch of the history without a change in the market's nature."
@@ -63,11 +64,11 @@ class FuturesFit(ReplicatedFit):
 
     def _draw(self, n: int, seed: int) -> Tensor:
         moves = self.moves
-        # Only the factors are read, so the link and the curve are the ones that cost least.
         ties: Any = {"correlation": self.model.correlation, "calendar": self.model.calendar}
-        model = SpotModel(self.model.factors, 0.0, form="additive", valuation_date=moves.dates[0].date(), **ties)
+        model = SpotModel(self.model.factors, valuation_date=moves.dates[0].date(), **ties)
         times = torch.from_numpy(DAY * np.r_[0, moves.days.cumsum()])
-        paths = model.simulate_market(times, n, seed).factors
+        # The sampler alone, since ``simulate`` would add the forward of every date.
+        paths = torch.stack(model.prepare().sampler(times).draw(Uniforms(seed), range(n)), -1)
         decays = torch.stack([factor.steady.step_decay(times.diff()) for factor in model.factors], -1)
         innovations = paths[:, 1:] - decays * paths[:, :-1]
         drawn = torch.einsum("ntk,tjk->ntj", innovations, torch.from_numpy(self.parts.exposures(moves)))

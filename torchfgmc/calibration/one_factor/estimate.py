@@ -58,5 +58,4 @@ class OneFactorEstimate(Estimate):
         years = torch.tensor(fit.data.years, device="cpu")
         season = torch.tensor(fit.data.link.scaled(fit.seasonal_curve.to_numpy()), device="cpu")
         start = fit.data.values()[0] - season[0].item()
-        model = SpotModel(self.process, ForwardCurve(years, season, "step"), form="additive", x0=start)
-        return model.simulate(years, n, seed)
+        return self.process.simulate(years, n, seed, x0=start) + (season - self.process.cumulant(1, years))

@@ -43,13 +43,13 @@ def curve_parts(model: SpotModel, slots: int = 1) -> list[CurveParts]:
     processes = [factor.steady.in_float64() for factor in model.factors]
     speeds = torch.stack([process.b.expand(batch) for process in processes], -1)
     sigmas = torch.stack([sigma_of(process).expand(batch) for process in processes], -1)
-    correlation = np.eye(len(processes))
+    correlation = np.tile(np.eye(len(processes)), (*batch, 1, 1))
     if model.correlation is not None:
         gaussians = gaussian_positions(model.factors)
-        correlation[np.ix_(gaussians, gaussians)] = as_matrix(model.correlation).numpy()
+        correlation[(..., *np.ix_(gaussians, gaussians))] = as_matrix(model.correlation).numpy()
     loadings = by_month(dynamics.loadings(times)[: len(processes)], times)
     activity = by_month(activities, noons)
     return [
-        CurveParts(speeds[i].numpy(), sigmas[i].numpy(), correlation, loadings[i], activity[i])
+        CurveParts(speeds[i].numpy(), sigmas[i].numpy(), correlation[i], loadings[i], activity[i])
         for i in np.ndindex(*batch)
     ]

@@ -1,7 +1,8 @@
 """Moving the level's volatility from the history's to that of today's options.
 
 The level's volatilities, loadings and tails are free, and so is its activity in the coming months. Each is pulled to
-where it was, so a few quotes are enough, and the futures' correlations may drift only a little.
+where it was, so a few quotes are enough, and the futures' correlations may drift only a little. The
+correlation of its factors is free for that purpose.
 """
 
 import math
@@ -27,8 +28,8 @@ from torchfgmc.processes import OUNTS, Factor, GaussianOU, OUProcess, SeasonalOU
 _MONTHS_AHEAD = (0, 2, 5)  # from each of these on, the activity has a level of its own
 _PULL = 0.005  # a parameter that moves by a factor of e counts as an error of this share in every quote
 _DRIFT = 0.06  # by which a correlation may miss the history's, at no cost
-_STIFFNESS = 0.5
-_SLOWEST_RANGE = 1.25  # options hardly see the slowest factor, which far futures do
+_STIFFNESS = 1.0
+_SLOWEST_RANGE = 1.5  # options hardly see the slowest factor, which far futures do
 _MOST_EVALUATIONS = 40
 _SHARES = {0.1: 0.1, 1.0: 0.5, 3.0: 0.4}  # of the level's variance, by speed, before any quote is seen
 _LONG_TAIL, _SHORT_TAIL = 0.4, 0.1  # of a jump factor's volatility a year: the lengths of its tails, at first
@@ -79,6 +80,7 @@ def fit_level_to_options(
     model = surface.model
     own = ["sigma", "kappa", "theta", "activity.values", *["b"] * (moves is None)]
     wanted = [name for i in range(count) for name in (*(f"factor{i}.{one}" for one in own), f"loadings.{i}.values")]
+    wanted += ["correlation"] * (moves is not None)
     values = model.named_parameters()
     free = [name for name in wanted if name in values and (values[name].ndim or not name.startswith("loadings"))]
     size = math.sqrt(len(surface.used))

@@ -1,6 +1,5 @@
 """What the engines that follow a policy along paths share."""
 
-import math
 import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from torchfgmc.pricing.exercise.gamma import gammas
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.sources import PathSource, Sample, SimulatedPaths
+from torchfgmc.pricing.exercise.tally import Tally
 from torchfgmc.pricing.exercise.through_paths import DeltasThroughPaths
 from torchfgmc.processes.options import chunks
 from torchfgmc.sampling.uniforms import resolve_seed
@@ -72,7 +72,8 @@ class SampledEngine(Engine):
         """``others`` are the inputs in which the value has no gradient."""
         forward, (names, month) = problem.forward, problem.terms.months
         sums = np.zeros((len(forward), 4 + forward.shape[1]))
-        hedge, total, squares, centre, revenues = 0.0, 0.0, 0.0, None, []
+        tally = Tally(forward.detach().numpy(), problem.discounts[:, 0, 0])
+        revenues = []
         through_paths = None
         if isinstance(paths, SimulatedPaths) and not all(link.is_affine for link in problem.links):
             through_paths = DeltasThroughPaths(problem, paths)
@@ -94,20 +95,23 @@ class SampledEngine(Engine):
                 if part.start < _MOST_REVENUES:
                     revenues.append(np.add.reduceat(takings + fixed, np.searchsorted(month, np.arange(len(names)))))
                 discounts = problem.discounts[:, [0, -1]]
-                cash = (discounts[:, 0] * takings + discounts[:, 1] * fixed - gains).sum(0)
-                centre = cash.mean() if centre is None else centre  # keeps the digits of the variance
-                hedge = hedge + gains.sum()
-                total = total + (cash - centre).sum()
-                squares += np.square(cash - centre).sum()
+                cash = (discounts[:, 0] * takings + discounts[:, 1] * fixed).sum(0)
+                tally.add(cash, gains.sum(0), plan.flows[:, :-2], [price.numpy() for price in sample.prices])
+
+        def intrinsic() -> float:
+            from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
+
+            return float(Hindsight(problem.terms).value(problem.discounted(forward.T.split(1)))[0])
+
+        correction, stderr = tally.correction(problem.terms.name, n, problem.model is not None, intrinsic)
         means = torch.from_numpy(sums / n)
         expected = Expectations._make([*means.T[:4], means[:, 4:], through_paths and through_paths.by_commodity()])
         moving = expected.takings + (expected.slope * (forward - forward.detach())).sum(1)
-        value = problem.present_value(moving, expected.fixed) - hedge / n
+        value = problem.present_value(moving, expected.fixed) - correction
         for commodity, delta in (expected.in_curves or {}).items():
             prices = problem.model.curves[commodity].prices.to(delta)  # type: ignore[union-attr]
             value = value + delta @ (prices - prices.detach())
         value = FirstOrder.apply(value, *others)
-        stderr = math.sqrt(max(squares - total**2 / n, 0.0) / (n - 1) / n)
         monthly = np.hstack(revenues).T[:_MOST_REVENUES]
         return make_result(
             problem, expected, value, policy.boundary, stderr=stderr, n_paths=n, monthly=monthly, paths=paths

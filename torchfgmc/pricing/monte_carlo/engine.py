@@ -29,6 +29,7 @@ from torchfgmc.sampling.uniforms import resolve_seed
 _DEFAULT_PATHS = 10**6
 _DEFAULT_LIMIT = 10**9
 _FIRST_ROUND = 2**15
+_NOISY = 0.02  # of a value: with a smaller standard error, it is not checked against its bound
 
 
 class MonteCarlo(Engine):
@@ -135,7 +136,10 @@ class MonteCarlo(Engine):
         # A rank's backward pass would see only its own paths, so with a gradient every rank runs them all.
         ranks = Ranks(self.distributed and not estimator.has_gradient)
         ranks.check_same_job(estimator.pilot, self.n_paths)
-        return self._result(contract, model, *self._run(estimator, settings, ranks))
+        value, stderr, n_paths = self._run(estimator, settings, ranks)
+        if (stderr > _NOISY * value.abs()).any():
+            estimator.valuation.warn_of_values_above_bounds(value[..., :-1].detach())
+        return self._result(contract, model, value, stderr, n_paths)
 
     @staticmethod
     def _result(contract: Contract, model: MarketModel, value: Tensor, stderr: Tensor, n_paths: int) -> PriceResult:
