@@ -142,3 +142,12 @@ def test_henry_hub():
     assert table.index.tolist() == ["OUNTS", "GaussianOU"]
     assert table.loc["OUNTS", "ks_statistic"] <= 0.03
     assert table.loc["GaussianOU", "ks_statistic"] == pytest.approx(0.166, abs=0.005)
+
+
+def test_a_trend_out_of_a_crisis_does_not_run_on_below_zero():
+    dates = pd.date_range("2024", "2025-12-31", freq="3D")
+    crisis = 400 * np.exp(-(((np.arange(len(dates)) - 70) / 25) ** 2))
+    prices = pd.Series(70 + crisis + np.random.default_rng(0).normal(0, 15, len(dates)), dates)
+    prices[:"2024"] += 100
+    curve = fg.calibrate(prices, fg.GaussianOU, form="additive").model.forward_curve
+    assert all(0 < curve.average(f"Q{quarter}-26") < 140 for quarter in range(1, 5))

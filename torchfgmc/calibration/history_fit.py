@@ -228,7 +228,7 @@ class HistoryFit(ReplicatedFit):
     def _plot(self, figure: Any) -> str:
         from torchfgmc.calibration.history.report import draw  # loads Matplotlib
 
-        scores = self.rival_scores() | {self.family: self.normal_scores}
+        scores = self.rival_scores() | {self.family.partition(", with")[0]: self.normal_scores}
         has_quotes = self.futures is not None or self.options is not None
         above, below = figure.subfigures(2, 1, height_ratios=[10, 3]) if has_quotes else (figure, None)
         figure.set_size_inches(13, 10 + 3 * has_quotes)

@@ -14,6 +14,7 @@ from torchfgmc.calibration.history.estimate import Estimate, Filtered, convexity
 from torchfgmc.calibration.history.observations import DAY, YEAR, Observations, stamp
 from torchfgmc.calibration.history.seasonality import Seasonality
 from torchfgmc.calibration.one_factor.likelihood import transition_scores
+from torchfgmc.calibration.one_factor.outlook import Outlook, smooth_season
 from torchfgmc.market import ForwardCurve, SpotModel
 from torchfgmc.processes import OUProcess
 
@@ -25,6 +26,7 @@ class OneFactorEstimate(Estimate):
     process: OUProcess
     season: Seasonality
     coefficients: pd.Series
+    outlook: Outlook | None = None
 
     @property
     def family(self) -> str:
@@ -48,8 +50,11 @@ class OneFactorEstimate(Estimate):
         years = torch.tensor(((dates - dates[0]) / YEAR).to_numpy(), device="cpu")
         today = stamp(dates[0])
         model = data.model(SpotModel, self.process, today)
-        left = (data.values()[-1] - season.iloc[-1]) * self.process.transition(0.0, years).decay.numpy()
-        values = (self.season.regressors(dates) @ self.coefficients).to_numpy() + left + convexity(model, years)
+        means = (self.season.regressors(dates) @ self.coefficients).to_numpy()
+        if self.outlook is not None:
+            means = means + self.outlook.mean(dates) - smooth_season(self.season, self.coefficients, dates)
+        left = (data.values()[-1] - means[0]) * self.process.transition(0.0, years).decay.numpy()
+        values = means + left + convexity(model, years)
         times = Schedule(start=0.0, end=years[-1].item(), steps=len(years) - 1)
         model = model.with_curve(ForwardCurve(times, curve_prices(data, values), "step", today))
         return Filtered(model, data.link.unscaled(season), *transition_scores(data, self.process, season.to_numpy()))

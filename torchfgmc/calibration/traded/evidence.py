@@ -60,7 +60,8 @@ class Evidence(NamedTuple):
         return found + ([] if self.options is None else wrong_expiries(self.options.quotes))
 
     def plot(self, figure: Any) -> None:
-        panels = list(figure.subplots(1, 2 * sum(part is not None for part in self)))
+        widths = [2, 2] * (self.nearbys is not None) + [4, 2] * (self.options is not None)
+        panels = list(figure.subplots(1, len(widths), width_ratios=widths))
         if (table := self.nearbys) is not None:
             titles = {"volatility": "Futures' volatility", "correlation": "Correlation with the first"}
             for fact, title in titles.items():

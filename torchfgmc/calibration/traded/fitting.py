@@ -14,7 +14,6 @@ from torchfgmc.calibration.daily.estimate import DailyEstimate
 from torchfgmc.calibration.day_ahead.days import HOURS
 from torchfgmc.calibration.day_ahead.estimate import DayAheadEstimate
 from torchfgmc.calibration.futures.fitting import fit_futures
-from torchfgmc.calibration.futures.moves import NearbyMoves
 from torchfgmc.calibration.futures.result import FuturesFit
 from torchfgmc.calibration.futures.structure import CurveParts
 from torchfgmc.calibration.history.estimate import Estimated
@@ -92,7 +91,7 @@ def _daily_level(
     assert known.options is not None
     least_tail_rate = data.link.least_tail_rate(data.settings.min_tail_rate)
     start = loosened(past or usual_level(usual), trade_date(known.options), least_tail_rate)
-    fit = _to_options(host, start, data, known.options, futures.moves if futures else None)
+    fit = _to_options(host, start, data, known.options, futures)
     table = pd.DataFrame({"estimate": fit.parameters, "stderr": fit.stderr})
     found["options."] = Found(table[~table.index.str.endswith("]")], fit.on_bound, fit.converged)
     notes += [f"Options: {note}" for note in fit.notes]
@@ -123,7 +122,7 @@ def _hourly_level(
 
 
 def _to_options(
-    host: DailyEstimate, level: LevelFactors, data: Observations, options: pd.DataFrame, moves: NearbyMoves | None
+    host: DailyEstimate, level: LevelFactors, data: Observations, options: pd.DataFrame, futures: FuturesFit | None
 ) -> OptionFit:
     """On the options' own day, in the regime that the spot was in then."""
     day = trade_date(options)
@@ -133,7 +132,7 @@ def _to_options(
     with torch.no_grad():
         surface = Surface.of(options, model)
         fit = fit_level_to_options(
-            surface, len(level.factors), moves, data.settings.min_tail_rate, data.settings.progress
+            surface, len(level.factors), futures, data.settings.min_tail_rate, data.settings.progress
         )
     fit.notes.extend(surface.notes)
     if "price" in options and not data.settings.rate:

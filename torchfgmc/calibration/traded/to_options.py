@@ -15,21 +15,22 @@ from torch import Tensor
 
 from torchfgmc.calendars import Profile
 from torchfgmc.calibration.families import process_at
-from torchfgmc.calibration.futures.moves import MoveMoments, NearbyMoves
+from torchfgmc.calibration.futures.moves import MoveMoments
+from torchfgmc.calibration.futures.result import FuturesFit
 from torchfgmc.calibration.futures.structure import CurveParts
 from torchfgmc.calibration.level_factors import LevelFactors
 from torchfgmc.calibration.options.fitting import Restraints, fit_quotes
 from torchfgmc.calibration.options.result import OptionFit
 from torchfgmc.calibration.options.surface import Surface
 from torchfgmc.calibration.traded.curve_parts import curve_parts
-from torchfgmc.market import MarketModel
 from torchfgmc.processes import OUNTS, Factor, GaussianOU, OUProcess, SeasonalOU
 
 _MONTHS_AHEAD = (0, 2, 5)  # from each of these on, the activity has a level of its own
-_PULL = 0.005  # a parameter that moves by a factor of e counts as an error of this share in every quote
+_PULL = 0.003  # a parameter that moves by a factor of e counts as an error of this share in every quote
 _DRIFT = 0.06  # by which a correlation may miss the history's, at no cost
 _STIFFNESS = 1.0
-_SLOWEST_RANGE = 1.5  # options hardly see the slowest factor, which far futures do
+_SLOWEST_RANGE = 2.0  # options hardly see the slowest factor, which far futures do
+_ALPHAS = 0.05, 0.9
 _MOST_EVALUATIONS = 40
 _SHARES = {0.1: 0.1, 1.0: 0.5, 3.0: 0.4}  # of the level's variance, by speed, before any quote is seen
 _LONG_TAIL, _SHORT_TAIL = 0.4, 0.1  # of a jump factor's volatility a year: the lengths of its tails, at first
@@ -74,40 +75,39 @@ def loosened(level: LevelFactors, today: pd.Timestamp, min_tail_rate: float) -> 
 
 
 def fit_level_to_options(
-    surface: Surface, count: int, moves: NearbyMoves | None, min_tail_rate: float, progress: bool
+    surface: Surface, count: int, futures: FuturesFit | None, min_tail_rate: float, progress: bool
 ) -> OptionFit:
-    """The level is the first ``count`` factors of the surface's model. The ``moves`` of futures fix its speeds."""
+    """The level is the first ``count`` factors of the surface's model. Any ``futures`` fix its speeds."""
     model = surface.model
-    own = ["sigma", "kappa", "theta", "activity.values", *["b"] * (moves is None)]
+    own = ["sigma", "alpha", "kappa", "theta", "activity.values", *["b"] * (futures is None)]
     wanted = [name for i in range(count) for name in (*(f"factor{i}.{one}" for one in own), f"loadings.{i}.values")]
-    wanted += ["correlation"] * (moves is not None)
+    wanted += ["correlation"] * (futures is not None)
     values = model.named_parameters()
     free = [name for name in wanted if name in values and (values[name].ndim or not name.startswith("loadings"))]
     size = math.sqrt(len(surface.used))
-    penalties = [] if moves is None else [_KeptCorrelations(moves, model, _STIFFNESS * size)]
+    penalties = [] if futures is None else [_KeptCorrelations(futures, _STIFFNESS * size)]
     restraints = Restraints(_PULL * size, penalties, min_tail_rate)
     slowest = values["factor0.sigma"].item()
-    bounds = {} if moves is None else {"factor0.sigma": (slowest / _SLOWEST_RANGE, slowest * _SLOWEST_RANGE)}
+    bounds = {} if futures is None else {"factor0.sigma": (slowest / _SLOWEST_RANGE, slowest * _SLOWEST_RANGE)}
+    bounds |= {name: _ALPHAS for name in free if name.endswith("alpha")}
     return fit_quotes(model, surface.quotes(), 1.0, free, bounds, _MOST_EVALUATIONS, progress, restraints)
 
 
 class _KeptCorrelations:
-    """Residuals that are 0 while each nearby's correlation with each other one is near the history's."""
+    """Residuals that are 0 while each pair's correlation is near the history's, or as near as the futures' fit was."""
 
-    def __init__(self, moves: NearbyMoves, start: MarketModel, weight: float) -> None:
-        self._real = MoveMoments.of(moves.values).correlations(moves.is_seen)
+    def __init__(self, futures: FuturesFit, weight: float) -> None:
+        moves = futures.moves
         self._moves = moves.one_a_month()
-        self._is_known = (moves.is_seen.T @ moves.is_seen.astype(float) > 20) & (self._moves.is_seen.any(0))
-        self._weight = weight
-        self._allowed = np.maximum(self._errors(start)[0], _DRIFT)
+        self._pairs = np.triu(self._moves.is_seen.T @ self._moves.is_seen, 1)
+        self._real = MoveMoments.of(moves.values).correlations(moves.is_seen)[self._pairs]
+        self._weight = weight / math.sqrt(len(moves.names))
+        self._allowed = np.maximum(self._errors(futures.parts), _DRIFT)
 
-    def _errors(self, model: MarketModel) -> np.ndarray:
-        """``[models, nearbys]``: the largest in each row."""
-        moves = self._moves
-        kept = np.ones(len(moves.values))
-        found = [parts.moments(moves, kept).correlations(moves.is_seen) for parts in curve_parts(model)]  # type: ignore[arg-type]
-        return (np.abs(np.array(found) - self._real) * self._is_known).max(-1)
+    def _errors(self, parts: CurveParts) -> np.ndarray:
+        moments = parts.moments(self._moves, np.ones(len(self._moves.values)))
+        return np.abs(moments.correlations(self._moves.is_seen)[self._pairs] - self._real)
 
-    def __call__(self, model: MarketModel) -> Tensor:
-        excess = (self._errors(model) - self._allowed).clip(min=0)
+    def __call__(self, model: Any) -> Tensor:
+        excess = (np.array([self._errors(parts) for parts in curve_parts(model)]) - self._allowed).clip(min=0)
         return torch.from_numpy(self._weight * excess).reshape(*model.batch_shape, -1)
