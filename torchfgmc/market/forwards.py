@@ -24,6 +24,7 @@ class Forwards:
         levels: As given.
         level: ``[*batch, times, deliveries]``, as of today's regime.
         exposures: One like ``level`` for each factor.
+        factor_places: The position of each of those factors in the state.
     """
 
     def __init__(self, link: Link, levels: Tensor, exposures: Sequence[Tensor], reads: Sequence[int]) -> None:
@@ -31,26 +32,27 @@ class Forwards:
         self.level = levels[..., TODAY]
         self.exposures = [exposure.expand_as(self.level) for exposure in exposures]
         self.levels = levels
-        self._factors = reads[: len(exposures)]
+        self.factor_places = reads[: len(exposures)]
         self._regime = reads[-1] if len(reads) > len(exposures) else None
+        self._varies_by_regime = self._regime is not None and (is_tracked(levels) or (levels != levels[..., :1]).any())
         self._is_one = [not is_tracked(exposure) and bool((exposure == 1).all()) for exposure in exposures]
 
     def single(self, states: Sequence[Tensor], overwrite: bool = False) -> Tensor:
         """``[*batch, paths, times]`` for the first delivery, from states of that shape. It may ``overwrite`` them."""
         level = self._in_regime(self.levels[..., None, :, 0, :], states)
-        return self._moved(level, self._shock([states[i] for i in self._factors], level, overwrite))
+        return self._moved(level, self._shock([states[i] for i in self.factor_places], level, overwrite))
 
     def single_at(self, states: Sequence[Tensor], columns: Tensor, overwrite: bool = False) -> Tensor:
         """``single``, from the column of the states that each time reads. Many times may read one, as a day's do."""
         level = self._in_regime(self.levels[..., None, :, 0, :], states, columns)
-        factors = [states[i] for i in self._factors]
+        factors = [states[i] for i in self.factor_places]
         if _gains_by_products(len(factors), columns):
             return self._moved(level, self._shock_by_products(factors, columns))
         return self._moved(level, self._shock([take_columns(factor, columns) for factor in factors], level, overwrite))
 
     def weighted_sum(self, states: Sequence[Tensor], weights: Tensor, columns: Tensor | None = None) -> Tensor:
         """``[*batch, paths, times]`` over the deliveries, with ``weights`` of shape ``[times, deliveries]``."""
-        read = [states[i] if columns is None else take_columns(states[i], columns) for i in self._factors]
+        read = [states[i] if columns is None else take_columns(states[i], columns) for i in self.factor_places]
         factors = torch.stack([factor.mT for factor in read], -2).mT
         exposures = torch.stack(self.exposures, -2).to(factors)
         sums = self.link.weighted_sum(self.levels.to(factors), exposures, factors, weights.to(factors))
@@ -58,7 +60,7 @@ class Forwards:
 
     def shocks(self, states: Sequence[Tensor], time: int, deliveries: Tensor) -> Tensor:
         """``[*batch, deliveries, paths]``: exposures . factors, for one time and some deliveries."""
-        factors = torch.stack([states[i][..., time] for i in self._factors], -2)
+        factors = torch.stack([states[i][..., time] for i in self.factor_places], -2)
         return torch.stack([exposure[..., time, deliveries] for exposure in self.exposures], -1).to(factors) @ factors
 
     def readout(self, columns: Tensor) -> Readout | None:
@@ -71,7 +73,7 @@ class Forwards:
 
     def _in_regime(self, values: Tensor, states: Sequence[Tensor], columns: Tensor | None = None) -> Tensor:
         """From a last dimension that runs over the regimes."""
-        if self._regime is None:
+        if self._regime is None or not self._varies_by_regime:
             return values[..., 0]
         regime = states[self._regime] if columns is None else take_columns(states[self._regime], columns)
         position = regime.long()[..., None] % values.shape[-1]
@@ -102,7 +104,7 @@ class Forwards:
         exposures = torch.stack([exposure[..., 0] for exposure in self.exposures], -1).to(factors[0])
         padded = exposures.new_zeros(*exposures.shape[:-2], len(used) * width, len(factors))
         padded = padded.index_copy(-2, slots, exposures).unflatten(-2, (-1, width))
-        stacked = torch.stack([take_columns(factor, used).mT for factor in factors], -1)
+        stacked = torch.stack([take_columns(factor, used).mT for factor in factors], -2).mT
         shock = (stacked @ padded.mT).transpose(-3, -2).flatten(-2)
         return shock if len(slots) == shock.shape[-1] else shock.gather(-1, slots.expand(*shock.shape[:-1], -1))
 

@@ -93,9 +93,15 @@ class PathMaker:
         if self._forwards:
             forwards = torch.stack([forward(states, grid) for forward in self._forwards], -1)
         if self._with_factors:
-            factors = torch.stack([take_columns(state, self._columns) for state in states], -1)
+            factors = self._factors(states)
         if self._has_names:
             spot = torch.stack([spot(states, grid) for spot in self._spots], -1)
         else:
             spot = self._spots[0](states, grid, overwrite=True).contiguous()
         return MarketPaths(times, *(delivered(part, self._device) for part in (spot, factors, forwards)))
+
+    def _factors(self, states: Sequence[Tensor]) -> Tensor:
+        """They are put side by side first, so that the hours of a day copy whole rows."""
+        used, repeats = self._columns.unique(return_inverse=True)
+        factors = torch.stack([take_columns(state, used) for state in states], -1)
+        return factors if len(used) == len(repeats) else factors.index_select(-2, repeats.to(factors.device))

@@ -1,19 +1,25 @@
 """Forwards of a series in the stack form, as functions of the state."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.grids import take_columns
 from torchfgmc.market.forwards import Forwards
 from torchfgmc.market.links import LINKS
 from torchfgmc.market.series import Series
 from torchfgmc.market.stack.means import MeanMaps, MeanTables, Sums
-from torchfgmc.market.stack.stack import Stack, scales_of, scores_of
+from torchfgmc.market.stack.stack import REACH, Stack, scales_of, scores_of
 from torchfgmc.market.state import Block
 from torchfgmc.sampling.program import Readout
+
+if TYPE_CHECKING:
+    from torchfgmc.sampling.mapped import MappedTerms
 
 _VALUES_AT_ONCE = 2**18  # of deliveries by paths, which then stay in the cache
 _BEYOND = 1e-3  # of the range of g: a curve may pass it by this much, for its rounding
@@ -115,6 +121,9 @@ class StackForwards(Forwards):
         return self.single_at(states, torch.arange(len(self._is_open), device=CPU))
 
     def single_at(self, states: Sequence[Tensor], columns: Tensor, overwrite: bool = False) -> Tensor:
+        if self._suits_the_kernel(states):
+            first = torch.eye(1, self._is_open.shape[1], dtype=torch.float64, device=CPU)
+            return self._fused_sum(states, first, columns)
         scores = self._score.single_at(states, columns)
         means = self._stack(scores)
         if self._tables is not None and len(is_open := self._is_open[:, 0].nonzero()[:, 0]):
@@ -127,6 +136,8 @@ class StackForwards(Forwards):
 
     def weighted_sum(self, states: Sequence[Tensor], weights: Tensor, columns: Tensor | None = None) -> Tensor:
         columns = torch.arange(len(weights), device=CPU) if columns is None else columns
+        if self._suits_the_kernel(states) and not is_tracked(weights):
+            return self._fused_sum(states, weights, columns)
         states = [take_columns(state, columns) for state in states]
         size = max(_VALUES_AT_ONCE // states[0].shape[:-1].numel(), 64)
         sums = []
@@ -138,6 +149,47 @@ class StackForwards(Forwards):
                         total = total + own[chosen].to(total) @ self._some(states, time, chosen, is_open)
             sums.append(total)
         return torch.stack(sums, -1)
+
+    @property
+    def _linear(self) -> list[Forwards]:
+        return [self._score] if isinstance(self._level, Tensor) else [self._score, self._level]
+
+    def _suits_the_kernel(self, states: Sequence[Tensor]) -> bool:
+        """It takes one model on the CPU, and carries no gradient."""
+        if states[0].device != CPU or states[0].ndim != 2 or self._score.level.ndim != 2:
+            return False
+        terms = [term for part in self._linear for term in (part.level, *part.exposures)]
+        scales = self._level if isinstance(self._level, Tensor) else None
+        return not is_tracked(*states, *terms, scales, None if self._tables is None else self._tables.nodes)
+
+    @cached_property
+    def _terms(self) -> "MappedTerms":
+        from torchfgmc.sampling.mapped import MappedTerms  # loads Numba
+
+        line = self._stack.values
+        nodes_a_unit = torch.full_like(self._score.level, (len(line) - 1) / (2 * REACH))
+        places = (self._score.level + REACH) * nodes_a_unit
+        curves = line.new_empty(0, 0, 2)
+        if self._tables is not None:
+            curves = self._tables.nodes
+            nodes_a_unit = nodes_a_unit.masked_fill(self._is_open, 1 / self._tables.spacing)
+            places = places.masked_fill(self._is_open, curves.shape[1] // 2)
+        of_place = torch.stack(self._score.exposures, -1) * nodes_a_unit[..., None]
+        if isinstance(self._level, Tensor):
+            scales = self._level
+            of_log = of_place[..., :0]
+        else:
+            scales = self._level.level
+            of_log = torch.stack(self._level.exposures, -1)
+        return MappedTerms(scales, of_log, places, of_place, self._rows.masked_fill(~self._is_open, -1), line, curves)
+
+    def _fused_sum(self, states: Sequence[Tensor], weights: Tensor, columns: Tensor) -> Tensor:
+        from torchfgmc.sampling.mapped import mapped_sums
+
+        used, columns = columns.unique(return_inverse=True)
+        factors = [take_columns(states[i], used).T for part in self._linear for i in part.factor_places]
+        terms = self._terms._replace(scales=self._terms.scales * weights)
+        return mapped_sums(terms, torch.stack(factors, 1), columns)
 
     def _some(self, states: Sequence[Tensor], time: int, deliveries: Tensor, is_open: bool) -> Tensor:
         """``[*batch, deliveries, paths]``."""

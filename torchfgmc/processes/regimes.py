@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.parameters import CPU
+from torchfgmc.calendars.grids import take_columns
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method, check_tolerance
 from torchfgmc.processes.copula import as_uniforms, correlated, normals_of
@@ -91,22 +92,25 @@ class RegimeFactors:
             own = torch.broadcast_tensors(*(powers[i] for i in positions))
             return of_a_day(self.steady.select(positions), own, zero, (zero + DAY).expand(own[0].shape[-2:]))
 
-        terms, seasons, levels = self._terms(centre, n_days)
-        steps = [term.unbind(-1) for term in terms]
+        terms, by_term, levels = self._terms(centre, n_days)
+        steps = torch.stack(torch.broadcast_tensors(*terms), -3).unbind(-1)
+        seasons = torch.stack(by_term, -2)
 
         order = lags.argsort(stable=True)
         wanted = delivery[order % len(delivery)].to(device).split(torch.bincount(lags).tolist())
-        found = [value[..., wanted[0], :]]
+        # Deliveries are innermost in memory, so the sums over regimes vectorise. One that is past is dropped.
+        value = value.mT
+        found = [value[..., wanted[0]]]
+        n_past = torch.searchsorted(last.cummax(0).values, torch.arange(n_lags, device=CPU), right=True).tolist()
         ends = last.to(device)
-        for lag in range(n_lags):
-            day = (ends - 1 - lag).clamp(min=0)  # a delivery that is nearer than the lag is no longer read
-            shocks = torch.stack(
-                [step[lag] * season[..., day] for step, season in zip(steps, seasons, strict=True)], -1
-            )
-            value = mixed((value[..., :-1] + shocks @ levels)[..., None, :], self.probabilities)
+        for lag, skipped in enumerate(n_past):
+            day = (ends[skipped:] - 1 - lag).clamp(min=0)
+            shocks = steps[lag][..., -len(day) :] * seasons.index_select(-1, day)
+            exponents = value[..., :-1, -len(day) :] + levels.mT @ shocks
+            value = mixed(exponents.mT[..., None, :, :], self.probabilities[:, None])
             if len(wanted[lag + 1]):
-                found.append(value[..., wanted[lag + 1], :])
-        return torch.cat(found, -2)[..., order.argsort().to(device), :]
+                found.append(value[..., wanted[lag + 1] - skipped])
+        return torch.cat(found, -1).mT[..., order.argsort().to(device), :]
 
     def moments(self, weights: Sequence[Tensor], shifts: Tensor, powers: Tensor, first: Tensor, last: int) -> Tensor:
         """``[*batch, first, regimes + 1, powers]``: E[exp(power (weights . Z + shift))], given the first day's regime.
@@ -223,10 +227,11 @@ class RegimeSampler:
             for i, (recursion, start) in enumerate(zip(self._recursions, starts, strict=True)):
                 own_start = start.narrow(-1, first, len(some)).reshape(-1, len(some))
                 x = sample(recursion._replace(offsets=chain), own_uniforms, i, some, own_start, dtype, backend)
-                states.append(x.index_select(-1, days).reshape(*batch, len(some), -1))
-            regime = torch.where(days > 0, chain[(days - 1).clamp(min=0)].T.to(dtype), TODAY)
+                states.append(take_columns(x, self._days).reshape(*batch, len(some), -1))
+            by_day = torch.nn.functional.pad(chain.view(torch.int8), (0, 0, 1, 0), value=TODAY)
+            regime = by_day[days].T.contiguous().to(dtype)
             parts.append([*states, regime.expand_as(states[0])])
-        return [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]
+        return parts[0] if len(parts) == 1 else [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]
 
     def _correlated(self, uniforms: Uniforms, paths: range) -> Uniforms:
         """A day's activity scales the Gaussian factors' steps, and leaves their correlation as it is."""

@@ -8,7 +8,6 @@ from collections.abc import Hashable
 from functools import lru_cache
 
 import torch
-from torch import Tensor
 
 from torchfgmc._common.autograd import has_tangent, is_tracked
 from torchfgmc._common.checks import check_memory
@@ -60,24 +59,30 @@ def _scaled_normal(increment: Increment, tolerance: float) -> QuantileTable:
         f"Tables for {len(variance):,} steps and models", len(variance) * 1e5, CPU, "Use fewer distinct steps."
     )
     deviation = (torch.where(variance > 0, variance, 1.0).sqrt() * (variance > 0))[:, None, None]
-    knots, cubics = (part.to(variance.device) for part in _standard_normal(tolerance))
+    unit = _standard_normal(tolerance)
+    knots = unit.knots.to(variance.device)
+    cubics = unit.cubics.to(variance.device)
     motion = None
     if is_tracked(deviation):
         starts = cubics[..., 0]
         ends = torch.cat([starts[:, 1:], starts[:, -1:]], 1)
         motion = torch.stack([starts, (starts + ends) / 2, ends], -1) * (deviation - deviation.detach())
-    return QuantileTable(knots.repeat(len(variance), 1), cubics * deviation.detach(), motion, _SLACK * tolerance)
+    table = QuantileTable(knots.repeat(len(variance), 1), cubics * deviation.detach(), motion, unit.slack)
+    table.unit = unit
+    table.scales = deviation.detach().flatten()
+    return table
 
 
 @lru_cache(maxsize=8)
-def _standard_normal(tolerance: float) -> tuple[Tensor, Tensor]:
+def _standard_normal(tolerance: float) -> QuantileTable:
     with torch.inference_mode(False), torch.no_grad():
         one = torch.ones(1, dtype=torch.float64, device=CPU)
         cf = CharacteristicFunction(
             lambda u, _: -u * u / 2, one, one * math.inf, one * math.inf, 0 * one, 0 * one, True
         )
         table = BandedCDF(cf, tolerance).quantile_table()
-    return table.knots, table.cubics
+    table.slack = _SLACK * tolerance
+    return table
 
 
 def _build(increment: Increment, tolerance: float, method: Method | None) -> QuantileTable:

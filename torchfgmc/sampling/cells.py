@@ -110,17 +110,19 @@ def _above(base: float, knots: np.ndarray, cubics: np.ndarray, piece: int, u: fl
 def quantiles(
     z: Memory, marks: Memory, places: Memory, u: Memory, rows: Memory, row: Lanes, cells: Memory, size: Lanes
 ) -> None:
-    """z from u, each in the row ``row + rows[j]``. ``cells`` has the address of the cubics, and then the bits.
+    """z from u, each in the row ``row + rows[j]``.
 
+    ``cells`` has the address of the cubics, the bits, and the cells from one row to the next: 0 if they share one.
     A bit of ``marks`` is set for each z that is NaN, and the others are left as they are. ``places`` is for scratch.
     """
     cubics = cells.entry(size.like(0)).as_address()
     bits = cells.entry(size.like(1))
+    stride = cells.entry(size.like(2))
     last = size.like(_HALVINGS) << bits
     for j in groups(size):
         drawn = u[j]
         from_the_middle = _HALF - drawn.at_most(1.0 - drawn).reinterpreted()
-        lower = ((from_the_middle >> 52 - bits).at_most(last) + (rows[j] + row) * (last + 1)) * 8
+        lower = ((from_the_middle >> 52 - bits).at_most(last) + (rows[j] + row) * stride) * 8
         places[j] = lower.only_if(drawn < 0.5, lower + 4)
         z[j] = (from_the_middle << 12 + bits >> 12 | ONE).reinterpreted() - 1.0
     for j in groups(size):

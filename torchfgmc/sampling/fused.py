@@ -53,7 +53,7 @@ def backward(program: Program, gradient: Tensor) -> Gradients:
     shapes = steps.table.cubics.shape, steps.decay.shape, readout.weights.shape, readout.level.shape
     totals = [np.zeros(shape) for shape in (*shapes, program.starts.shape)]
     for model, own in enumerate(_array(gradient)):
-        chosen = np.flatnonzero(np.einsum("ij,ij->i", own != 0, own != 0))  # a path out of the money adds nothing
+        chosen = np.flatnonzero(np.einsum("ij->i", np.abs(own)) != 0)  # a path out of the money adds nothing
 
         def work(first: int, end: int, model: int = model, own: Any = own, chosen: Any = chosen) -> list[np.ndarray]:
             found = [np.zeros_like(total) for total in totals] if first else totals
@@ -78,13 +78,16 @@ def _as_shares(moments: Tensor, table: QuantileTable) -> Tensor:
     return torch.stack([moments[..., power] * inverse**power for power in range(3)], -1)
 
 
-def _cells(table: QuantileTable, most_rows: int) -> tuple[int, int]:
-    """The address and the bits of its cells, which live as long as it does; zeros if its draws are searched for."""
+def _cells(table: QuantileTable, most_rows: int) -> tuple[int, int, int]:
+    """As ``quantiles`` takes them; zeros if its draws are searched for. The cells live as long as the table does."""
+    if table.unit is not None:
+        address, bits, _ = _cells(table.unit, most_rows)
+        return address, bits, 0
     if len(table.knots) > most_rows:
-        return 0, 0
+        return 0, 0, 0
     # If two threads get here at once, the first one's cells stay, since it may be using them.
     cells = _CELLS.get(table) or _CELLS.setdefault(table, Cells(_array(table.knots), _array(table.cubics), table.slack))
-    return cells.cubics.ctypes.data, cells.bits
+    return cells.cubics.ctypes.data, cells.bits, cells.cubics.shape[1]
 
 
 def _arrays(program: Program) -> tuple[Arrays, Arrays, Arrays, Arrays]:
@@ -95,10 +98,13 @@ def _arrays(program: Program) -> tuple[Arrays, Arrays, Arrays, Arrays]:
     sums = np.empty((0, 0)) if readout.sums is None else _array(readout.sums)
     most_rows = _MOST_ROWS if program.offsets is None else _MOST_ROWS_OF_REGIMES
     cells = np.array([_cells(one, most_rows) for one in steps.tables], np.uint64)
+    scales = np.concatenate(
+        [np.ones(len(one.knots)) if one.unit is None else _array(one.scales) for one in steps.tables]
+    )
     first_rows = np.cumsum([0, *(len(one.knots) for one in steps.tables)])
     return (
         _source(program.uniforms, program.paths, *program.source()),
-        (_array(table.knots), _array(table.cubics), _array(table.guide), cells, first_rows),
+        (_array(table.knots), _array(table.cubics), _array(table.guide), cells, first_rows, scales),
         (_array(steps.rows), _array(steps.decay), _array(steps.shift), offsets, _array(program.starts)),
         (
             _array(readout.bounds(len(steps.rows))),

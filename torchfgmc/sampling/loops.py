@@ -4,6 +4,7 @@ They allocate nothing and assign no slices, which Numba is slow to compile. Indi
 paths, which spares its test for negative ones.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _EXACT = {"contract"}  # no reordering, so that a path does not depend on its pl
 
 def rows_of_a_block(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros ``[*shape, BLOCK]`` that start on a line of the cache, so that no load of lanes straddles two."""
-    size = int(np.prod(shape)) * BLOCK
+    size = math.prod(shape) * BLOCK
     room = np.zeros(size + LANES, dtype)
     first = -room.ctypes.data // 8 % LANES
     return room[first : first + size].reshape(*shape, BLOCK)
@@ -57,13 +58,19 @@ def _piece(u: float, row: int, knots: np.ndarray, guide: np.ndarray) -> int:
 
 
 @inner(_EXACT)
-def _innovations(scratch: Scratch, u: np.ndarray, factor: int, first_row: int, table: Arrays, size: int) -> None:
+def _innovations(
+    scratch: Scratch, u: np.ndarray, factor: int, first_row: int, has_regimes: bool, table: Arrays, size: int
+) -> None:
     """Into ``scratch.z``: from the factor's cells if it has any, and by a search where they fail."""
     _, regimes, places, marks, _, z = scratch
-    knots, cubics, guide, cells, first_rows = table
+    knots, cubics, guide, cells, first_rows, scales = table
     has_cells = cells[factor, 0] != 0
     if has_cells:
         quantiles(z, marks, places, u, regimes, first_row - first_rows[factor], cells[factor], size)
+    if has_cells and not cells[factor, 2]:
+        for j in range(uint64(size if has_regimes else 0)):
+            z[j] *= scales[uint64(first_row) + regimes[j]]
+        passes.scale(z, scales[first_row], 0 if has_regimes else size)
     for word in range((size + 63) >> 6):
         left = marks[word] if has_cells else ~uint64(0)
         marks[word] = 0
@@ -175,7 +182,7 @@ def _step(
             passes.count(u, states[factor], step, size)
             passes.mirror(u, paths, first_path, size if antithetic else 0)
         row = rows[step, factor, model]
-        _innovations(scratch, u, factor, row, table, size)
+        _innovations(scratch, u, factor, row, len(offsets) > 0, table, size)
         for j in range(uint64(size if len(offsets) else 0)):
             z[j] += shift[uint64(row) + regimes[j]]
         passes.recur(after[factor], before[factor], decay[row], z, 0.0 if len(offsets) else shift[row], size)
@@ -238,8 +245,7 @@ def backward(
                 row = rows[done - 1, factor, model]
                 of_decay[row] += _dot(adjoint[factor], x[done - 1, factor], size)
                 _add_moments(moments, adjoint[factor], uniforms[done - 1, factor], row, scratch, table, size)
-                passes.fill(z, decay[row], size)
-                passes.multiply(adjoint[factor], z, size)
+                passes.scale(adjoint[factor], decay[row], size)
         for factor in range(n_factors):
             for j in range(uint64(size)):
                 of_starts[factor, model, paths[j] if starts.shape[2] > 1 else uint64(0)] += adjoint[factor, j]
@@ -249,7 +255,7 @@ def backward(
 def _add_moments(
     moments: np.ndarray, adjoint: np.ndarray, u: np.ndarray, first_row: int, scratch: Scratch, table: Arrays, size: int
 ) -> None:
-    knots, cubics, guide, _, _ = table
+    knots, cubics, guide, _, _, _ = table
     for j in range(uint64(size)):
         row = uint64(first_row) + scratch.regimes[j]
         piece = _piece(u[j], row, knots, guide)

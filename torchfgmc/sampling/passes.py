@@ -90,15 +90,21 @@ def weigh(out: Memory, constant: Lanes, weights: Memory, x: Memory, n_factors: L
 
 
 @vectorised
+def scale(out: Memory, factor: Lanes, size: Lanes) -> None:
+    for j in groups(size):
+        out[j] = out[j] * factor
+
+
+@vectorised
 def multiply(out: Memory, values: Memory, size: Lanes) -> None:
     for j in groups(size):
         out[j] = out[j] * values[j]
 
 
 @vectorised
-def exponentiate(values: Memory, scale: Lanes, size: Lanes) -> None:
+def exponentiate(values: Memory, level: Lanes, size: Lanes) -> None:
     for j in groups(size):
-        values[j] = scale * _exp(values[j])
+        values[j] = level * _exp(values[j])
 
 
 @vectorised

@@ -22,7 +22,13 @@ class QuantileTable:
         cubics: ``[rows, pieces, 4]``, coefficients in (u - knot), lowest first. The last piece of a row is padding.
         motion: ``[rows, pieces, 3]`` zeros that carry the quantile's gradient at each piece's start, middle and end.
         slack: How far, in probability, a kernel's draws may be from the table's.
+
+    Attributes:
+        unit, scales: If the rows differ only in scale, a table of one row, and what each multiplies it by.
     """
+
+    unit: "QuantileTable | None" = None
+    scales: Tensor
 
     def __init__(self, knots: Tensor, cubics: Tensor, motion: Tensor | None = None, slack: float = 0.0) -> None:
         self.knots, self.cubics, self.motion, self.slack = knots, cubics, motion, slack
@@ -71,6 +77,8 @@ class QuantileTable:
     @cached_property
     def guide(self) -> Tensor:
         """[rows, GUIDE_SIZE]: the piece in which each of that many equal slices of probability starts."""
+        if self.unit is not None and self.unit.knots.device == self.knots.device:
+            return self.unit.guide.repeat(len(self.knots), 1)
         slices = (self.knots * GUIDE_SIZE).ceil().long()
         starts = torch.zeros(len(slices), GUIDE_SIZE + 1, dtype=torch.int32, device=slices.device)
         starts.scatter_add_(1, slices, torch.ones_like(slices, dtype=torch.int32))

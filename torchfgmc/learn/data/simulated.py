@@ -16,7 +16,7 @@ from torchfgmc.market import MarketModel, MarketPaths
 from torchfgmc.processes.options import check_paths_fit
 from torchfgmc.sampling.uniforms import Uniforms
 
-_BLOCK = 2**18  # values that are simulated at once for several batches; many models need many more
+_BLOCK = 2**20  # values that are simulated at once for several batches; many models need many more
 _BLOCK_OF_MANY = 2**22
 
 
@@ -76,6 +76,7 @@ class PathDataModule(NumberedDataModule):
         self.times = dynamics.grid(times)
         self._written = times
         self._n_states = dynamics.n_states
+        self._device = self.model.device
         self.instruments = list(instruments or [])
         self.factors = factors
         self.parameters = parameters
@@ -86,11 +87,11 @@ class PathDataModule(NumberedDataModule):
         self._sources: dict[tuple[Any, ...], PathsOfModels] = {}
         self._blocks: dict[str, tuple[Any, MarketPaths]] = {}
         self._check_fits()
-        self._source("train", self.model.device)
+        self._source("train", self._device)
 
     def _check_fits(self) -> None:
         copies = 2 * (self._n_states + len(self.instruments) + 1)
-        check_paths_fit((self.batch_size, len(self.times)), self.dtype, self.model.device, copies)
+        check_paths_fit((self.batch_size, len(self.times)), self.dtype, self._device, copies)
 
     def carry(self, instruments: Sequence[Instrument]) -> None:
         """From now on, batches have the prices of these instruments."""
@@ -113,9 +114,11 @@ class PathDataModule(NumberedDataModule):
         return self._sources[key]
 
     def batch(self, split: str, number: int) -> MarketPaths:
-        device = self.batch_device or self.model.device
+        device = self.batch_device or self._device
         size = self.batch_size
-        count = (_BLOCK if self.ranges is None else _BLOCK_OF_MANY) // (size * len(self.times))
+        # Factors and instruments take long enough that a call's fixed cost matters less.
+        values = _BLOCK // 4 if self.factors or self.instruments else _BLOCK
+        count = (values if self.ranges is None else _BLOCK_OF_MANY) // (size * len(self.times))
         count = min(count, self.steps(split)) if split != "train" else count
         if count < 2 or (self.ranges is None and self.num_workers):
             self._check_fits()  # Lightning's tuner changes the size
@@ -127,7 +130,8 @@ class PathDataModule(NumberedDataModule):
                 key,
                 self._paths(split, range(block * count * size, (block + 1) * count * size), device),
             )
-        return rows_of(self._blocks[split][1], torch.arange(place * size, (place + 1) * size, device=device))
+        rows = rows_of(self._blocks[split][1], slice(place * size, (place + 1) * size))
+        return MarketPaths(*(part.clone() for part in rows))
 
     def _paths(self, split: str, paths: range, device: torch.device) -> MarketPaths:
         dtype = self.dtype if float64_device(device) == device else torch.float32

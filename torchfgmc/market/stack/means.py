@@ -150,7 +150,8 @@ class MeanMaps:
             return torch.fft.irfft(torch.nn.functional.pad(terms, (1, 1)), norm="forward").roll(size // 2, -1) / 2
 
         values = (self._offset + self._slope * x)[..., None] + self._slope * shocks + on_grid(waves)
-        return MeanTables(values, spacing * (self._slope + on_grid(waves * (1j * w))), spacing)
+        rises = spacing * (self._slope + on_grid(waves * (1j * w)))
+        return MeanTables(torch.stack([values, rises], -1), spacing)
 
     def inverse(self, means: Tensor) -> Tensor:
         """The x at which G is each of ``[*batch, n]`` means. Where g is flat it is one that comes close."""
@@ -171,18 +172,18 @@ class MeanMaps:
 
 
 class MeanTables:
-    """G(x + shock) as cubics between evenly spaced shocks. ``values`` and ``rises`` are ``[*batch, n, nodes]``."""
+    """G(x + shock) as cubics between evenly spaced shocks. ``nodes`` are ``[*batch, n, nodes, value and rise]``."""
 
-    def __init__(self, values: Tensor, rises: Tensor, spacing: float) -> None:
-        self.values = values
-        self.rises = rises
+    def __init__(self, nodes: Tensor, spacing: float) -> None:
+        self.nodes = nodes
+        self.values, self.rises = nodes.unbind(-1)
         self.spacing = spacing
 
     def to(self, like: Tensor) -> "MeanTables":
-        return MeanTables(self.values.to(like), self.rises.to(like), self.spacing)
+        return MeanTables(self.nodes.to(like), self.spacing)
 
     def select(self, rows: Tensor) -> "MeanTables":
-        return MeanTables(self.values[..., rows, :], self.rises[..., rows, :], self.spacing)
+        return MeanTables(self.nodes[..., rows, :, :], self.spacing)
 
     def __call__(self, shocks: Tensor) -> Tensor:
         """At ``[*batch, n, paths]``."""
