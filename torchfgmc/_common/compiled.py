@@ -24,4 +24,4 @@ def compiled(fastmath: bool | set[str] = False, allocates: bool = True) -> Calla
 
 def inner(fastmath: bool | set[str] = False) -> Callable[[Callable[..., Any]], Any]:
     """For a loop that allocates nothing, and that only other compiled loops call. Python must never call it."""
-    return njit(fastmath=fastmath, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return njit(fastmath=fastmath, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)

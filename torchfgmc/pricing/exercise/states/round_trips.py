@@ -5,9 +5,8 @@ exactly. That only pays at negative prices. There, branch and bound decides whic
 """
 
 import numpy as np
-from numba import njit
 
-from torchfgmc._common.compiled import compiled
+from torchfgmc._common.compiled import compiled, inner
 from torchfgmc.contracts.control import LevelProblem
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan
 from torchfgmc.sampling.fused import in_threads
@@ -16,6 +15,22 @@ _GAP = 2e-5  # of a day's value: a branch that can add no more is left
 _MOST_BRANCHES = 500  # a day; the best plan so far is then polished
 _NEAR = 12  # negative periods
 _UP, _DOWN, _EITHER = 0, 1, 2
+_Limits = tuple[float, float, float, float]  # the lowest and highest level, the budget and the slack
+
+# A day is an array of these. The loops allocate nothing, assign no slices and pass few arrays, so they compile quickly.
+_PERIOD = np.dtype(
+    [
+        ("gain", float, 2),  # of a unit in, and of a unit out
+        ("rate", float, 2),
+        ("own", float, 2),  # the gain in a relaxed problem
+        ("most", float, 2),  # its rate
+        ("left", float, 2),  # what its trades leave of that
+        ("share", float),
+        ("level", float),
+        ("change", float),  # of the level, in the last plan that was tried
+        ("plan", float),  # that in the best
+    ]
+)
 
 
 def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
@@ -25,19 +40,23 @@ def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
     edges = np.append(terms.round_trips, len(terms))
     start = terms.lower[0].item()
     budget = np.inf if terms.budget is None else terms.budget.upper.max()
-    limits = np.array([terms.lower.min().item() - start, terms.upper.max().item() - start, budget, terms.slack])
+    limits = terms.lower.min().item() - start, terms.upper.max().item() - start, float(budget), float(terms.slack)
     n_times, _, n = prices.shape
     flows = np.empty((n_times, 3, n))
     states = np.zeros((n_times, n, 2))
+    longest = np.diff(edges).max()
 
     def work(first: int, end: int) -> None:
-        _days(flows, states, edges[first : end + 1], prices, spot, fixed, rates, limits, start)
+        day = np.zeros(longest, _PERIOD)
+        modes = np.zeros((_MOST_BRANCHES + 4, longest), np.int8)
+        search = np.empty(_MOST_BRANCHES + 2), modes[2:], modes[0], modes[1], np.empty(longest, np.int64)
+        _days(flows, states, edges[first : end + 1], prices, spot, fixed, rates, start, limits, day, search)
 
     in_threads(work, len(edges) - 1, 30 * n_times * n)
     return OperatingPlan(flows, states, np.zeros((n_times, n), np.int32))
 
 
-@compiled()
+@compiled(allocates=False)
 def _days(
     flows: np.ndarray,
     states: np.ndarray,
@@ -46,154 +65,196 @@ def _days(
     spot: np.ndarray,
     fixed: np.ndarray,
     rates: np.ndarray,
-    limits: np.ndarray,
     start: float,
+    limits: _Limits,
+    room: np.ndarray,
+    search: tuple[np.ndarray, ...],
 ) -> None:
-    for day in range(len(edges) - 1):
-        first = edges[day]
-        n = edges[day + 1] - edges[day]
-        gains = np.empty((2, n))
-        own_rates = rates[:, first : first + n].copy()
+    for number in range(len(edges) - 1):
+        first = edges[number]
+        n = edges[number + 1] - first
+        day = room[:n]
         for path in range(prices.shape[2]):
             for k in range(n):
                 t = first + k
                 for side in range(2):
-                    gains[side, k] = spot[side, t] * prices[t, 0, path] + fixed[side, t] * prices[t, 1, path]
-            changes = _best_day(gains, own_rates, limits)
+                    day[k].gain[side] = spot[side, t] * prices[t, 0, path] + fixed[side, t] * prices[t, 1, path]
+                    day[k].rate[side] = rates[side, t]
+            _best_day(day, limits, search)
             level = start
             for k in range(n):
                 t = first + k
-                side = int(changes[k] < 0)
-                size = abs(changes[k])
-                level += changes[k]
-                flows[t, 0, path] = spot[side, t] * size
-                flows[t, 1, path] = fixed[side, t] * size
-                flows[t, 2, path], states[t, path, 0] = changes[k], level
+                change = day[k].plan
+                side = int(change < 0)
+                level += change
+                flows[t, 0, path] = spot[side, t] * abs(change)
+                flows[t, 1, path] = fixed[side, t] * abs(change)
+                flows[t, 2, path] = change
+                states[t, path, 0] = level
 
 
-@njit
-def _trade(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, float]:
-    """The ``[2, periods]`` volumes in and out, and the gain of the last unit if the budget is used up."""
+@inner()
+def _trade(day: np.ndarray, limits: _Limits) -> float:
+    """Takes the volumes in and out from those ``left``. Returns the last unit's gain if the budget is used up."""
     lowest, highest, budget, slack = limits
-    n = gains.shape[1]
-    left, levels = rates.copy(), np.zeros(n)
     while budget > slack:
         best, bought, sold = 0.0, -1, -1
         buy, buy_at, sell, sell_at = -np.inf, -1, -np.inf, -1
-        for k in range(n):
-            if left[_UP, k] > slack and gains[_UP, k] >= buy:
-                buy, buy_at = gains[_UP, k], k
-            if left[_DOWN, k] > slack:
-                if gains[_DOWN, k] >= sell:
-                    sell, sell_at = gains[_DOWN, k], k
-                if buy + gains[_DOWN, k] > best:
-                    best, bought, sold = buy + gains[_DOWN, k], buy_at, k
-            if left[_UP, k] > slack and sell + gains[_UP, k] > best:
-                best, bought, sold = sell + gains[_UP, k], k, sell_at
-            if levels[k] > highest - slack:  # nothing more can be carried past a full store, or borrowed past an empty
+        for k in range(len(day)):
+            period = day[k]
+            if period.left[_UP] > slack and period.own[_UP] >= buy:
+                buy, buy_at = period.own[_UP], k
+            if period.left[_DOWN] > slack:
+                if period.own[_DOWN] >= sell:
+                    sell, sell_at = period.own[_DOWN], k
+                if buy + period.own[_DOWN] > best:
+                    best, bought, sold = buy + period.own[_DOWN], buy_at, k
+            if period.left[_UP] > slack and sell + period.own[_UP] > best:
+                best, bought, sold = sell + period.own[_UP], k, sell_at
+            # Nothing more can be carried past a full store, or borrowed past an empty one.
+            if period.level > highest - slack:
                 buy = -np.inf
-            if levels[k] < lowest + slack:
+            if period.level < lowest + slack:
                 sell = -np.inf
         if bought < 0:
             break
-        size = min(budget, left[_UP, bought], left[_DOWN, sold])
-        sign = 1.0 if bought < sold else -1.0
-        for k in range(min(bought, sold), max(bought, sold)):
-            size = min(size, highest - levels[k] if bought < sold else levels[k] - lowest)
-        for k in range(min(bought, sold), max(bought, sold)):
-            levels[k] += sign * size
-        left[_UP, bought] -= size
-        left[_DOWN, sold] -= size
+        size = budget if budget < day[bought].left[_UP] else day[bought].left[_UP]
+        size = size if size < day[sold].left[_DOWN] else day[sold].left[_DOWN]
+        between = range(bought, sold) if bought < sold else range(sold, bought)
+        for k in between:
+            room = highest - day[k].level if bought < sold else day[k].level - lowest
+            size = size if size < room else room
+        for k in between:
+            day[k].level += size if bought < sold else -size
+        day[bought].left[_UP] -= size
+        day[sold].left[_DOWN] -= size
         budget -= size
         if budget <= slack:
-            return rates - left, best
-    return rates - left, 0.0
+            return best
+    return 0.0
 
 
-@njit
-def _relaxed(
-    gains: np.ndarray, rates: np.ndarray, limits: np.ndarray, modes: np.ndarray, worth: float
-) -> tuple[float, float, np.ndarray, int, float]:
-    """A bound; the value and changes of the netted plan; the period that it misjudges most; and a cycle's worth.
+@inner()
+def _relaxed(day: np.ndarray, limits: _Limits, modes: np.ndarray, worth: float) -> tuple[float, float, int, float]:
+    """A bound; the value of the netted plan, left in ``change``; the period that it misjudges most; a cycle's worth.
 
     A period that is still free has its sharing of the time between the two directions priced in, by the multiplier at
     which doing both at once gains just ``worth``, that of a unit of the budget. Any multiplier gives a bound.
     """
-    n = gains.shape[1]
-    own = gains.copy()
-    most = rates.copy()
-    shares = np.zeros(n)
-    for k in range(n):
-        if modes[k] != _EITHER:
-            most[1 - modes[k], k] = 0.0
-        elif gains[_UP, k] + gains[_DOWN, k] > worth and rates[_UP, k] > 0:
-            shares[k] = (gains[_UP, k] + gains[_DOWN, k] - worth) / (1 / rates[_UP, k] + 1 / rates[_DOWN, k])
-            own[_UP, k] -= shares[k] / rates[_UP, k]
-            own[_DOWN, k] -= shares[k] / rates[_DOWN, k]
-    volumes, last_gain = _trade(own, most, limits)
-    changes = volumes[_UP] - volumes[_DOWN]
+    for k in range(len(day)):
+        period = day[k]
+        excess = period.gain[_UP] + period.gain[_DOWN] - worth
+        is_shared = modes[k] == _EITHER and excess > 0 and period.rate[_UP] > 0
+        period.share = excess / (1 / period.rate[_UP] + 1 / period.rate[_DOWN]) if is_shared else 0.0
+        period.level = 0.0
+        for side in range(2):
+            period.own[side] = period.gain[side] - (period.share / period.rate[side] if is_shared else 0.0)
+            period.most[side] = 0.0 if modes[k] == 1 - side else period.rate[side]
+            period.left[side] = period.most[side]
+    last_gain = _trade(day, limits)
     bound = 0.0
     value = 0.0
     worst = -1
     worst_miss = 0.0
-    for k in range(n):
-        hoped = shares[k] + own[_UP, k] * volumes[_UP, k] + own[_DOWN, k] * volumes[_DOWN, k]
-        real = gains[int(changes[k] < 0), k] * abs(changes[k])
-        bound, value = bound + hoped, value + real
-        if modes[k] == _EITHER and gains[_UP, k] + gains[_DOWN, k] > 0 and hoped - real > worst_miss:
+    for k in range(len(day)):
+        period = day[k]
+        bought = period.most[_UP] - period.left[_UP]
+        sold = period.most[_DOWN] - period.left[_DOWN]
+        period.change = bought - sold
+        hoped = period.share + period.own[_UP] * bought + period.own[_DOWN] * sold
+        real = period.gain[int(period.change < 0)] * abs(period.change)
+        bound += hoped
+        value += real
+        if modes[k] == _EITHER and period.gain[_UP] + period.gain[_DOWN] > 0 and hoped - real > worst_miss:
             worst, worst_miss = k, hoped - real
-    return bound, value, changes, worst, last_gain
+    return bound, value, worst, last_gain
 
 
-@njit
-def _best_day(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    modes = np.full(gains.shape[1], _EITHER, np.int8)
-    bound, best, plan, worst, _ = _relaxed(gains, rates, limits, modes, np.inf)
+@inner()
+def _keep(day: np.ndarray) -> None:
+    for k in range(len(day)):
+        day[k].plan = day[k].change
+
+
+@inner()
+def _copy(out: np.ndarray, row: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] = row[k]
+
+
+@inner()
+def _best_day(day: np.ndarray, limits: _Limits, search: tuple[np.ndarray, ...]) -> None:
+    """Into each ``plan``. ``search`` has the bounds and modes of the waiting branches, and three rows to work in."""
+    hopes, waiting, modes, settled, negative = search
+    low = 0.0
+    high = 0.0
+    n_negative = 0
+    for k in range(len(day)):
+        modes[k] = _EITHER
+        both = day[k].gain[_UP] + day[k].gain[_DOWN]
+        high = both if both > high else high
+        negative[n_negative] = k
+        n_negative += both > 0
+    bound, best, worst, _ = _relaxed(day, limits, modes, np.inf)
+    _keep(day)
     if worst < 0 or bound - best <= _GAP * best:
-        return plan
-    low, high = 0.0, (gains[_UP] + gains[_DOWN]).max()
+        return
     for _ in range(5):  # the worth that agrees with its own solution gives the tightest bound
         middle = (low + high) / 2
-        low, high = (middle, high) if _relaxed(gains, rates, limits, modes, middle)[4] > middle else (low, middle)
-    hopes = np.empty(_MOST_BRANCHES + 2)
-    waiting = np.empty((_MOST_BRANCHES + 2, len(modes)), np.int8)
-    hopes[0], waiting[0], count = np.inf, modes, 1
+        low, high = (middle, high) if _relaxed(day, limits, modes, middle)[3] > middle else (low, middle)
+    hopes[0] = np.inf
+    _copy(waiting[0], modes)
+    count = 1
     for _ in range(_MOST_BRANCHES):
-        top = np.argmax(hopes[:count])
+        top = 0
+        for branch in range(count):
+            top = branch if hopes[branch] > hopes[top] else top
         if hopes[top] - best <= _GAP * best:
-            return plan
-        modes, count = waiting[top].copy(), count - 1
-        hopes[top], waiting[top] = hopes[count], waiting[count]
-        bound, value, changes, worst, _ = _relaxed(gains, rates, limits, modes, low)
+            return
+        count -= 1
+        hopes[top] = hopes[count]
+        _copy(modes, waiting[top])
+        _copy(waiting[top], waiting[count])
+        bound, value, worst, _ = _relaxed(day, limits, modes, low)
         if worst >= 0:  # the best plan in which each period keeps the direction that it has here
-            settled = np.where(gains[_UP] + gains[_DOWN] > 0, changes < 0, modes).astype(np.int8)
-            _, value, changes, _, _ = _relaxed(gains, rates, limits, settled, low)
+            _copy(settled, modes)
+            for i in range(n_negative):
+                settled[negative[i]] = day[negative[i]].change < 0
+            value = _relaxed(day, limits, settled, low)[1]
         if value > best:
-            best, plan = value, changes
+            best = value
+            _keep(day)
         for mode in range(2 if worst >= 0 and bound - best > _GAP * best else 0):
             modes[worst] = mode
-            hopes[count], waiting[count], count = bound, modes, count + 1
+            hopes[count] = bound
+            _copy(waiting[count], modes)
+            count += 1
         if not count:
-            return plan
-    return _polished(gains, rates, limits, plan, best)
+            return
+    _polish(day, limits, modes, negative[:n_negative], best)
 
 
-@njit
-def _polished(gains: np.ndarray, rates: np.ndarray, limits: np.ndarray, plan: np.ndarray, best: float) -> np.ndarray:
-    """Turns one negative period, or two near ones, the other way, for as long as that gains."""
-    is_negative = gains[_UP] + gains[_DOWN] > 0
-    modes = np.where(is_negative, plan < 0, _EITHER).astype(np.int8)
-    periods = np.flatnonzero(is_negative)
+@inner()
+def _polish(day: np.ndarray, limits: _Limits, modes: np.ndarray, negative: np.ndarray, best: float) -> None:
+    """Turns one of the ``negative`` periods, or two near ones, the other way, for as long as that gains."""
+    for k in range(len(day)):
+        modes[k] = _EITHER
+    for i in range(len(negative)):
+        modes[negative[i]] = day[negative[i]].plan < 0
     has_gained = True
     while has_gained:
         has_gained = False
-        for i in range(len(periods)):
-            for j in range(i, min(i + _NEAR, len(periods))):
-                trial = modes.copy()
-                one = periods[i]
-                other = periods[j]
-                trial[one], trial[other] = 1 - modes[one], 1 - modes[other]
-                _, value, changes, _, _ = _relaxed(gains, rates, limits, trial, np.inf)
+        for i in range(len(negative)):
+            for j in range(i, i + _NEAR if i + _NEAR < len(negative) else len(negative)):
+                one = modes[negative[i]]
+                other = modes[negative[j]]
+                modes[negative[i]] = 1 - one
+                modes[negative[j]] = 1 - other
+                value = _relaxed(day, limits, modes, np.inf)[1]
                 if value > best * (1 + 1e-9):
-                    best, plan, modes, has_gained = value, changes, trial, True
-    return plan
+                    best = value
+                    has_gained = True
+                    _keep(day)
+                else:
+                    modes[negative[i]] = one
+                    modes[negative[j]] = other
