@@ -51,6 +51,24 @@ def test_prices_are_the_torch_back_ends(options):
     torch.testing.assert_close(*(fg.price(fg.Asian(20.0, TIMES), fg.SpotModel(GAS, 20.0), e).value for e in engines))
 
 
+def test_deterministic_gradients_avoid_the_atomic_additions(monkeypatch):
+    from torchfgmc.sampling import triton_kernel
+
+    GAS.simulate(TIMES, 10, 0, backend="triton")  # its first check
+    calls, backward = [], triton_kernel.backward
+    monkeypatch.setattr(triton_kernel, "backward", lambda *given: calls.append(1) or backward(*given))
+
+    def gradient(backend, is_deterministic):
+        monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: is_deterministic)
+        sigma = tensor(1.1).requires_grad_()
+        return torch.autograd.grad(models(sigma)["process"].simulate(TIMES, 50, 0, backend=backend).sum(), sigma)[0]
+
+    assert torch.equal(gradient("triton", True), gradient("torch", True))
+    assert not calls
+    gradient("triton", False)
+    assert calls
+
+
 def test_a_kernel_that_fails_its_first_check_is_replaced_by_torch(monkeypatch):
     from torchfgmc.sampling import triton_kernel
 

@@ -25,6 +25,7 @@ class _Row(NamedTuple):
     module: str  # imported on first use, since each loads a compiler
     runs_on: Callable[[torch.device], bool]
     has_gradients: bool
+    has_ordered_sums: bool  # in its backward pass; atomic additions come in any order, and round differently
     needs: str
 
 
@@ -35,8 +36,10 @@ def _triton_runs_on(device: torch.device) -> bool:
 
 # The CPU's kernel has a backward pass too, but only first derivatives, so it is left to those who ask for no more.
 _KERNELS = {
-    "fused": _Row("fused", lambda device: device.type == "cpu", False, "runs on the CPU and carries no gradient"),
-    "triton": _Row("triton_kernel", _triton_runs_on, True, "needs Triton and a CUDA device, and no forward mode"),
+    "fused": _Row("fused", lambda device: device.type == "cpu", False, True, "runs on the CPU and carries no gradient"),
+    "triton": _Row(
+        "triton_kernel", _triton_runs_on, True, False, "needs Triton and a CUDA device, and no forward mode"
+    ),
 }
 
 
@@ -50,11 +53,14 @@ def kernel_for(
     """The kernel for work on those tensors, or None for the torch back end."""
     check_backend(backend)
     given = [tensor for tensor in tensors if tensor is not None]
-    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given) and not first_order
+    is_tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+    needs_gradient = is_tracked and not first_order
     for name, row in _KERNELS.items():
         if backend not in ("auto", name):
             continue
         if row.runs_on(device) and (row.has_gradients or not needs_gradient) and not any(map(has_tangent, given)):
+            if is_tracked and not row.has_ordered_sums and torch.are_deterministic_algorithms_enabled():
+                return None
             return _loaded(name, device) if name == "fused" or backend == name or device.type != "cpu" else None
         if backend == name:
             raise ValueError(f"backend={name!r} {row.needs}. Use 'auto'.")
