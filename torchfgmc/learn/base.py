@@ -193,13 +193,15 @@ def keep(module: torch.nn.Module, **tensors: Tensor) -> None:
         module.register_buffer(name, tensor.float() if tensor.is_floating_point() else tensor, persistent=False)
 
 
-def perceptron(n_inputs: int, n_outputs: int, width: int, depth: int) -> torch.nn.Sequential:
+def perceptron(
+    n_inputs: int, n_outputs: int, width: int, depth: int, linear: type[torch.nn.Linear] = torch.nn.Linear
+) -> torch.nn.Sequential:
     """A smooth float32 network that starts at 0, so that training starts from whatever it corrects."""
     check_memory(f"A network of width {width:,} and depth {depth}", 32.0 * width**2 * depth, CPU, "Lower them.")
     layers: list[torch.nn.Module] = []
     for size in [n_inputs] + [width] * (depth - 1):
-        layers += [torch.nn.Linear(size, width, dtype=torch.float32), torch.nn.SiLU()]
-    last = torch.nn.Linear(width, n_outputs, dtype=torch.float32)
+        layers += [linear(size, width, dtype=torch.float32), torch.nn.SiLU()]
+    last = linear(width, n_outputs, dtype=torch.float32)
     torch.nn.init.zeros_(last.weight)
     torch.nn.init.zeros_(last.bias)
     return torch.nn.Sequential(*layers, last)

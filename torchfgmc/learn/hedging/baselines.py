@@ -5,13 +5,14 @@ regression of its moves on theirs, which is exactly 1 for the forward on the ind
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchfgmc.learn.base import keep
+from torchfgmc.learn.hedging.moments import pooled_means, pooled_moments
 from torchfgmc.learn.hedging.policies import stay_within
 from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
 from torchfgmc.market.links import AdditiveLink
@@ -25,19 +26,24 @@ def normal_cdf(x: Tensor) -> Tensor:
     return (x * 0.5**0.5).erf().add(1).div_(2)
 
 
-def _slopes(moves: Tensor, targets: Tensor, units: Tensor) -> Tensor:
-    """``[dates, instruments]``, of ``[paths, dates]`` on ``[paths, dates, instruments]``."""
-    moves = moves / units
-    columns = moves.unbind(-1)
-    products = torch.stack([(moves * column[..., None]).sum(0) for column in columns], -1)
-    crossed = (moves * targets[..., None]).sum(0)
-    inverse = torch.linalg.pinv(products.cpu().double(), rtol=1e-4, hermitian=True)
-    return (inverse @ crossed.cpu().double()[..., None])[..., 0] / units.cpu()
+def _slopes(problem: HedgingProblem, parts: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """``[dates, instruments]``. Each part has moves, ``[paths, dates, instruments]``, and targets for them."""
+
+    def sums(moves: Tensor, targets: Tensor) -> tuple[int, list[Tensor]]:
+        return len(moves), [(moves * column[..., None]).sum(0) for column in (*moves.unbind(-1), targets)]
+
+    *columns, crossed = (mean.cpu().double() for mean in pooled_means(sums(*part) for part in parts))
+    products = torch.stack(columns, -1)
+    units = problem.units(products.diagonal(dim1=1, dim2=2))
+    inverse = torch.linalg.pinv(products / units / units[:, None], rtol=1e-4, hermitian=True)
+    return (inverse @ (crossed / units)[..., None])[..., 0] / units
 
 
-def _deviations(values: Tensor) -> Tensor:
-    """Over the paths. It is several times as quick as ``std``."""
-    return ((values - values.mean(0)).square_().sum(0) / (len(values) - 1)).sqrt().clamp(min=1e-12)
+class Black(NamedTuple):
+    """Black's d1, or Bachelier's d, and the delta of a call there. Both are ``[paths, dates]``."""
+
+    moneyness: Tensor
+    delta: Tensor
 
 
 class Deltas(nn.Module):
@@ -46,7 +52,7 @@ class Deltas(nn.Module):
     slopes: Tensor
     sd: Tensor
 
-    def __init__(self, problem: HedgingProblem, position: int, pilot: Scenario) -> None:
+    def __init__(self, problem: HedgingProblem, position: int, pilot: Sequence[Scenario]) -> None:
         super().__init__()
         leg = problem.legs[position]
         self._position, self._fixed_part = position, leg.fixed_part
@@ -58,10 +64,12 @@ class Deltas(nn.Module):
         self._has_trailing = commodity == problem.commodity and not others
         self._unfixed = (1 - leg.n_fixed[:-1] / leg.count).cpu()
         self._years = problem.dates.diff()
-        moves = pilot.prices.diff(dim=1) * (problem.is_live & ~problem.is_option)
-        slopes = _slopes(moves, pilot.expected[position].diff(dim=1), problem.units(moves))
+        is_counted = (problem.is_live & ~problem.is_option).float()
+        moves = ((part.prices.diff(dim=1) * is_counted, part.expected[position].diff(dim=1)) for part in pilot)
+        slopes = _slopes(problem, moves)
+        _, sd = pooled_moments(((len(part.prices), [self._remaining(part)]) for part in pilot), dim=0)
         discounts = (leg.discount[-1] / problem.discount[1:, None]).cpu()
-        keep(self, slopes=leg.quantity * slopes * discounts, sd=_deviations(self._remaining(pilot)))
+        keep(self, slopes=leg.quantity * slopes * discounts, sd=sd[:, 0].clamp(min=1e-12))
         self._quantiles: Tensor | None = None
 
     def _remaining(self, scenario: Scenario) -> Tensor:
@@ -82,7 +90,7 @@ class Deltas(nn.Module):
     def _above_floor(self, prices: Tensor) -> Tensor:
         return prices.clamp(min=self._link.floor + 1e-15)
 
-    def _positions(self, call_delta: Tensor) -> Tensor:
+    def positions(self, call_delta: Tensor) -> Tensor:
         return (call_delta - float(self._is_put))[..., None] * self.slopes.to(call_delta)
 
     def moneyness(self, scenario: Scenario, volatility: Tensor | None = None) -> Tensor:
@@ -99,8 +107,9 @@ class Deltas(nn.Module):
             sd = torch.where(trailing.isnan(), sd, trailing).clamp(min=1e-12)
         return torch.addcdiv(self._link.elasticity * sd / 2, distance, sd, value=-1)
 
-    def black(self, scenario: Scenario, volatility: Tensor | None = None) -> Tensor:
-        return self._positions(normal_cdf(self.moneyness(scenario, volatility)))
+    def black(self, scenario: Scenario, volatility: Tensor | None = None) -> Black:
+        moneyness = self.moneyness(scenario, volatility)
+        return Black(moneyness, normal_cdf(moneyness))
 
     def model(self, scenario: Scenario, pilot: Callable[[], Scenario]) -> Tensor:
         """From the law of the remaining move, which in the log form is weighted by the index."""
@@ -112,7 +121,7 @@ class Deltas(nn.Module):
             self._quantiles = ordered.gather(1, torch.searchsorted(shares, levels.repeat(len(shares), 1)))
         distance = self._distance(scenario, self._strike).T.contiguous()
         below = torch.searchsorted(self._quantiles.to(distance.dtype).to(distance.device), distance).T
-        return self._positions(1 - below.to(distance.dtype) / (_QUANTILES - 1))
+        return self.positions(1 - below.to(distance.dtype) / (_QUANTILES - 1))
 
     def gamma(self, scenario: Scenario) -> Tensor:
         moneyness = self.moneyness(scenario)
@@ -130,23 +139,32 @@ class Baselines(nn.Module):
 
     static: Tensor
 
-    def __init__(self, problem: HedgingProblem, pilot: Scenario, with_static: bool) -> None:
+    def __init__(self, problem: HedgingProblem, pilot: Sequence[Scenario], with_static: bool) -> None:
         super().__init__()
         self.deltas: Any = nn.ModuleList(Deltas(problem, i, pilot) for i, leg in enumerate(problem.legs) if leg.option)
         self.has_static = with_static and (not self.deltas or len(self.deltas) < len(problem.legs))
         keep(self, static=torch.zeros(problem.is_live.shape))
         self.scale = 1.0
         if self.has_static:
-            moves = problem.moves(pilot.prices) * ~problem.is_option
-            left = pilot.payoff - (self.guess(pilot) * moves).sum((1, 2))
-            targets = (left - left.mean())[:, None].expand(moves.shape[:2])
-            keep(self, static=_slopes(moves, targets, problem.units(moves)).to(moves.device))
+            keep(self, static=self._best_static(problem, pilot))
         if with_static:
-            self.scale = self.guess(pilot).square().sum(-1).mean().sqrt().item() or 1.0
+            sizes = torch.cat([self.guess(part).square().sum(-1) for part in pilot])
+            self.scale = sizes.mean().sqrt().item() or 1.0
 
-    def guess(self, scenario: Scenario, volatility: Tensor | None = None) -> Tensor:
+    def _best_static(self, problem: HedgingProblem, pilot: Sequence[Scenario]) -> Tensor:
+        moves = [problem.moves(part.prices) * ~problem.is_option for part in pilot]
+        left = [part.payoff - (self.guess(part) * own).sum((1, 2)) for part, own in zip(pilot, moves, strict=True)]
+        mean = torch.cat(left).mean()
+        return _slopes(problem, zip(moves, (own[:, None] - mean for own in left), strict=True))
+
+    def black(self, scenario: Scenario, volatility: Tensor | None = None) -> list[Black]:
+        return [deltas.black(scenario, volatility) for deltas in self.deltas]
+
+    def guess(self, scenario: Scenario, black: Sequence[Black] | None = None) -> Tensor:
+        """At the given deltas, or else at those of the model's variance."""
+        legs = zip(self.deltas, self.black(scenario) if black is None else black, strict=True)
         static = self.static.to(scenario.prices).expand(len(scenario.prices), -1, -1)
-        return sum((deltas.black(scenario, volatility) for deltas in self.deltas), static)
+        return sum((deltas.positions(own.delta) for deltas, own in legs), static)
 
     def model(self, scenario: Scenario, pilot: Callable[[], Scenario]) -> Tensor:
         return sum((deltas.model(scenario, pilot) for deltas in self.deltas), self.static.to(scenario.prices))

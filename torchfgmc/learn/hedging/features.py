@@ -1,13 +1,19 @@
 """What a hedging network sees. A stored hedger depends on the order of the columns."""
 
+import math
+from collections.abc import Sequence
+
 from torch import Tensor, nn
 
 from torchfgmc.learn.base import keep
-from torchfgmc.learn.hedging.baselines import Baselines, normal_cdf
+from torchfgmc.learn.hedging.baselines import Black
+from torchfgmc.learn.hedging.moments import pooled_means
 from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
 from torchfgmc.market.links import scaled_columns
 
 _MOST_LEGS = 8  # of a book, that are seen one by one
+_FARTHEST = 5.0  # of the moneyness
+_LEAST_DELTA = math.erfc(_FARTHEST / math.sqrt(2)) / 2
 
 
 class Features(nn.Module):
@@ -17,7 +23,7 @@ class Features(nn.Module):
     usual: Tensor
     units: Tensor
 
-    def __init__(self, problem: HedgingProblem, pilot: Scenario, realised: bool) -> None:
+    def __init__(self, problem: HedgingProblem, pilot: Sequence[Scenario], realised: bool) -> None:
         super().__init__()
         self._links = problem.links[: problem.n_instruments]
         self._realised = realised
@@ -25,8 +31,9 @@ class Features(nn.Module):
         self._is_counted = problem.is_live.cpu() & ~problem.is_option.cpu()
         keep(self, left=1 - problem.dates[:-1] / problem.dates[-1])
         if realised:
-            keep(self, units=problem.units(self._moves(pilot)))
-            keep(self, usual=self._squares(pilot).mean(0).cumsum(0))
+            (squares,) = pooled_means((len(part.prices), [self._moves(part).square().sum(0)]) for part in pilot)
+            units = problem.units(squares)
+            keep(self, units=units, usual=(squares / units**2).sum(-1).cumsum(0))
 
     def _moves(self, scenario: Scenario) -> Tensor:
         floors = scenario.prices.new_tensor([link.floor for link in self._links])
@@ -37,15 +44,14 @@ class Features(nn.Module):
         moves = self._moves(scenario)
         return (moves / self.units.to(moves)).square().sum(-1)
 
-    def forward(self, scenario: Scenario, baselines: Baselines) -> list[Tensor]:
+    def forward(self, scenario: Scenario, black: Sequence[Black]) -> list[Tensor]:
         """Each broadcasts to ``[paths, dates]``."""
         left = self.left.to(scenario.prices)[None]
         columns = [left, left.sqrt(), *(expected[:, :-1] for expected in scenario.expected[:_MOST_LEGS])]
-        for deltas in list(baselines.deltas)[:_MOST_LEGS]:
-            moneyness = deltas.moneyness(scenario).clamp(-5, 5)
-            columns += [moneyness, normal_cdf(moneyness)]
+        for moneyness, delta in black[:_MOST_LEGS]:
+            columns += [moneyness.clamp(-_FARTHEST, _FARTHEST), delta.clamp(_LEAST_DELTA, 1 - _LEAST_DELTA)]
         others = [scenario.factors]
-        if self._is_book or not baselines.deltas:
+        if self._is_book or not black:
             others.append(scenario.prices)
             others += [history.flatten(2) for history in scenario.histories[:_MOST_LEGS] if history.shape[-1] > 1]
         columns += [column for other in (*others, scenario.others) for column in other[:, :-1].unbind(-1)]

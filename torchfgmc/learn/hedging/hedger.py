@@ -22,6 +22,7 @@ from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.hedging.baselines import Baselines
 from torchfgmc.learn.hedging.evaluation import Judged, evaluate
 from torchfgmc.learn.hedging.features import Features
+from torchfgmc.learn.hedging.moments import pooled_moments
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
 from torchfgmc.learn.hedging.policies import HedgePolicy, PolicyName
 from torchfgmc.learn.hedging.problem import Costs, HedgingProblem, Scenario
@@ -34,6 +35,8 @@ from torchfgmc.sampling.streams import Stream
 from torchfgmc.sampling.uniforms import Uniforms
 
 _PILOT_VALUES = 2**21
+_PART_VALUES = 2**17  # of the pilot, that are worked on at once
+_LEAST_PART = 2**12  # paths, since each part loops over the dates
 _PILOT_MODELS = 32
 _FILTER_PATHS = 2**12
 _WARM_VALUES = 2**19  # of paths times dates
@@ -145,10 +148,12 @@ class Hedger(TrainedModule):
         paths = self._pilot_paths()
         problem.learn_state(rows_of(paths, slice(_FILTER_PATHS)))
         is_plain = not contract.is_book and runner is None and box is None
-        pilot = problem.scenario(paths, with_payoff=not is_plain, trusts_factors=box is None)
+        pilot = [problem.scenario(part, with_payoff=not is_plain, trusts_factors=box is None) for part in _parts(paths)]
         self._baselines = Baselines(problem, pilot, with_static=contract.is_book or runner is not None)
         self._features = Features(problem, pilot, realised=box is not None)
-        centre, spread = _moments(self._features(pilot, self._baselines), pilot.prices[:, 1:, 0].shape)
+        centre, spread = pooled_moments(
+            (len(part.prices) * len(self.times), self._features(part, self._baselines.black(part))) for part in pilot
+        )
         self.register_buffer("centre", centre)
         self.register_buffer("spread", spread.maximum(1e-5 * centre.abs()).clamp(min=1e-12))
         self.policy = HedgePolicy(policy, len(centre), len(tradables), *sizes, network)
@@ -217,14 +222,13 @@ class Hedger(TrainedModule):
         placed = MarketPaths(paths.times, *(delivered(part, self.device) for part in paths[1:]))
         return self._problem.scenario(placed, with_payoff, trusts)
 
-    def _inputs(self, scenario: Scenario) -> Tensor:
-        """asinh keeps a spike from throwing them far outside what the network has seen."""
-        columns = (column.to(self.centre) for column in self._features(scenario, self._baselines))
-        scores = (torch.stack(torch.broadcast_tensors(*columns)) - self.centre[:, None, None]) / self.spread[
-            :, None, None
-        ]
-        inputs = (scores.abs() + (scores.square() + 1).sqrt()).log().copysign(scores)  # torch.asinh is far slower
-        return inputs.movedim(0, -1)
+    def _inputs_and_guess(self, scenario: Scenario) -> tuple[Tensor, Tensor]:
+        """asinh keeps a spike from throwing the inputs far outside what the network has seen."""
+        black = self._baselines.black(scenario)
+        columns = zip(self._features(scenario, black), self.centre, self.spread, strict=True)
+        scores = [_asinh((column.to(centre) - centre) / spread) for column, centre, spread in columns]
+        inputs = torch.stack(torch.broadcast_tensors(*scores)).movedim(0, -1)
+        return inputs, self._baselines.guess(scenario, black).to(inputs)
 
     def _limits(self) -> Tensor:
         return self.limit * self._problem.is_live
@@ -232,9 +236,9 @@ class Hedger(TrainedModule):
     def _positions(self, scenario: Scenario, held: Tensor | None = None, n_dates: int | None = None) -> Tensor:
         """Of the first ``n_dates``, before the last of which the position may be ``held``, whatever the policy did."""
         scale = self._baselines.scale
-        inputs = self._inputs(scenario)
+        inputs, guess = self._inputs_and_guess(scenario)
         dates = slice(n_dates)
-        guess = self._baselines.guess(scenario).to(inputs)[:, dates]
+        guess = guess[:, dates]
         limits = self._limits()[dates]
         if scale == 1:
             return self.policy(inputs[:, dates], guess, limits, held)
@@ -282,8 +286,7 @@ class Hedger(TrainedModule):
             n_paths = min(n_paths, len(data.paths["train"].spot) if isinstance(data, PriceDataModule) else 2**14)
             for number in range(min(-(-n_paths // data.batch_size), 256)):
                 scenario = self._scenario(data.batch("train", _WARM_BATCHES + number))
-                guess = self._baselines.guess(scenario).float()
-                inputs = self._inputs(scenario)
+                inputs, guess = self._inputs_and_guess(scenario)
                 moves = self._baselines.scale * self._problem.moves(scenario.prices.float())
                 yield inputs, moves, self._problem.losses(scenario, guess, self._costs())
 
@@ -311,7 +314,7 @@ class Hedger(TrainedModule):
                     scenario, costs.at(scenario.prices[:, :-1]), self.risk_aversion
                 )
                 if volatility is not None:
-                    others["trailing Black"] = baselines.guess(scenario, volatility)
+                    others["trailing Black"] = baselines.guess(scenario, baselines.black(scenario, volatility))
             elif baselines.has_static:
                 others["static hedge"] = baselines.guess(scenario)
             limits = self._limits()
@@ -392,11 +395,14 @@ class _ModelData(PathDataModule):
         return ModelPaths(*super().batch(split, number))
 
 
-def _moments(features: list[Tensor], shape: torch.Size) -> tuple[Tensor, Tensor]:
-    """Each one's mean and deviation, as if it had that shape."""
-    means = [feature.mean() for feature in features]
-    variances = [(feature - mean).square_().mean() for feature, mean in zip(features, means, strict=True)]
-    return torch.stack(means), (torch.stack(variances) * shape.numel() / (shape.numel() - 1)).sqrt()
+def _parts(paths: MarketPaths) -> list[MarketPaths]:
+    size = max(_PART_VALUES // len(paths.times), _LEAST_PART)
+    return [rows_of(paths, slice(first, first + size)) for first in range(0, len(paths.spot), size)]
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """``torch.asinh`` is far slower."""
+    return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
 
 
 def _check_terms(market: Any, contract: Any, has_exercise: bool, has_ranges: bool, sees_parameters: bool) -> None:

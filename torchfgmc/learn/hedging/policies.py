@@ -10,6 +10,24 @@ from torchfgmc.learn.base import perceptron
 
 PolicyName = Literal["memoryless", "feedforward", "recurrent", "band"]
 
+_CACHED_VALUES = 2**18  # of one layer's output
+
+
+class _TallLinear(nn.Linear):
+    """For many rows of few columns. It stores its output column by column, which makes the backward pass quicker."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        if rows.ndim != 2:
+            return super().forward(rows)
+        return torch.addmm(self.bias[:, None], self.weight, rows.T).T
+
+
+def cached_parts(values: Tensor, size: int) -> tuple[Tensor, ...]:
+    """``values`` in parts that stay in a processor's cache, if each of its rows grows to ``size`` numbers."""
+    if values.device.type != "cpu" or torch.compiler.is_compiling():
+        return (values,)
+    return values.split(max(_CACHED_VALUES // size, 256))
+
 
 def stay_within(lower: Tensor, upper: Tensor, before_last: Tensor | None = None) -> Tensor:
     """Start with nothing, and trade only as far as the nearer edge of each date's band."""
@@ -36,7 +54,10 @@ class HedgePolicy(nn.Module):
         n_outputs = n_instruments * (3 if name == "band" else 1)
         if name == "recurrent":
             self.memory = nn.GRUCell(with_previous, width, dtype=torch.float32)
-        self.network = perceptron(inputs[name], n_outputs, width, depth) if network is None else network
+        self._is_all_at_once = name in ("memoryless", "band")
+        self._width = width if network is None else None
+        linear = _TallLinear if self._is_all_at_once else nn.Linear
+        self.network = perceptron(inputs[name], n_outputs, width, depth, linear) if network is None else network
         try:
             shape = self.network(torch.zeros(2, inputs[name], dtype=torch.float32)).shape  # also sizes lazy layers
         except RuntimeError as error:
@@ -46,13 +67,19 @@ class HedgePolicy(nn.Module):
                 f"network must give {n_outputs} outputs under policy={name!r}, but gave {list(shape[1:])}."
             )
 
+    def _outputs(self, features: Tensor) -> Tensor:
+        """Of all the dates at once. A user's network gets the batch whole, since it may normalise over it."""
+        rows = features.flatten(0, 1)
+        parts = [rows] if self._width is None else cached_parts(rows, self._width)
+        return torch.cat([self.network(part) for part in parts]).unflatten(0, features.shape[:2])
+
     def forward(self, features: Tensor, guess: Tensor, limits: Tensor, before_last: Tensor | None = None) -> Tensor:
         """``limits`` are ``[dates, instruments]``.
 
         ``before_last`` replaces the position that the last date starts from.
         """
-        if self.name in ("memoryless", "band"):
-            output = self.network(features.flatten(0, 1)).unflatten(0, features.shape[:2]).to(guess.dtype)
+        if self._is_all_at_once:
+            output = self._outputs(features).to(guess.dtype)
             if self.name == "memoryless":
                 return (guess + output).clamp(-limits, limits)
             shift, below, above = output.chunk(3, -1)

@@ -131,25 +131,30 @@ class HedgingProblem(nn.Module):
         is_linear = torch.tensor(self.quotes.is_linear, device="cpu")
         keep(self, at_dates=at_dates, is_live=is_live, is_quoted=is_quoted, is_seen=is_quoted[at_dates] & is_linear)
         keep(self, is_option=~is_linear[: len(instruments)])
+        self._sees_all = bool(self.is_seen.all())
 
     def _on_dates(self, values: Tensor) -> Tensor:
         return values if len(self.dates) == len(self.grid) else values[:, self.at_dates]
 
     def observed(self, paths: MarketPaths) -> Tensor:
         """``[paths, dates + 1, prices]``: what the state is inferred from, as logs in the log form."""
-        prices = scaled_columns(self.links, torch.where(self.is_seen, self._on_dates(paths.forwards), 1.0))
+        prices = self._on_dates(paths.forwards)
+        prices = scaled_columns(self.links, prices if self._sees_all else torch.where(self.is_seen, prices, 1.0))
         if self.quotes.needs_spot:
-            return torch.cat([self.focus.scaled_spots(self._on_dates(paths.spot)), prices], -1)
+            spots = self.focus.scaled_spots(self._on_dates(paths.spot))
+            return torch.cat([spots.movedim(-1, 0), prices.movedim(-1, 0)]).movedim(0, -1)  # quicker than along -1
         return prices
 
-    def units(self, moves: Tensor) -> Tensor:
-        """``[instruments]``, by which to divide their ``moves``, so that one model's do not drown another's.
+    def units(self, squares: Tensor) -> Tensor:
+        """``[instruments]``, by which to divide their moves, so that one model's do not drown another's.
+
+        ``squares``, ``[dates, instruments]``, are the mean squares of those moves.
 
         They are 1 if all the instruments are of one form, and read the same factors.
         """
         if len(set(self._traded)) == 1 or (self.focus.dynamics.affine is not None and len(set(self.links)) == 1):
-            return moves.new_ones(self.n_instruments)
-        return moves.square().mean((0, 1)).sqrt().clamp(min=1e-6)
+            return squares.new_ones(self.n_instruments)
+        return squares.mean(0).sqrt().clamp(min=1e-6)
 
     def learn_state(self, pilot: MarketPaths) -> None:
         """Fit the filter to paths that have their factors."""
@@ -162,8 +167,9 @@ class HedgingProblem(nn.Module):
         given = None if given is None else self._on_dates(self.focus.states(given))
         factors = given if trusts_factors and given is not None else self.filter(self.observed(paths), given)
         forwards = self._on_dates(paths.forwards)
-        quoted = self.is_quoted[self.at_dates, : self.n_instruments]
-        prices = torch.where(quoted, forwards[..., : self.n_instruments], 0.0)
+        prices = forwards[..., : self.n_instruments]
+        if not self._sees_all:
+            prices = torch.where(self.is_quoted[self.at_dates, : self.n_instruments], prices, 0.0)
         histories = [leg.history(paths, leg.option is None) for leg in self.legs]
         states = factors.to(prices.dtype).unbind(-1)
         expected = [
@@ -192,7 +198,7 @@ class HedgingProblem(nn.Module):
         """
         discount = self.discount.to(prices)[:, None]
         before = prices[:, :-1] * torch.where(self.is_option, discount[:-1], discount[1:])
-        return (prices[:, 1:] * discount[1:] - before) * self.is_live
+        return (prices[:, 1:] * discount[1:] - before) * self.is_live.to(prices)
 
     def costs(self, prices: Tensor, positions: Tensor, unit_costs: "Costs") -> Tensor:
         """``[paths, dates, instruments]``, discounted. The hedge ends, and an option expires, free of cost."""
@@ -203,10 +209,10 @@ class HedgingProblem(nn.Module):
     def losses(self, scenario: Scenario, positions: Tensor, unit_costs: "Costs") -> Tensor:
         """The payoff and the costs, less the gains, all discounted."""
         prices = scenario.prices.to(positions)
-        flows = -positions * self.moves(prices)
+        gains = positions * self.moves(prices)
         if not unit_costs.are_none:
-            flows = flows + self.costs(prices, positions, unit_costs)
-        return scenario.payoff.to(positions) + flows.sum((1, 2))
+            gains = gains - self.costs(prices, positions, unit_costs)
+        return scenario.payoff.to(positions) - gains.sum((1, 2))
 
 
 class Costs(NamedTuple):

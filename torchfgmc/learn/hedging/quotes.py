@@ -125,7 +125,10 @@ class BatchQuotes:
 
     def _on_grid(self, paths: MarketPaths) -> tuple[MarketPaths, bool]:
         """Also whether it had all the times. One that it lacks and is not needed gets the prices before it."""
-        times = unrounded(paths.times.cpu()).double()
+        times = paths.times.cpu()
+        if times.dtype == torch.float32 and torch.equal(times, self.grid.float()):  # the usual case, found quickly
+            return paths, True
+        times = unrounded(times).double()
         if times.shape == self.grid.shape and bool(((times - self.grid).abs() <= _SAME_TIME).all()):
             return paths, True
         columns = (torch.searchsorted(times, self.grid + _SAME_TIME, right=True) - 1).clamp(min=0)
