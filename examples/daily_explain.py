@@ -11,13 +11,13 @@ market = fg.JointModel({"power": power, "gas": gas}, correlation=0.6)
 
 monday = market.mark(
     "2026-01-26",
-    {"power": {"Jan-26": 97.0, "Feb-26": 90.0}, "gas": {"Jan-26": 36.0, "Feb-26": 35.0}},
+    {"power": {"BOM": 97.0, "Feb-26": 90.0}, "gas": {"BOM": 36.0, "Feb-26": 35.0}},
     peak={"power": {"Feb-26": 104.0}},
     rate=0.03,
 )
 tuesday = monday.mark(
     "2026-01-27",
-    {"power": {"Jan-26": 99.0, "Feb-26": 91.5}, "gas": {"Jan-26": 36.2, "Feb-26": 35.4}},
+    {"power": {"BOM": 99.0, "Feb-26": 91.5}, "gas": {"BOM": 36.2, "Feb-26": 35.4}},
     peak={"power": {"Feb-26": 107.0}},
     rate=0.031,
 )

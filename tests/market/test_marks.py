@@ -15,7 +15,7 @@ QUOTES = {"Jan-26": 95.0, "Feb-26": 90.0, "Mar-26": 75.0}
 BASE = fg.GaussianOU(4, 0.5)
 FEBRUARY = fg.Schedule.of("Feb-26")
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*is in delivery")
 
 
 @pytest.fixture(scope="module")
@@ -171,6 +171,9 @@ EEX = fg.Calendar("Europe/Berlin", holidays="DE", peak_on_holidays=True)
         ({"quotes": fg.QuotedCurve({"Jan-27": 70.0}, "2027-01-15")}, "stale: they are from 2027-01-15"),
         ({"quotes": {"Jan-27": 70.0}, "rate": fg.RateCurve([1.0], [0.02], "2027-01-15")}, "rates are stale"),
         ({"quotes": {"Jan-27": float("nan")}}, "Jan-27"),
+        ({"quotes": None, "peak": {"Jan-27": 80.0}}, "Peak quotes go with that day's base quotes"),
+        ({"quotes": {"Jan-27": 70.0, "Feb-27": 0}}, "The quote 'Feb-27' is 0, but"),
+        ({"quotes": {"Jan-27": 70.0}, "peak": {"Mar-27": 80.0}}, "peak quote 'Mar-27' reaches beyond"),
         ({"quotes": 70.0, "peak": {"Jan-27": 80.0}}, "peak needs a curve of quotes"),
         (
             {"quotes": fg.ShapedCurve({"May-27": 70.0}, "2027-01-18", peak={"May-27": 90.0}, calendar=EEX)},
@@ -183,3 +186,82 @@ def test_a_refusal_names_its_cause(terms, message):
     with pytest.raises(ValueError, match=message), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model.mark("2027-01-18", **terms)
+
+
+MONTHS = pd.Series(QUOTES.values(), pd.period_range("2026-01", periods=3, freq="M"))
+
+
+def test_periods_days_and_one_number_keep_the_shape(fitted):
+    right = fitted.mark("2026-01-01", QUOTES).forward_curve(FEBRUARY)
+    for model in fitted.mark("2026-01-01", MONTHS), fitted.mark("2026-01-01", dict(MONTHS)), fitted.with_curve(MONTHS):
+        torch.testing.assert_close(model.forward_curve(FEBRUARY), right)
+    level = fitted.mark("2026-01-01", 80.0).forward_curve
+    torch.testing.assert_close(level(FEBRUARY) / level.average("Feb-26"), right / 90)
+    assert level.average("Cal-26").item() == pytest.approx(80, rel=0.01)
+    days = fitted.mark("2026-01-01", pd.Series(90.0, pd.date_range("2026-01-01", "2026-02-28"))).forward_curve
+    day = days(FEBRUARY)[:24]
+    torch.testing.assert_close(day / 90, right[:24] / right[:24].mean())
+
+
+@pytest.mark.parametrize(
+    "curve", [([0.0, 1.0], [80.0, 90.0]), pd.Series(80.0, pd.date_range("2026", periods=99, freq="h"))]
+)
+def test_a_curve_that_takes_no_shape_leaves_it_for_later_marks(fitted, curve, tmp_path):
+    warnings.filterwarnings("ignore", "The new curve is flat")
+    for model in fitted, daily_fit():
+        right = model.mark("2026-01-02", {"Cal-26": 88.0}).forward_curve(FEBRUARY)
+        between = model.mark("2026-01-01", curve).with_curve(70.0)
+        fg.save_model(between, tmp_path / "model.yaml")
+        for one in between, fg.load_model(tmp_path / "model.yaml"):
+            torch.testing.assert_close(one.mark("2026-01-02", {"Cal-26": 88.0}).forward_curve(FEBRUARY), right)
+
+
+@pytest.mark.parametrize("february", [-20.0, 0.0, 1.0])
+def test_an_additive_shape_survives_a_level_near_zero(february):
+    hours = pd.date_range("2026-01-01", "2028-06-01", freq="h")
+    level = np.where((hours.year == 2026) & (hours.month == 2), february, 60.0)
+    curve = pd.Series(level + 15 * np.cos(2 * np.pi * hours.hour / 24), hours)
+    model = fg.SpotModel(fg.GaussianOU(4, 30), curve, form="additive", valuation_date="2026-01-01")
+    prices = model.mark("2026-01-01", {"Jan-26": 80.0, "Feb-26": 80.0}).forward_curve(FEBRUARY)
+    assert (prices.min().item(), prices.max().item()) == pytest.approx((65, 95), abs=0.02)
+
+
+def test_a_mark_does_not_go_back(fitted, tmp_path):
+    fitted.mark("2025-12-01", {"Dec-25": 80.0})
+    marked = fitted.mark("2026-01-02", QUOTES)
+    fg.save_model(
+        fitted.mark("2026-01-02", pd.Series(80.0, pd.date_range("2026", periods=99, freq="h"))), tmp_path / "m.yaml"
+    )
+    for model in marked, fg.load_model(tmp_path / "m.yaml"):
+        with pytest.raises(ValueError, match=r"marked on 2026-01-02, but the new date is 2026-01-01.*fit's own"):
+            model.mark("2026-01-01", QUOTES)
+    with pytest.warns(UserWarning, match="moves back"):
+        marked.with_curve(fg.QuotedCurve(QUOTES, "2026-01-01"))
+
+
+def test_joining_takes_the_latest_time_of_day(fitted):
+    models = {"power": fitted.mark("2026-01-02 18:00", QUOTES), "gas": daily_fit().mark("2026-01-02", QUOTES)}
+    assert fg.JointModel(models).timeline.describe(0.0) == "2026-01-02T18:00"
+
+
+def test_a_settlement_in_delivery_implies_the_rest():
+    model = fg.SpotModel(BASE, 70.0)
+    with pytest.warns(UserWarning, match="'Apr-27' is in delivery"):
+        model.mark("2027-04-21", {"Apr-27": 60.0})
+    warnings.simplefilter("error")
+    model.mark("2027-04-21", {"BOM": 60.0})
+    hours = pd.Series(70.0, pd.date_range("2027-04-01", "2027-04-22", freq="h"))
+    quotes = {"Apr-27": 60.0, "May-27": 60.0, "Jun-27": 60.0, "Q2-27": 60.0}
+    for given, spot in (quotes, hours[::24]), (fg.QuotedCurve(quotes, "2027-04-21"), hours):
+        curve = model.mark("2027-04-21", given, delivered=spot).forward_curve
+        assert curve.average("Apr-27").item() == pytest.approx(40.0)
+    curve = model.mark("2027-04-21", quotes, {"Apr-27": 66.0}, delivered=hours).forward_curve
+    assert curve.average("Apr-27", load="peak").item() == pytest.approx((22 * 66 - 14 * 70) / 8)
+    with pytest.raises(ValueError, match="delivered has no price for 2027-04-01"):
+        model.mark("2027-04-21", quotes, delivered=hours[24:])
+
+
+def test_a_table_has_a_column_for_each_commodity(fitted):
+    table = pd.DataFrame({"power": QUOTES, "gas": {"Q1-26": 33.0}})
+    marked = fg.JointModel({"power": fitted, "gas": daily_fit()}).mark("2026-01-01", table)
+    assert [curve.labels for curve in marked.curves] == [list(QUOTES), ["Q1-26"]]

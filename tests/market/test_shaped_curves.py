@@ -116,7 +116,7 @@ def test_a_changed_curve_is_placed_again():
     ("make", "message"),
     [
         (lambda: fg.QuotedCurve({"Jan-27": 1.0}, TODAY)("2027-03-01"), "ends at 2027-02-01, but .* at 2027-03-01"),
-        (lambda: fg.ShapedCurve({"Jan-27": 1.0}, TODAY, peak={"Feb-27": 1.0}), "No base quote covers 2027-02-01"),
+        (lambda: fg.ShapedCurve({"Jan-27": 1.0}, TODAY, peak={"Feb-27": 1.0}), "peak quote 'Feb-27' reaches beyond"),
         (lambda: fg.ShapedCurve(BASE | {"Mar-27": 10.0}, TODAY), "the others imply"),
         (lambda: fg.ShapedCurve(BASE, TODAY, shape=past_prices()[:2000]), "a year of hourly prices"),
         (lambda: fg.SpotModel(OU, {0.0: 30.0, 1.0: math.nan}), "no value for 1.0"),

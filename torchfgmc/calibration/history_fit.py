@@ -77,6 +77,7 @@ class HistoryFit(ReplicatedFit):
         for name, curve in zip(self.data.series, self.model.curves, strict=True):
             # A volume has no market to be marked to.
             curve.is_historical = name not in self.settings.volumes and not curve.is_quoted
+            curve.given_by = "fit"
         remember_setting(self.model)
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import Any
 from torchfgmc._common.checks import check_keys
 from torchfgmc.calendars.dates import as_fraction, as_moment
 from torchfgmc.io.spec import from_spec
-from torchfgmc.market.marking import MarkedModel
+from torchfgmc.market.marking import MarkedModel, why_backwards
 
 Curves = dict[str | None, Any]  # by commodity
 
@@ -53,7 +53,9 @@ def marked(model: Any, curves: Curves, date: Any = None, rate: Any = None) -> An
     has_quotes = any(map(_is_quoted, quotes.values()))
     if has_quotes and today is not None and (peaks or date is not None or None not in quotes):
         peak = {name: _curve(given, today, today) for name, given in peaks.items()}
-        return model.mark(today, _as_taken(quotes, model), _as_taken(peak, model), from_spec(rate))
+        if backwards := why_backwards(model, today):
+            warnings.warn(f"{backwards} The model moves back to that day.", stacklevel=2)
+        return model.under_quotes(today, _as_taken(quotes, model), _as_taken(peak, model), from_spec(rate))
     if peaks:
         raise ValueError("Peak quotes need base quotes by delivery period, and a date. Give them with --curve FILE.")
     model = _moved(model, date, from_spec(rate))

@@ -193,7 +193,7 @@ class FactorModel(MarkedModel):
             if self.probabilities is not None:
                 new.probabilities = self._chain.after((timeline.origin.date() - before.origin.date()).days)
         new.curves = tuple(
-            curves[i].in_place_of(old.curve, timeline, old.stack.shape if old.stack else None)
+            curves[i].in_place_of(old.curve, timeline, old.stack.shape if old.stack else None, old.link.floor)
             if i in curves
             else rolled(old.curve, timeline)
             for i, old in enumerate(self.series)

@@ -242,9 +242,12 @@ def _on_one_date(models: dict[str, FactorModel]) -> dict[str, FactorModel]:
             )
     day = max(origin.date() for origin in dated.values())
     latest = [name for name in dated if dated[name].date() == day]
-    # The time of day is nothing to a model that steps once a day.
-    continuous = [name for name in latest if any(series.clock != "day" for series in models[name].series)]
-    today = datetime.datetime.combine(day, min(dated[name].time() for name in continuous or latest), zone)
+    # A fit that steps once a day has the time of its last price, which is nothing to it.
+    timed = [
+        name for name in latest if any(one.clock != "day" or not one.curve.is_historical for one in models[name].series)
+    ]
+    time = max(dated[name].time() for name in timed) if timed else min(dated[name].time() for name in latest)
+    today = datetime.datetime.combine(day, time, zone)
     for name in dated.keys() - set(latest):
         message = f"{name!r} is valued on {dated[name].date()}, but {latest[0]!r} on {day}."
         if any(curve.is_quoted for curve in models[name].curves):

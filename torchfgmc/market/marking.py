@@ -57,7 +57,7 @@ class MarkedModel(MarketModel):
             return list(x0)
         return list(per_factor(x0, len(self.factors)).unbind(-1))
 
-    def mark(self, date: Time, quotes: Any, peak: Any = None, rate: Any = None) -> Self:
+    def mark(self, date: Time, quotes: Any, peak: Any = None, rate: Any = None, *, delivered: Any = None) -> Self:
         """A copy that is valued on ``date``, under that day's quotes. It can be marked again on any later day.
 
         The quotes set the level. Within each quoted period, prices keep the shape of the day, the week and the year
@@ -66,9 +66,11 @@ class MarkedModel(MarketModel):
         Args:
             date: The trade date.
             quotes: Base prices by label, such as ``{"Feb-27": 90.0}``, or a curve from ``read_forward_curve``. With
-                several commodities, a mapping from each one's name to those.
+                several commodities, a mapping from each one's name to those, or a DataFrame with a column for each.
             peak: Peak prices by label, likewise.
             rate: A number or a ``RateCurve``. By default the model's own, which keeps its rate at each of its times.
+            delivered: The spot prices so far, as a Series by date, or by commodity. With them, a quote in delivery is
+                the mean of its whole period, as an exchange settles it. Without them, it is the price of what is left.
 
         >>> import torchfgmc as fg
         >>> winter = fg.Profile.by_month([1.2, 1.1, 1.0] + [0.9] * 9)
@@ -78,6 +80,15 @@ class MarkedModel(MarketModel):
         >>> [round(today.forward_curve.average(month).item(), 2) for month in ("Jan-27", "Mar-27", "Q1-27")]
         [36.0, 30.0, 33.0]
         """
+        if backwards := why_backwards(self, date):
+            raise ValueError(f"{backwards} To go back on purpose, mark the fit's own model.")
+        return self.under_quotes(date, quotes, peak, rate, delivered)
+
+    def under_quotes(self, date: Time, quotes: Any, peak: Any = None, rate: Any = None, delivered: Any = None) -> Self:
+        """``mark``, on an earlier date too."""
+        if quotes is None:
+            need = "" if peak is None else " Peak quotes go with that day's base quotes."
+            raise ValueError(f"quotes is None. Give base prices by label, such as {{'Feb-27': 90.0}}.{need}")
         date = self._in_own_zone(date)
         day = Timeline(date, self.calendar).dated_origin("A mark needs a date").date()
         given = self._by_position("quotes", quotes)
@@ -87,7 +98,11 @@ class MarkedModel(MarketModel):
         for name, quoted_on in self._stale(given, day):
             raise ValueError(f"The quotes of {name!r} are stale: they are from {quoted_on}. Give those of {day} too.")
         names = self.commodities or [None]
-        curves = {i: NewCurve(curve, names[i], peaks.get(i), is_mark=True) for i, curve in given.items()}
+        spots = {} if delivered is None else self._by_position("delivered", delivered)
+        curves = {
+            i: NewCurve(curve, names[i], peaks.get(i), is_mark=True, delivered=spots.get(i))
+            for i, curve in given.items()
+        }
         return self.remarked(date, curves, rate)
 
     def with_curve(self, curve: Any, commodity: str | None = None, *, keep_shape: bool | None = None) -> Self:
@@ -109,6 +124,8 @@ class MarkedModel(MarketModel):
         position = self.prepare(validate=False).commodity(commodity)
         date = getattr(curve, "valuation_date", None)
         if date is not None:
+            if backwards := why_backwards(self, date):
+                warnings.warn(f"{backwards} The model moves back to that day.", UserWarning, stacklevel=2)
             date = self._in_own_zone(date)
             day = Timeline(date, self.calendar).dated_origin("The curve has a date").date()
             for name, quoted_on in self._stale({position: curve}, day):
@@ -121,6 +138,13 @@ class MarkedModel(MarketModel):
         return self.remarked(date, {position: NewCurve(curve, commodity, keep_shape=keep_shape)})
 
     def _by_position(self, name: str, quotes: Any) -> dict[int, Any]:
+        if hasattr(quotes, "columns"):  # a commodity need not have a price in every row
+            if quotes.columns.has_duplicates or (not self.commodities and quotes.shape[1] != 1):
+                raise ValueError(f"{name} needs one column for each commodity, but has {list(quotes.columns)!r:.80}.")
+            columns = {commodity: column.dropna() for commodity, column in quotes.items()}
+            quotes = {commodity: column for commodity, column in columns.items() if len(column)}
+            if not self.commodities:
+                (quotes,) = columns.values()
         if not self.commodities:
             return {0: quotes}
         if not isinstance(quotes, Mapping) or not quotes:
@@ -145,6 +169,19 @@ class MarkedModel(MarketModel):
         if zone is None or (moment.tzinfo and zone_name(zone) is None):
             return date
         return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
+
+
+def why_backwards(model: MarkedModel, date: Time) -> str | None:
+    """Words for a date before the model's last mark. A fit's own curves are no mark."""
+    origin = model.timeline.origin
+    is_marked = any(one.given_by == "mark" or (one.is_quoted and one.given_by != "fit") for one in model.curves)
+    if origin is None or not is_marked:
+        return None
+    moment = as_moment(date, "valuation_date")
+    day = (moment.astimezone(origin.tzinfo) if moment.tzinfo and origin.tzinfo else moment).date()
+    if day >= origin.date():
+        return None
+    return f"The model is marked on {origin.date()}, but the new date is {day}, so the quotes may be stale."
 
 
 def per_factor(x0: Any, n_factors: int) -> Tensor:

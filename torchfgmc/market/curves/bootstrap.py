@@ -67,6 +67,13 @@ def buckets_of(
     ordinals = np.array([day.toordinal() for day in days])
     spans = np.array([[day.toordinal() for day in period] for period in periods])
     covers = (spans[:, :1] <= ordinals[:-1]) & (ordinals[:-1] < spans[:, 1:])
+    first, last = np.flatnonzero(covers[:n_base].any(0))[[0, -1]]
+    for label, (start, end) in zip(labels, periods, strict=True):
+        if not allow_gaps and (start < days[first] or end > days[last + 1]):
+            raise ValueError(
+                f"The peak quote {label!r} reaches beyond the base quotes, which run from {days[first]} until "
+                f"{days[last + 1]}. Add a base quote for its period, or leave it out."
+            )
     if not allow_gaps and len(gaps := np.flatnonzero(~covers[:n_base].any(0))):
         kind = "quote" if n_base is None or n_base == len(labels) else "base quote"
         raise ValueError(

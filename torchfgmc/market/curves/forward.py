@@ -47,6 +47,8 @@ class ForwardCurve(Curve):
     prices: Tensor
     is_historical = False
     is_quoted: ClassVar[bool] = False
+    given_by: Literal["fit", "mark"] | None = None
+    set_aside: Any = None  # the ShapeSource of a curve that this one replaced, and whose shape it could not take
     _is_gap: Tensor | None = None  # by node
 
     def __init__(

@@ -38,10 +38,16 @@ def rolled(curve: ForwardCurve, timeline: Timeline) -> ForwardCurve:
     terms: Any = {"calendar": timeline.calendar, "tolerance": curve.tolerance, "allow_gaps": curve.allow_gaps}
     date: Any = timeline.valuation_date
     if isinstance(curve, QuotedCurve):
-        return QuotedCurve(quotes, date, **terms)
+        return _with_past_of(curve, QuotedCurve(quotes, date, **terms))
     peak: Any = _left_of(curve, curve.peak or {}, "peak", today) or None
     shape = curve.shape and anchored(curve.shape, before)
-    return ShapedCurve(quotes, date, peak=peak, shape=shape, smooth=curve.smooth, **terms)
+    return _with_past_of(curve, ShapedCurve(quotes, date, peak=peak, shape=shape, smooth=curve.smooth, **terms))
+
+
+def _with_past_of(old: ForwardCurve, new: ForwardCurve) -> ForwardCurve:
+    new.given_by = old.given_by
+    new.set_aside = old.set_aside
+    return new
 
 
 def rolled_rate(old: Tensor | RateCurve, given: Any, timeline: Timeline) -> Tensor | RateCurve:
@@ -75,7 +81,7 @@ def quotes_of(curve: QuotedCurve | ShapedCurve) -> dict[str, Tensor]:
     if not isinstance(curve, QuotedCurve) or curve.bucket_prices is None:
         return curve.quotes
     days = [as_day(time, "times") for time in (*curve.times, curve.end)]
-    return {_label(*days[i : i + 2]): price for i, price in enumerate(curve.prices.unbind(-1))}
+    return {label_of(*days[i : i + 2]): price for i, price in enumerate(curve.prices.unbind(-1))}
 
 
 def _left_of(curve: ForwardCurve, quotes: dict[str, Tensor], load: Load, now: datetime.datetime) -> dict[str, Tensor]:
@@ -92,11 +98,11 @@ def _left_of(curve: ForwardCurve, quotes: dict[str, Tensor], load: Load, now: da
             if load == "peak" and (is_peak.all() or not is_peak.any()):
                 continue
             price = curve.average(local, end, load)
-        found[_label(start, end) if needs_today(label) else label] = price
+        found[label_of(start, end) if needs_today(label) else label] = price
     return found
 
 
-def _label(start: datetime.date, end: datetime.date) -> str:
+def label_of(start: datetime.date, end: datetime.date) -> str:
     return f"{start} to {end - datetime.timedelta(days=1)}"
 
 

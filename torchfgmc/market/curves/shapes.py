@@ -1,7 +1,7 @@
 """The shape of the day, the week and the year, as a profile by which a level is multiplied."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,22 @@ from torchfgmc.market.curves.forward import ForwardCurve
 
 _YEAR = 1.01  # in years, with room for a leap day and for a first day that has begun
 _DIGITS = 4  # they keep a model file short
+_LEAST_OF_SPREAD = 0.5  # a month's mean is too low to divide by if it is below this share of its prices' deviation
+_LEAST_OF_USUAL = 0.1  # or below this share of the usual price
+_LEAST_MONTH = 0.25  # of the level, in a shape that is made from differences
+
+
+class ShapeSource(NamedTuple):
+    """A shape, or the curve that it is worked out from when it is needed."""
+
+    source: Profile | ForwardCurve
+
+    @property
+    def has_hours(self) -> bool:
+        return self.source.resolution < DAY if isinstance(self.source, Profile) else is_hourly(self.source)
+
+    def shape(self, level: float | None = None) -> Profile:
+        return self.source if isinstance(self.source, Profile) else shape_of_curve(self.source, level)
 
 
 def is_hourly(curve: ForwardCurve) -> bool:
@@ -40,31 +56,53 @@ def shape_of_history(prices: Any, timeline: Timeline) -> Profile:
     return Profile("month_and_hour", days.flatten().round(_DIGITS).tolist())
 
 
-def shape_of_curve(curve: ForwardCurve) -> Profile:
+def shape_of_curve(curve: ForwardCurve, level: float | None = None) -> Profile:
     """Of a dated curve that has a price for each day or hour, such as a fit's.
 
     The months come from its last year, by when what is left of today's shock has faded.
+
+    Args:
+        level: Of the quotes, if prices may be negative. Where a month's mean is too low to divide by, the shape is
+            then the one that keeps the curve's differences at that level.
     """
     if curve.batch_shape:
         raise ValueError("The model's own curve is a batch, and so has no one shape.")
     first = curve.nodes[0].item()
     last = curve.nodes[-1].item()
     clock, prices = _sampled(curve, max(last - 1, first), last)
+    early_clock, early = _sampled(curve, first, min(first + _YEAR, last)) if is_hourly(curve) else (clock, prices)
     means = _means(month_of(clock), prices, 12)
-    if (means <= 0).any():
-        raise ValueError(
-            f"The model's own curve averages {np.nanmin(means):.3g} in month {np.nanargmin(means) + 1}, and a shape "
-            "multiplies the level, so it must be positive."
-        )
+    if level is not None and (_is_too_low(clock, prices) or _is_too_low(early_clock, early)):
+        level = max(abs(level), float(np.nanmax(_deviations(early_clock, early)))) or 1.0
+        early = level + early - _means(month_of(early_clock), early, 12)[month_of(early_clock)]
+        means = (level + means - np.nanmean(means)).clip(min=_LEAST_MONTH * level)
+    early_means = _means(month_of(early_clock), early, 12)
+    for own in means, early_means:
+        if (own <= 0).any():
+            raise ValueError(
+                f"The model's own curve averages {np.nanmin(own):.3g} in month {np.nanargmin(own) + 1}, and a shape "
+                "multiplies the level, so it must be positive."
+            )
     if is_hourly(curve):
-        days = _days_of_months(*_sampled(curve, first, min(first + _YEAR, last)), curve.timeline)
+        days = _days_of_months(early_clock, early, curve.timeline)
         known = _nearest_known(~np.isnan(days).any(1) & ~np.isnan(means))
         within = Profile("month_and_hour", days[known].flatten().round(_DIGITS).tolist())
     else:
         known = _nearest_known(~np.isnan(means))
-        week = _means(curve.timeline.calendar.working_weekday(clock), prices / means[month_of(clock)], 7)
+        week = _means(curve.timeline.calendar.working_weekday(clock), early / early_means[month_of(clock)], 7)
         within = Profile.by_weekday(week.round(_DIGITS).tolist())
     return within * Profile.by_month((means[known] / means[known].mean()).round(_DIGITS).tolist())
+
+
+def _deviations(clock: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """``[12]``, the standard deviation within each month."""
+    month = month_of(clock)
+    return np.sqrt(_means(month, (prices - _means(month, prices, 12)[month]) ** 2, 12))
+
+
+def _is_too_low(clock: np.ndarray, prices: np.ndarray) -> bool:
+    least = np.maximum(_LEAST_OF_SPREAD * _deviations(clock, prices), _LEAST_OF_USUAL * np.abs(prices).mean())
+    return bool((_means(month_of(clock), prices, 12) <= least).any())
 
 
 def _sampled(curve: ForwardCurve, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
