@@ -95,7 +95,10 @@ class Schedule(TimeRule):
         years = self.with_past(timeline, name)
         years = years[years > -SAME_TIME].clamp(min=0)
         if self.period is not None and not len(years):
-            raise ValueError(f"{name} is for {self.period}, of which nothing is left on {timeline.describe(0.0)}.")
+            raise ValueError(
+                f"{name} is for {self.period}, of which nothing is left on {timeline.describe(0.0)}. "
+                "Leave out what has ended."
+            )
         return years
 
     def with_past(self, timeline: Timeline, name: str) -> Tensor:

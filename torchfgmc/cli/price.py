@@ -13,6 +13,7 @@ from torchfgmc.cli.tables import show
 from torchfgmc.io.model_file import save_model
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing import Engine, MonteCarlo, greeks, risk
+from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.defaults import resolve
 
 _KEYS = {
@@ -60,7 +61,8 @@ def run(argv: list[str]) -> None:
     with joined_ranks(config.device or engine.device) as (rank, device):
         if device is not None:
             model, engine.device = model.to(device), str(device)
-        result: Any = engine.price(contract, model)
+        with naming_the_contract(contract, model):
+            result: Any = engine.price(contract, model)
         report = _Report(contract, model, engine, result, is_asset)
         if config.greeks:
             report.add_greeks()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from torchfgmc.contracts import Book, Contract
 from torchfgmc.market import MarketModel
+from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.engine import Engine, PriceResult
 from torchfgmc.pricing.exercise import DayAheadMonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo
 from torchfgmc.pricing.fourier import Fourier
@@ -42,7 +43,8 @@ def resolve(
         )
     if contract.is_book and contract.as_holding() is None:
         return contract, InParts(engine, default_engine)
-    return contract, engine or default_engine(contract, model)
+    with naming_the_contract(contract, model):
+        return contract, engine or default_engine(contract, model)
 
 
 def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None = None) -> PriceResult:
@@ -65,4 +67,5 @@ def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: E
     True
     """
     contract, engine = resolve(contract, model, engine)
-    return engine.price(contract, model)
+    with naming_the_contract(contract, model):
+        return engine.price(contract, model)

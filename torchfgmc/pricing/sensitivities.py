@@ -9,8 +9,11 @@ from torch import Tensor
 from torchfgmc._common.parameters import delivered
 from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
+from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import Engine, PriceResult
+
+_MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,26 @@ class Greeks:
     method: str
     rolled_up_delta: dict[str, PriceResult] = field(default_factory=dict, repr=False)
 
+    def __repr__(self) -> str:
+        """Short: deltas are rolled up, what is 0 is left out, and a long tensor shows only its size and its largest."""
+        lines = [f"value: {_brief(self.value)}", *_rows("delta", self.rolled_up_delta or {"by bucket": self.delta})]
+        lines += [f"gamma: {_brief(self.gamma)}", *_rows("sensitivities", self.sensitivities)]
+        return "\n  ".join([f"Greeks by {self.method}", *lines])
+
+
+def _rows(title: str, results: dict[str, PriceResult]) -> list[str]:
+    rows = [f"  {name}: {_brief(result)}" for name, result in results.items() if result.value.any()]
+    n_zero = len(results) - len(rows)
+    return [f"{title} ({n_zero} more of 0):" if n_zero else f"{title}:", *rows]
+
+
+def _brief(result: PriceResult) -> str:
+    values = result.value.flatten()
+    if len(values) > _MOST_SHOWN:
+        return f"{len(values):,} values, the largest {values[values.abs().argmax()]:.6g}"
+    pairs = zip(values.tolist(), result.stderr.flatten().tolist(), strict=True)
+    return ", ".join(f"{value:.6g} +- {stderr:.2g}" if stderr else f"{value:.6g}" for value, stderr in pairs)
+
 
 def greeks(contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None = None) -> Greeks:
     """Delta by bucket, gamma and every parameter's sensitivity, with standard errors, in bounded memory.
@@ -58,7 +81,7 @@ def greeks(contract: Contract | Sequence[Contract], model: MarketModel, engine: 
     """
     contract, engine = resolve(contract, model, engine)
     model = engine.placed(model)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), naming_the_contract(contract, model):
         value, first, second, method = engine.derivatives(contract, model.on_host().detached())
 
     def summary(groups: Tensor) -> PriceResult:

@@ -15,6 +15,7 @@ from torchfgmc.calendars.grids import merge_grids, positions_in, take_columns
 from torchfgmc.contracts import Book, Contract
 from torchfgmc.market import Dynamics, MarketModel
 from torchfgmc.market.factor_dynamics import PartOfState, narrowed
+from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise import DayAheadMonteCarlo, LeastSquaresMonteCarlo
@@ -84,7 +85,8 @@ def risk(
     fewest = math.ceil(round(_FEWEST_IN_TAIL / (1 - level), 6))
     if n < fewest:
         raise ValueError(f"n_paths={n} leaves too few beyond level={level}. Use {fewest} or more.")
-    payoff = _payoffs(book, model, n, resolve_seed(seed))
+    with naming_the_contract(contract, model):
+        payoff = _payoffs(book, model, n, resolve_seed(seed))
     value = payoff.mean(-1)
     loss = value[..., None] - payoff
     rank = math.ceil(level * n)

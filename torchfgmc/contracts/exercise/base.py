@@ -29,7 +29,8 @@ class ExerciseContract(Contract, ABC):
             self.as_control_problem(Timeline())
 
     def as_control_problem(self, timeline: Timeline) -> ControlProblem:
-        decisions = Decisions.of(self.times, timeline, self.is_part_way)
+        fix = f", or give the {type(self).__name__} its {self.term_of_the_past}" if self.term_of_the_past else ""
+        decisions = Decisions.of(self.times, timeline, self.may_have_begun, fix)
         if decisions.n_past and (assumption := self._assumed_of_the_past(decisions)):
             first = timeline.describe(timeline.with_past(self.times)[0].item())
             warnings.warn(
@@ -51,6 +52,11 @@ class ExerciseContract(Contract, ABC):
     def is_part_way(self) -> bool:
         """Whether the terms say where the holder stands today, so that past times can be left out."""
         return self.term_of_the_past is not None and getattr(self, self.term_of_the_past) is not None
+
+    @property
+    def may_have_begun(self) -> bool:
+        """Whether past times are left out, and not refused."""
+        return self.is_part_way
 
     @abstractmethod
     def control_problem_at(self, decisions: Decisions) -> ControlProblem:

@@ -75,6 +75,10 @@ class Battery(ExerciseContract):
             raise ValueError("daily_reset=False needs foresight='none': an auction's day ends where it started.")
         self.check_terms()
 
+    @property
+    def may_have_begun(self) -> bool:
+        return self.daily_reset  # each day then starts afresh
+
     def _assumed_of_the_past(self, decisions: Decisions) -> str | None:
         every = decisions.timeline.with_past(self.times)
         last_past, first = decisions.timeline.day_numbers(every[decisions.n_past - 1 :][:2])

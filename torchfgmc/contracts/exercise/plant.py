@@ -89,6 +89,10 @@ class PowerPlant(ExerciseContract):
             raise ValueError("carbon_price needs a carbon_intensity, in tonnes for a unit of fuel: about 0.2 for gas.")
         self.check_terms()
 
+    @property
+    def may_have_begun(self) -> bool:
+        return self.hours_in_state is not None
+
     def _assumed_of_the_past(self, decisions: Decisions) -> str | None:
         if self.hours_in_state is not None:
             return None

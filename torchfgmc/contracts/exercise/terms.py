@@ -62,14 +62,15 @@ class Decisions(NamedTuple):
     n_past: int = 0  # of the times that are left out
 
     @staticmethod
-    def of(times: Any, timeline: Timeline, may_be_past: bool) -> "Decisions":
+    def of(times: Any, timeline: Timeline, may_be_past: bool, fix: str = "") -> "Decisions":
         is_period = getattr(times, "period", None) is not None
         if (may_be_past or is_period) and timeline.origin is not None and has_dates(times):
             every = timeline.with_past(times)
             years = every[every > -_SAME_DATE].clamp(min=0)
             if not len(years):
                 raise ValueError(
-                    f"All the times are before the valuation date, so nothing is left on {timeline.describe(0.0)}."
+                    f"All the times are before the valuation date, so nothing is left on {timeline.describe(0.0)}. "
+                    "Leave out what has ended."
                 )
             return Decisions(years, timeline, timeline.wall_clock(years), len(every) - len(years))
         try:
@@ -77,11 +78,7 @@ class Decisions(NamedTuple):
         except ValueError as error:
             if "before the valuation date" not in str(error):
                 raise
-            fix = (
-                "Leave it out, as Schedule.of does, or give a storage its current_inventory, or a swing what it has "
-                "taken."
-            )
-            raise ValueError(f"{str(error).partition('. ')[0]}. {fix}") from None
+            raise ValueError(f"{str(error).partition('. ')[0]}. Leave it out, as Schedule.of does{fix}.") from None
         if timeline.calendar.timezone is None and zone_name(timeline.zone) is None:  # then the times' own clock counts
             if getattr(times, "tz", None) is not None:
                 return Decisions(years, timeline, times.tz_localize(None).to_numpy("datetime64[s]"))

@@ -13,6 +13,7 @@ import torch
 from torchfgmc.contracts import Book, Contract, PathContract
 from torchfgmc.contracts.exercise.base import ExerciseContract
 from torchfgmc.market import MarketModel
+from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import Engine
 from torchfgmc.pricing.explanation.aged_assets import STATE_TERMS, aged_asset, check_dates
@@ -73,7 +74,7 @@ def explain(
     >>> fg.explain(call, monday, tuesday).table["change"].round(2).to_dict()
     {'time': -0.05, 'cash paid': 0.0, 'BOM': 0.0, 'Feb-27': 0.28, 'rates': 0.0, 'model': 0.0, 'rest': 0.0}
     """
-    with _each_warning_once(), torch.no_grad():
+    with _each_warning_once(), naming_the_contract(book, yesterday), torch.no_grad():
         marks = Marks(yesterday, today)
         positions = _positions(book, yesterday, engine)
         unmatched = list(positions if book_today is None else _positions(book_today, today, engine))
