@@ -27,7 +27,13 @@ from torchfgmc.processes import GaussianOU
 
 # Priors: each slow factor's volatility a year in the score, and its half-life in years. Two years cannot tell them, and
 # without them the ranges of a forecast are many times too narrow.
-SLOW_FACTORS = {"midday": (0.6, 0.5), "day_shape": (0.5, 0.5), "mean": (0.4, 0.15), "climate": (0.5, 0.15)}
+SLOW_FACTORS = {
+    "midday": (0.6, 0.5),
+    "day_shape": (0.5, 0.5),
+    "mean": (0.4, 0.15),
+    "climate": (0.5, 0.15),
+    "sunshine": (1.1, 0.25),
+}
 _QUARTERLY_FACTORS = 4
 _MIDDAY_WIDTH = 3.2  # hours
 
@@ -78,7 +84,10 @@ class Mapped(NamedTuple):
     def slow_factors(self, calendar_days: Days) -> dict[str, tuple[GaussianOU, np.ndarray]]:
         """Each with its ``[12, kinds, slots]`` loading. ``calendar_days`` are those of the year ahead."""
         ones = np.ones((12, KINDS, self.season.scales.shape[1]))
-        loadings = {"mean": ones} if self.envelope is None else {"climate": ones * self.season.scales[:, None]}
+        loadings = {"mean": ones}
+        if self.envelope is not None:
+            is_solar = ones.shape[-1] < self.slots
+            loadings = {"sunshine" if is_solar else "climate": ones * self.season.scales[:, None]}
         if self.envelope is None and self.slots == HOURS:
             usual = by_month_and_kind(self.season.mean(calendar_days), calendar_days)
             loadings["day_shape"] = usual - usual.mean(2, keepdims=True)
