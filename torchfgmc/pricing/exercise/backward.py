@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,20 +12,29 @@ from torchfgmc._common.figures import money
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.chain import FactorChain
 from torchfgmc.pricing.exercise.lattice import FactorLaw
-from torchfgmc.pricing.exercise.problem import ExerciseProblem, FirstOrder
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.states import grid_of
 from torchfgmc.pricing.exercise.states.grid import StateGrid
 
 _NODES = {1: (48, 96, 192, 384, 768, 1536), 2: (32, 46, 64, 90, 128, 180, 256)}  # a factor, by the number of factors
-_NODES_FOR_LEVELS = {1: 32, 2: 18}
+_NODES_FOR_LEVELS = {1: 32, 2: 9}
 _FIRST_LEVELS, _MOST_LEVELS = 16, 8192
 _FIRST_ESTIMATE = 3  # grids that are always solved: two alone may agree by chance
 _MOST_BYTES = 5e8  # of decisions and transition matrices; no finer grid is tried beyond it
 _MOST_STATES = 1e9  # likewise, of nodes by prices by dates
 _STATES_A_LISTING = 30  # to list a node's moves costs about as much as to search them in this many states
 _SAFETY = 3  # a kink that falls between nodes makes the lattices converge unevenly
+_UNEVEN = 0.05  # of a gain, for how far the errors of the levels and of the lattice fail to add up
 _TAPED_BYTES = 30  # of each state, for a backward pass
+
+
+class _Solved(NamedTuple):
+    chain: FactorChain
+    boundary: Boundary
+    expected: Expectations
+    gain: float  # what the finest lattice adds to this one's value
+    error: float  # of that sum
 
 
 class Backward:
@@ -41,43 +51,22 @@ class Backward:
         self._is_taped = any(law.requires_grad for law in laws)
 
     def result(self) -> ExerciseResult:
-        problem, sizes = self._problem, self._sizes
-        grid = grid_of(problem.terms, _FIRST_LEVELS)
-        self._check_fits(grid, sizes[_FIRST_ESTIMATE - 1])
+        problem = self._problem
+        first = grid = grid_of(problem.terms, _FIRST_LEVELS)
+        self._check_fits(grid, self._sizes[_FIRST_ESTIMATE - 1])
         self._notional = grid.levels.max(initial=grid.step) * problem.forward.abs().mean().item()
-        values: list[float] = []
         gain = volume_error = 0.0
         if not grid.is_exact:
-            grid, gain, volume_error = self._refine_levels(grid)
-
-        def lattice_error() -> float:
-            return _error(values, sizes[1] / sizes[0])
-
-        for size in sizes:
-            if len(values) >= _FIRST_ESTIMATE and not self._is_affordable(grid, size):
-                break
-            may_be_last = len(values) + 1 >= _FIRST_ESTIMATE
-            choices: dict[int, np.ndarray] = {}
-            chain = FactorChain(problem, self._laws, size)
-            boundary = Boundary(grid)
-            values.append(chain.solve(grid, choices, boundary) if may_be_last else chain.solve(grid))
-            allowed = self._allowed(values[-1])
-            room = max(allowed - volume_error, allowed / 2)
-            if may_be_last and lattice_error() <= room:
-                break
-        self._check_fits(grid, sizes[len(values) - 1])
-        expected = chain.follow(grid, choices)
-        del choices
-
-        for size in sizes[len(values) :]:  # the value alone needs no memory for decisions
-            if _SAFETY * lattice_error() <= room or grid.work * size ** len(self._laws) > 2 * _MOST_STATES:
-                break
-            with torch.no_grad():
-                values.append(FactorChain(problem, self._laws, size).solve(grid))
-            gain += values[-1] - values[-2]
-        error = _SAFETY * lattice_error() + volume_error
-        error += (chain.mismatch * problem.spot_discount * expected.slope[:, 0]).sum().abs().item()
-        value = FirstOrder.apply(problem.present_value(expected.takings, expected.fixed) + gain)
+            grid, gain, volume_error = self._refine_levels(first)
+        if len(self._laws) == 2 and grid is not first:
+            found = self._refine_lattice_apart(first, grid, volume_error)
+        else:
+            found = self._refine_lattice(grid, volume_error)
+        expected = found.expected
+        error = found.error + volume_error
+        error += (found.chain.mismatch * problem.spot_discount * expected.slope[:, 0]).sum().abs().item()
+        value = FirstOrder.apply(problem.present_value(expected.takings, expected.fixed) + (gain + found.gain))
+        allowed = self._allowed(value.item())
         if not error <= allowed:
             warnings.warn(
                 f"The value {money(value.item())} has an estimated error of {money(error, 2)}, above the "
@@ -87,7 +76,61 @@ class Backward:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return make_result(problem, expected, value, boundary, error=error)
+        return make_result(problem, expected, value, found.boundary, error=error)
+
+    def _refine_lattice(self, grid: StateGrid, volume_error: float) -> _Solved:
+        values: list[float] = []
+        for size in self._sizes:
+            if len(values) >= _FIRST_ESTIMATE and not self._is_affordable(grid, size):
+                break
+            may_be_last = len(values) + 1 >= _FIRST_ESTIMATE
+            choices: dict[int, np.ndarray] = {}
+            chain = FactorChain(self._problem, self._laws, size)
+            boundary = Boundary(grid)
+            values.append(chain.solve(grid, choices, boundary) if may_be_last else chain.solve(grid))
+            if may_be_last and self._lattice_error(values) <= self._room(values, volume_error):
+                break
+        self._check_fits(grid, self._sizes[len(values) - 1])
+        expected = chain.follow(grid, choices)
+        del choices  # the value alone needs no memory for decisions
+        followed = values[-1]
+        self._go_on(grid, values, volume_error)
+        return _Solved(chain, boundary, expected, values[-1] - followed, _SAFETY * self._lattice_error(values))
+
+    def _refine_lattice_apart(self, few: StateGrid, grid: StateGrid, volume_error: float) -> _Solved:
+        """On few levels, since two factors by many levels is dear. Only one lattice then meets the whole ``grid``."""
+        values: list[float] = []
+        self._go_on(few, values, volume_error)
+        chosen = next(i for i, value in enumerate(values) if abs(value - values[-1]) <= self._allowed(value) / 2)
+        while chosen and not self._is_affordable(grid, self._sizes[chosen]):
+            chosen -= 1
+        self._check_fits(grid, self._sizes[chosen])
+        choices: dict[int, np.ndarray] = {}
+        chain = FactorChain(self._problem, self._laws, self._sizes[chosen])
+        boundary = Boundary(grid)
+        chain.solve(grid, choices, boundary)
+        gain = values[-1] - values[chosen]
+        error = _SAFETY * self._lattice_error(values) + _UNEVEN * abs(gain)
+        return _Solved(chain, boundary, chain.follow(grid, choices), gain, error)
+
+    @torch.no_grad()
+    def _go_on(self, grid: StateGrid, values: list[float], volume_error: float) -> None:
+        """Adds the values on finer lattices, until their error is small enough or the work too great."""
+        for size in self._sizes[len(values) :]:
+            if len(values) >= _FIRST_ESTIMATE and (
+                _SAFETY * self._lattice_error(values) <= self._room(values, volume_error)
+                or grid.work * size ** len(self._laws) > 2 * _MOST_STATES
+            ):
+                break
+            values.append(FactorChain(self._problem, self._laws, size).solve(grid))
+
+    def _lattice_error(self, values: list[float]) -> float:
+        return _error(values, self._sizes[1] / self._sizes[0])
+
+    def _room(self, values: list[float], volume_error: float) -> float:
+        """The error that the lattice may have."""
+        allowed = self._allowed(values[-1])
+        return max(allowed - volume_error, allowed / 2)
 
     def _allowed(self, value: float) -> float:
         return self._tolerance * max(abs(value), 1e-3 * self._notional, 1e-9)
@@ -115,7 +158,7 @@ class Backward:
         while chosen and not self._is_affordable(grids[chosen], self._sizes[_FIRST_ESTIMATE - 1]):
             chosen -= 1
         gain = values[-1] - values[chosen]
-        return grids[chosen], gain, _error(values, 2) + abs(gain) / 20
+        return grids[chosen], gain, _error(values, 2) + _UNEVEN * abs(gain)
 
     def _bytes(self, grid: StateGrid, size: int) -> float:
         per_state = _TAPED_BYTES if self._is_taped else 1

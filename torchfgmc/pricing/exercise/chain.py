@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfgmc._common.progress import progress
 from torchfgmc.contracts.control import locate
+from torchfgmc.pricing.exercise import kronecker
 from torchfgmc.pricing.exercise.boundary import Boundary
 from torchfgmc.pricing.exercise.lattice import FactorLaw, Lattice
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
@@ -58,6 +59,10 @@ class FactorChain:
 
     def _apply(self, matrices: list[Tensor], rows: Tensor) -> Tensor:
         """Each of ``rows [levels, states]`` times the Kronecker product of the matrices."""
+        is_taped = any(part.requires_grad for part in (rows, *matrices)) and torch.is_grad_enabled()
+        if len(matrices) == 2 and not is_taped and min(self.shape) >= kronecker.LEAST_NODES:
+            parts = matrices[0].T, rows.reshape(-1, *self.shape), matrices[1]
+            return torch.from_numpy(kronecker.between(*(part.detach().numpy() for part in parts))).flatten(1)
         product = rows.reshape(-1, self.shape[-1]) @ matrices[-1]
         if len(matrices) == 2:
             product = torch.bmm(matrices[0].T.expand(len(rows), -1, -1), product.reshape(-1, *self.shape))
