@@ -101,7 +101,9 @@ def walk_forward(
         raise ValueError("The ranks have different histories or settings. Give them the same, or distributed=False.")
     own = ranks.share(origins)
     shown = bars.progress(own, "origins") if progress and ranks.rank == 0 else own
-    parts = ranks.gather([scored(study, origin) for origin in shown])
+    with ranks.apart():
+        scores = [scored(study, origin) for origin in shown]
+    parts = ranks.gather(scores)
     found = sorted((one for part in parts for one in part), key=lambda one: one.origin)
 
     result = WalkForward.of(found)

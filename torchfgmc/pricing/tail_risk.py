@@ -19,6 +19,7 @@ from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.defaults import resolve
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise import DayAheadMonteCarlo, LeastSquaresMonteCarlo
+from torchfgmc.pricing.exercise.least_squares import affordable_fit_paths
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sources import SimulatedPaths
 from torchfgmc.pricing.monte_carlo import MonteCarlo
@@ -119,7 +120,7 @@ def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
     underlyings = [one for part in payoffs for one in part.underlyings]
     prices = [one for problem in problems.values() for one in problem.terms.prices]
     dynamics = narrowed(dynamics, [one.commodity for one in (*underlyings, *prices)])
-    assets = {i: _Asset(book.contracts[i], problems[i], model, dynamics, seed) for i in others}
+    assets = {i: _Asset(problems[i], model, dynamics, seed) for i in others}
     grids = [asset.part.times for asset in assets.values()]
     per_path = sum(5 * len(asset.problem.terms) for asset in assets.values())
     valuation = Valuation(payoffs, dynamics) if payoffs else None
@@ -147,12 +148,13 @@ def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
 class _Asset:
     """A contract with decisions, under its policy."""
 
-    def __init__(self, contract: Contract, problem: ExerciseProblem, model: MarketModel, whole: Dynamics, seed: int):
+    def __init__(self, problem: ExerciseProblem, model: MarketModel, whole: Dynamics, seed: int) -> None:
         self.problem = problem
         self.paths = SimulatedPaths(whole, problem.terms, seed)
         self.part = PartOfState(whole, self.paths.reader.dynamics, self.paths.sampler.grid)
-        engine = DayAheadMonteCarlo() if self.problem.terms.sees_round_trip else LeastSquaresMonteCarlo()
-        self._policy = engine.sized_for(contract, model).policy(self.problem, self.paths)
+        regression = LeastSquaresMonteCarlo(n_fit_paths=affordable_fit_paths(problem.terms, model))
+        engine = DayAheadMonteCarlo() if problem.terms.sees_round_trip else regression
+        self._policy = engine.policy(problem, self.paths)
 
     def cash(self, states: Sequence[Tensor], grid: Tensor) -> Tensor:
         sample = self.paths.read(self.part(states, grid), self.paths.sampler.grid)

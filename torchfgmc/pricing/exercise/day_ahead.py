@@ -21,6 +21,7 @@ class DayAheadMonteCarlo(SampledEngine):
         seed: From 0 to 2^64 - 1; None draws one from torch's generator at each use.
         chunk_size: Paths at a time; by default, about 150 MB of them.
         device: Where the paths are drawn and the results go. The dispatch runs on the CPU.
+        distributed: Share the chunks between the ranks, once torch.distributed has a process group.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=1000, sigma=1300), 60.0, form="additive", valuation_date="2027-01-31")
@@ -37,11 +38,13 @@ class DayAheadMonteCarlo(SampledEngine):
         *,
         chunk_size: float | None = None,
         device: Device | None = None,
+        distributed: bool = True,
     ) -> None:
         self.n_paths = as_count("n_paths", n_paths, 2, most=10**9)
         self.seed = None if seed is None else resolve_seed(seed)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
         self.device = device_name(device)
+        self.distributed = distributed
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         terms = contract.as_control_problem(model.timeline)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_count, as_real, check_choice, check_constraint, check_memory
+from torchfgmc._common.checks import as_count, as_number, as_real, check_choice, check_constraint, check_memory
 from torchfgmc._common.parameters import Device
 from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import Contract
+from torchfgmc.contracts.control import ControlProblem, LevelProblem
 from torchfgmc.market import MarketModel
 from torchfgmc.market.curves import RateCurve, as_rate
 from torchfgmc.market.dynamics import discount_factors
@@ -26,8 +27,15 @@ from torchfgmc.pricing.exercise.sources import PathSource, StoredPaths
 from torchfgmc.processes.options import path_range
 from torchfgmc.sampling.uniforms import resolve_seed
 
-_FIT_VALUES, _VALUED_DATES = 25 * 10**6, 2 * 10**7  # over all the paths, when no engine is named
+_FIT_PATHS = 20_000
+_FIT_VALUES = 25 * 10**6  # over all the paths, when no engine is named
+_VALUED_DATES = 2 * 10**7  # likewise
 _LEAST_PATHS = 100
+# A long contract under several factors gets hedges, and then needs fewer paths for a smaller error.
+_LONG = 200  # decisions
+_HEDGES = 3
+_HEDGED_FIT_PATHS = 3000
+_HEDGED_TOLERANCE = 0.002
 
 
 class LeastSquaresMonteCarlo(SampledEngine):
@@ -42,6 +50,10 @@ class LeastSquaresMonteCarlo(SampledEngine):
         levels: If the terms have no exact volume grid, it has from this many levels to twice as many.
         chunk_size: Valuation paths at a time; by default, about 150 MB of them.
         device: Where the paths are drawn and the results go. The regressions run on the CPU.
+        hedges: Forwards on each price, for delivery at even steps up to the last decision, that serve as control
+            variates beside the spot. With several factors, 3 of them can cut the standard error several times.
+        tolerance: Stop after any fifth of ``n_paths``, if the standard error is within this share of the value.
+        distributed: Share the valuation's chunks between the ranks, once torch.distributed has a process group.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel([fg.GaussianOU(b, 0.5) for b in (1, 5, 25)], forward_curve=30.0)
@@ -56,10 +68,13 @@ class LeastSquaresMonteCarlo(SampledEngine):
         n_paths: float = 100_000,
         seed: int | None = None,
         *,
-        n_fit_paths: float = 20_000,
+        n_fit_paths: float = _FIT_PATHS,
         levels: int = 50,
         chunk_size: float | None = None,
         device: Device | None = None,
+        hedges: int = 0,
+        tolerance: float | None = None,
+        distributed: bool = True,
     ) -> None:
         self.n_paths = len(path_range(as_count("n_paths", n_paths, 2)))
         self.seed = None if seed is None else resolve_seed(seed)
@@ -67,6 +82,9 @@ class LeastSquaresMonteCarlo(SampledEngine):
         self.device = device_name(device)
         self.levels = as_count("levels", levels, 2)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+        self.hedges = as_count("hedges", hedges, 0, most=12)
+        self.tolerance = None if tolerance is None else as_number("tolerance", tolerance, constraints.unit_interval)
+        self.distributed = distributed
         if self.levels > 10_000:
             raise ValueError(f"levels must be at most 10,000, but got {levels!r}.")
 
@@ -77,10 +95,12 @@ class LeastSquaresMonteCarlo(SampledEngine):
     def sized_for(self, contract: Contract, model: MarketModel) -> Self:
         """With fewer paths for a contract of many decisions, so that it fits in memory and in a minute."""
         terms = control_problem_of(contract, model.timeline)
-        dynamics = narrowed(model.prepare(validate=False), [price.commodity for price in terms.prices])
-        per_path = len(terms) * (2 * len(terms.prices) + dynamics.n_states)
-        self.n_fit_paths = min(self.n_fit_paths, max(_FIT_VALUES // per_path, 5 * _LEAST_PATHS))
+        self.n_fit_paths = min(self.n_fit_paths, affordable_fit_paths(terms, model))
         self.n_paths = min(self.n_paths, max(_VALUED_DATES // len(terms), 10 * _LEAST_PATHS))
+        if isinstance(terms, LevelProblem) and len(terms) >= _LONG and _n_states(terms, model) > 1:
+            self.hedges = _HEDGES
+            self.n_fit_paths = min(self.n_fit_paths, _HEDGED_FIT_PATHS)
+            self.tolerance = _HEDGED_TOLERANCE
         return self
 
     def policy(self, problem: ExerciseProblem, paths: PathSource, n_paths: int | None = None) -> Policy:
@@ -154,6 +174,16 @@ class LeastSquaresMonteCarlo(SampledEngine):
         with torch.no_grad():
             policy = self.policy(problem, paths, n_fit)
         return self.valued(problem, policy, paths, len(spot) - n_fit, [spot] if factors is None else [spot, factors])
+
+
+def affordable_fit_paths(terms: ControlProblem, model: MarketModel) -> int:
+    """As many as fit in about 200 MB."""
+    per_path = len(terms) * (2 * len(terms.prices) + _n_states(terms, model))
+    return min(max(_FIT_VALUES // per_path, 5 * _LEAST_PATHS), _FIT_PATHS)
+
+
+def _n_states(terms: ControlProblem, model: MarketModel) -> int:
+    return narrowed(model.prepare(validate=False), [price.commodity for price in terms.prices]).n_states
 
 
 def _as_paths(name: str, paths: Any) -> Tensor:

@@ -1,5 +1,6 @@
 """The prices that a control problem's cash is linear in, read off a model's state."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -30,8 +31,9 @@ class _Fixed(NamedTuple):
 class PriceReader:
     """Results are ``[..., times, prices]``. States are ``[paths, times]`` on a grid that holds ``read_at``."""
 
-    def __init__(self, dynamics: Dynamics, terms: ControlProblem) -> None:
+    def __init__(self, dynamics: Dynamics, terms: ControlProblem, hedges: int = 0) -> None:
         self.dynamics = dynamics
+        self._hedges = hedges
         self._terms = terms
         self._times = dynamics.grid(terms.times)
         self.commodities = [dynamics.commodity(price.commodity) for price in terms.prices]
@@ -110,9 +112,22 @@ class PriceReader:
         spots = [(u, price) for u, price in enumerate(self._terms.prices) if isinstance(price, Spot)]
         return [(u, self._forwards(price, self._times, before)) for u, price in spots]
 
+    @cached_property
+    def _far(self) -> list[_Reading]:
+        """Each hedge's price today and at every decision. It stands still once it has been delivered."""
+        seen_at = torch.cat([self._times.new_zeros(1), self._times])
+        ends = sorted({math.ceil(len(self._times) * k / self._hedges) for k in range(1, self._hedges + 1)})
+        return [
+            self._forwards(price, seen_at[end].repeat(len(seen_at)), seen_at.clamp(max=seen_at[end]))
+            for price in self._terms.prices
+            if isinstance(price, Spot)
+            for end in ends
+        ]
+
     def surprises(self, prices: Sequence[Tensor], states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
-        """For each spot price, how far it is from its forward at the decision before."""
-        return [prices[u] - forwards(states, grid) for u, forwards in self._foreseen]
+        """For each spot price, how far it is from its forward at the decision before; then each hedge's move."""
+        spots = [prices[u] - forwards(states, grid) for u, forwards in self._foreseen]
+        return spots + [forwards(states, grid).diff(dim=1) for forwards in self._far]
 
     def forwards_at(self, seen_at: Tensor, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """For spot prices alone: each decision's forward, as of its own time in ``seen_at``."""

@@ -16,18 +16,20 @@ from torchfgmc.market import MarketModel
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian
 from torchfgmc.pricing.engine import Derivatives, Engine
 from torchfgmc.pricing.exercise.gamma import gammas
-from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations, FirstOrder
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
 from torchfgmc.pricing.exercise.sources import PathSource, Sample, SimulatedPaths
-from torchfgmc.pricing.exercise.tally import Tally
 from torchfgmc.pricing.exercise.through_paths import DeltasThroughPaths
+from torchfgmc.pricing.exercise.totals import Totals
+from torchfgmc.pricing.monte_carlo.ranks import Ranks
 from torchfgmc.processes.options import chunks
-from torchfgmc.sampling.uniforms import resolve_seed
 
 _MOVES_FORWARDS = re.compile(r"(^|\.)x0$|forward_curves?\.(.+\.)?shape\.")
 _GROUPS = 16
+_ROUNDS = 5  # of paths, after each of which a tolerance may end the run
+_LEAST_IN_A_ROUND = 1000
 _MOST_PATHS_FOR_GREEKS = 20_000
-_MOST_REVENUES = 20_000  # paths whose monthly cash is kept
+_PILOT_PATHS = 8  # that every rank values, to check that they have the same job
 
 
 class Policy(Protocol):
@@ -43,6 +45,9 @@ class SampledEngine(Engine):
     n_paths: int
     seed: int | None
     chunk_size: int | None
+    distributed: bool = True
+    hedges: int = 0
+    tolerance: float | None = None
 
     @abstractmethod
     def policy(self, problem: ExerciseProblem, paths: PathSource) -> Policy:
@@ -51,14 +56,15 @@ class SampledEngine(Engine):
     def price(self, contract: Contract, model: MarketModel) -> ExerciseResult:
         self.check_takes(contract, model)
         problem = ExerciseProblem.of(contract, self.placed(model))
+        ranks = Ranks(self.distributed)
         with torch.no_grad():
-            paths = SimulatedPaths(self.placed(model).prepare(), problem.terms, resolve_seed(self.seed))
+            paths = SimulatedPaths(self.placed(model).prepare(), problem.terms, ranks.seed(self.seed), self.hedges)
             policy = self.policy(problem, paths)
         supported = ("rate", "rate.zero_rates", *model.curve_parameters())
         named = model.named_parameters().items()
         by_forwards = _MOVES_FORWARDS.search if all(link.is_affine for link in problem.links) else lambda _: None
         others = [value for name, value in named if name not in supported and not by_forwards(name)]
-        return self.valued(problem, policy, paths, self.n_paths, others)
+        return self.valued(problem, policy, paths, self.n_paths, others, ranks)
 
     def parts(self, problem: ExerciseProblem, paths: range) -> Iterator[range]:
         per_path = len(problem.terms) * len(problem.terms.prices)
@@ -67,73 +73,82 @@ class SampledEngine(Engine):
         return parts
 
     def valued(
-        self, problem: ExerciseProblem, policy: Policy, paths: PathSource, n: int, others: Sequence[Tensor]
+        self,
+        problem: ExerciseProblem,
+        policy: Policy,
+        paths: PathSource,
+        n: int,
+        others: Sequence[Tensor],
+        ranks: Ranks | None = None,
     ) -> ExerciseResult:
         """``others`` are the inputs in which the value has no gradient."""
-        forward, (names, month) = problem.forward, problem.terms.months
-        sums = np.zeros((len(forward), 4 + forward.shape[1]))
-        tally = Tally(forward.detach().numpy(), problem.discounts[:, 0, 0])
-        revenues = []
+        ranks = ranks or Ranks(False)
+        forward = problem.forward
+        totals = Totals(problem)
         through_paths = None
         if isinstance(paths, SimulatedPaths) and not all(link.is_affine for link in problem.links):
             through_paths = DeltasThroughPaths(problem, paths)
         with torch.no_grad():
-            for part in progress(list(self.parts(problem, range(n))), "valuing"):
-                sample = paths.valuing(part)
-                plan, gains = policy.plan(sample)
-                takings = np.zeros_like(gains)
-                for u, price in enumerate(sample.prices):
-                    takings += plan.flows[:, u] * price.numpy().T
-                    if problem.links[u].is_affine:
-                        slope = problem.links[u].slope(price, forward[:, u]).numpy()
-                        sums[:, 4 + u] += np.einsum("tp,pt->t", plan.flows[:, u], slope)
-                if through_paths:
-                    through_paths.add(part, plan.flows)
-                fixed, volume = plan.flows[:, -2], plan.flows[:, -1]
-                for column, values in enumerate((takings, fixed, volume, plan.states[..., 0])):
-                    sums[:, column] += values.sum(1)
-                if part.start < _MOST_REVENUES:
-                    revenues.append(np.add.reduceat(takings + fixed, np.searchsorted(month, np.arange(len(names)))))
-                discounts = problem.discounts[:, [0, -1]]
-                cash = (discounts[:, 0] * takings + discounts[:, 1] * fixed).sum(0)
-                tally.add(cash, gains.sum(0), plan.flows[:, :-2], [price.numpy() for price in sample.prices])
+            if ranks.is_shared:
+                pilot = paths.valuing(range(_PILOT_PATHS))
+                cash = policy.plan(pilot)[0].cash(problem.discounted(pilot.prices))
+                ranks.check_same_job(torch.from_numpy(cash), n)
+            each = n if self.tolerance is None else max(-(-n // _ROUNDS), _LEAST_IN_A_ROUND)
+            for first in range(0, n, each):
+                own = Totals(problem)
+                parts = list(self.parts(problem, range(first, min(first + each, n))))
+                for part in progress(ranks.share(parts), "valuing"):
+                    sample = paths.valuing(part)
+                    plan, gains = policy.plan(sample)
+                    own.add(part, sample, plan.flows, plan.states[..., 0], gains)
+                    if through_paths:
+                        through_paths.add(part, plan.flows)
+                totals.take(own, ranks)
+                if totals.is_within(self.tolerance):
+                    break
 
         def intrinsic() -> float:
             from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
 
             return float(Hindsight(problem.terms).value(problem.discounted(forward.T.split(1)))[0])
 
-        correction, stderr = tally.correction(problem.terms.name, n, problem.model is not None, intrinsic)
-        means = torch.from_numpy(sums / n)
-        expected = Expectations._make([*means.T[:4], means[:, 4:], through_paths and through_paths.by_commodity()])
+        correction, stderr = totals.tally.correction(problem.terms.name, problem.model is not None, intrinsic)
+        expected = totals.expected(through_paths.by_commodity(ranks) if through_paths else None)
         moving = expected.takings + (expected.slope * (forward - forward.detach())).sum(1)
         value = problem.present_value(moving, expected.fixed) - correction
         for commodity, delta in (expected.in_curves or {}).items():
             prices = problem.model.curves[commodity].prices.to(delta)  # type: ignore[union-attr]
             value = value + delta @ (prices - prices.detach())
         value = FirstOrder.apply(value, *others)
-        monthly = np.hstack(revenues).T[:_MOST_REVENUES]
         return make_result(
-            problem, expected, value, policy.boundary, stderr=stderr, n_paths=n, monthly=monthly, paths=paths
+            problem,
+            expected,
+            value,
+            policy.boundary,
+            stderr=stderr,
+            n_paths=totals.n_paths,
+            monthly=totals.monthly,
+            paths=paths,
         )
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         """At the best policy a small change of it is worth nothing, so the paths are moved under fixed decisions."""
         value = self.price(contract, model)
         problem = ExerciseProblem.of(contract, model)
-        seed = resolve_seed(self.seed)
+        ranks = Ranks(self.distributed)
+        seed = ranks.seed(self.seed)
         each = max(min(self.n_paths, _MOST_PATHS_FOR_GREEKS) // _GROUPS, 1)
 
         def slopes(variant: MarketModel, names: Sequence[str]) -> dict[str, Tensor]:
             own = ExerciseProblem.under(problem.terms, variant)
-            policy = self.policy(own, SimulatedPaths(variant.prepare(), own.terms, seed))
+            policy = self.policy(own, SimulatedPaths(variant.prepare(), own.terms, seed, self.hedges))
             with torch.enable_grad():
                 leaves = as_leaves(variant).map_parameters(lambda name, leaf: leaf.requires_grad_(name in names))
                 moving = ExerciseProblem.under(own.terms, leaves)
-                paths = SimulatedPaths(leaves.prepare(), own.terms, seed)
+                paths = SimulatedPaths(leaves.prepare(), own.terms, seed, self.hedges)
                 wanted = leaves.named_parameters()
-                groups = []
-                for group in progress(range(_GROUPS), "greeks"):
+                groups = {}
+                for group in progress(ranks.share(range(_GROUPS)), "greeks"):
                     parts = []
                     for part in self.parts(own, range(group * each, (group + 1) * each)):
                         sample = paths.valuing(part)
@@ -141,8 +156,9 @@ class SampledEngine(Engine):
                         takings = torch.einsum("tup,upt->t", flows[:, :-2], torch.stack(list(sample.prices)))
                         cash = moving.present_value(takings, flows[:, -2].sum(1)) / each
                         parts.append(jacobian(cash[None], {name: wanted[name] for name in names}))
-                    groups.append({name: torch.stack([part[name] for part in parts]).sum(0) for name in names})
-            return {name: torch.stack([group[name] for group in groups]) for name in names}
+                    groups[group] = {name: torch.stack([part[name] for part in parts]).sum(0) for name in names}
+            groups = {group: found for share in ranks.gather(groups) for group, found in share.items()}
+            return {name: torch.stack([groups[group][name] for group in range(_GROUPS)]) for name in names}
 
         def delta(variant: MarketModel, commodity: int) -> Tensor:
             name = model.curve_parameters()[commodity]

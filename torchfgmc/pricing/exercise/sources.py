@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
     Attributes:
         factors: What else is known, and foretells prices.
-        surprises: Each spot less its forward at the decision before; none without a model.
+        surprises: Each spot, and any hedge, less its forward at the decision before; none without a model.
     """
 
     prices: Sequence[Tensor]
@@ -44,9 +44,9 @@ class PathSource(Protocol):
 class SimulatedPaths:
     """A model's prices, and its state if that is more than they show and a policy wants it."""
 
-    def __init__(self, dynamics: Dynamics, terms: ControlProblem, seed: int) -> None:
+    def __init__(self, dynamics: Dynamics, terms: ControlProblem, seed: int, hedges: int = 0) -> None:
         dynamics = narrowed(dynamics, [price.commodity for price in terms.prices])
-        self.reader = PriceReader(dynamics, terms)
+        self.reader = PriceReader(dynamics, terms, hedges)
         self._seed = seed
         self._wants_more = not terms.sees_round_trip
         self.sampler = dynamics.sampler(self.reader.read_at)

@@ -9,7 +9,8 @@ be high, and for a swing it is at most the strip of all its days.
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,71 +19,59 @@ _SLIGHT = 0.02  # of the value
 _FEWEST_PATHS = 100  # for standard errors to mean that
 
 
-class Mean:
-    def __init__(self) -> None:
-        self._count = 0
-        self._centre = 0.0  # keeps the digits of the variance
-        self._total = 0.0
-        self._squares = 0.0
+class Mean(NamedTuple):
+    size: int = 0
+    value: float = 0.0
+    squares: float = 0.0  # about the mean, which keeps the digits of the variance
 
-    def add(self, values: np.ndarray) -> None:
-        if not self._count:
-            self._centre = values.mean()
-        self._count += len(values)
-        self._total += (values - self._centre).sum()
-        self._squares += np.square(values - self._centre).sum()
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Mean":
+        return cls(len(values), values.mean(), len(values) * values.var())
 
-    @property
-    def value(self) -> float:
-        return self._centre + self._total / self._count
+    def pooled(self, other: "Mean") -> "Mean":
+        size = self.size + other.size
+        share = other.size / max(size, 1)
+        gap = other.value - self.value
+        return Mean(size, self.value + share * gap, self.squares + other.squares + self.size * share * gap**2)
 
     @property
     def stderr(self) -> float:
-        return math.sqrt(max(self._squares - self._total**2 / self._count, 0.0) / (self._count - 1) / self._count)
+        return math.sqrt(self.squares / (self.size - 1) / self.size)
 
 
-class Tally:
-    """``forward`` is ``[times, prices]``, and ``discount`` that of the cash that follows those."""
+class Tally(NamedTuple):
+    hedged: Mean = Mean()
+    gains: Mean = Mean()
+    low: Mean = Mean()
+    high: Mean = Mean()
 
-    def __init__(self, forward: np.ndarray, discount: np.ndarray) -> None:
-        self._forward = forward
-        self._discount = discount
-        self._most = np.full(forward.shape, -np.inf)
-        self._hedged = Mean()
-        self._gains = Mean()
-        self._low = Mean()
-        self._high = Mean()
+    @classmethod
+    def of(cls, cash: np.ndarray, gains: np.ndarray, on_most: np.ndarray) -> "Tally":
+        """By path, and discounted. ``on_most`` is the gain over its forward on the most that is taken of each price."""
+        return cls(*map(Mean.of, (cash - gains, gains, cash, cash - on_most)))
 
-    def add(self, cash: np.ndarray, gains: np.ndarray, flows: np.ndarray, prices: Sequence[np.ndarray]) -> None:
-        """Discounted ``cash`` and ``gains`` by path, ``flows [times, prices, paths]``, and ``[paths, times]``."""
-        self._most = np.maximum(self._most, flows.max(-1))
-        held = self._most * self._discount[:, None]
-        on_forwards = sum(np.einsum("pt,t->p", price, held[:, u]) for u, price in enumerate(prices))
-        self._hedged.add(cash - gains)
-        self._gains.add(gains)
-        self._low.add(cash)
-        self._high.add(cash - on_forwards + (held * self._forward).sum())
+    def pooled(self, other: "Tally") -> "Tally":
+        return Tally(*map(Mean.pooled, self, other))
 
-    def correction(
-        self, name: str, n_paths: int, is_from_a_model: bool, intrinsic: Callable[[], float]
-    ) -> tuple[float, float]:
+    def correction(self, name: str, is_from_a_model: bool, intrinsic: Callable[[], float]) -> tuple[float, float]:
         """What to take off the mean cash for the value, and that value's standard error.
 
         Where the hedges fail, it is the lower plain estimate, or the ``intrinsic`` if the policy earns even less.
         """
-        low, high, gains = self._low, self._high, self._gains
+        hedged, gains, low, high = self
+        n_paths = hedged.size
         slight = _SLIGHT * max(abs(low.value), abs(high.value))
-        is_above = self._hedged.value - high.value > _ERRORS * high.stderr + slight
+        is_above = hedged.value - high.value > _ERRORS * high.stderr + slight
         is_biased = abs(gains.value) > _ERRORS * gains.stderr + slight
         is_short = high.value - low.value > _ERRORS * (high.stderr + low.stderr) + slight
-        is_noisy = self._hedged.stderr > _ERRORS * (low.stderr + slight)
+        is_noisy = hedged.stderr > _ERRORS * (low.stderr + slight)
         if not is_from_a_model or n_paths < _FEWEST_PATHS or not (is_above or is_biased or is_short or is_noisy):
-            return gains.value, self._hedged.stderr
+            return gains.value, hedged.stderr
         least = min(low, high, key=lambda one: one.value)
         value = max(least.value, intrinsic())
         warnings.warn(
             f"The model's prices owe much of their mean to paths too rare for {n_paths:,} to show, so the usual "
-            f"estimate of this {name}, {_shown(self._hedged.value)}, cannot be trusted. The value given, "
+            f"estimate of this {name}, {_shown(hedged.value)}, cannot be trusted. The value given, "
             f"{_shown(value)}, is likely too low, by more than its standard error. Lower the fastest factor's "
             "volatility or its upper tail, or use more paths.",
             RuntimeWarning,

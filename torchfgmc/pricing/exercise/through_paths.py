@@ -8,6 +8,7 @@ from torchfgmc.market.factor_dynamics import narrowed
 from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sources import SimulatedPaths
+from torchfgmc.pricing.monte_carlo.ranks import Ranks
 from torchfgmc.sampling.streams import Stream
 
 _MOST_PATHS = 4096
@@ -32,7 +33,7 @@ class DeltasThroughPaths:
 
     def add(self, part: range, flows: np.ndarray) -> None:
         """``flows`` are ``[times, prices, paths]``."""
-        if self._n_paths >= _MOST_PATHS:
+        if part.start >= _MOST_PATHS:
             return
         with torch.inference_mode(False), torch.enable_grad():
             states = [state.detach().clone() for state in self._paths.states(Stream.DEFAULT, part)]
@@ -44,5 +45,6 @@ class DeltasThroughPaths:
             total += gradient
         self._n_paths += len(part)
 
-    def by_commodity(self) -> dict[int, Tensor]:
-        return {commodity: total / self._n_paths for commodity, total in self._sums.items()}
+    def by_commodity(self, ranks: Ranks) -> dict[int, Tensor]:
+        n_paths = sum(ranks.gather(self._n_paths))
+        return {commodity: ranks.sum(self._sums[commodity]) / n_paths for commodity in sorted(self._sums)}

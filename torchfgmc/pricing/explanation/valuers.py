@@ -235,7 +235,7 @@ class PolicyValuer(AssetValuer):
     def _follow(self, contract: Contract, model: MarketModel, others: Sequence[MarketModel]) -> np.ndarray:
         """``[others, GROUPS]``: what the decisions that suit one model earn under others of the same law."""
         problem = ExerciseProblem.of(contract, model)
-        source = _PathsFromTheEnd(model.prepare(), problem.terms, self._seed)
+        source = _PathsFromTheEnd(model.prepare(), problem.terms, self._seed, self._engine.hedges)
         policy = self._engine.policy(problem, source)
         names = [price.commodity for price in problem.terms.prices]
         moved = [ExerciseProblem.under(problem.terms, other) for other in others]

@@ -119,7 +119,7 @@ class MonteCarlo(Engine):
 
     def _settings(self) -> Settings:
         return Settings(
-            seed=Ranks(self.distributed).gather(resolve_seed(None))[0] if self.seed is None else self.seed,
+            seed=Ranks(self.distributed).seed(self.seed),
             antithetic=self.antithetic,
             sobol=self.sobol,
             replicates=self.replicates if self.sobol else 1,

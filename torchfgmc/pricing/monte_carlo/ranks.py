@@ -1,24 +1,43 @@
 """Sharing one Monte Carlo run between the ranks of torch.distributed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchfgmc.sampling.uniforms import resolve_seed
+
 T = TypeVar("T")
+_ARE_APART = ContextVar("ranks_are_apart", default=False)
 
 
 class Ranks:
     """The default process group if there is one and it is wanted, and else this process alone."""
 
     def __init__(self, wanted: bool) -> None:
+        wanted = wanted and not _ARE_APART.get()
         self.is_shared = wanted and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
         self.rank, self._size = (dist.get_rank(), dist.get_world_size()) if self.is_shared else (0, 1)
 
     def share(self, work: Sequence[T]) -> Sequence[T]:
         return work[self.rank :: self._size]
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """While each rank works through its own share, nothing within that work is shared again."""
+        token = _ARE_APART.set(self.is_shared or _ARE_APART.get())
+        try:
+            yield
+        finally:
+            _ARE_APART.reset(token)
+
+    def seed(self, seed: int | None) -> int:
+        """None becomes the first rank's draw."""
+        return self.gather(resolve_seed(None))[0] if seed is None else resolve_seed(seed)
 
     def sum(self, value: Tensor) -> Tensor:
         if self.is_shared:
@@ -47,5 +66,5 @@ class Ranks:
             ):
                 raise ValueError(
                     "The ranks are pricing different things, so they cannot share the paths. Give them the same "
-                    "contract, model and seed, or pass MonteCarlo(distributed=False)."
+                    "contract, model and seed, or give the engine distributed=False."
                 )
