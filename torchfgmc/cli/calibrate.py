@@ -33,6 +33,7 @@ _OPTIONS: dict[str, Flags] = {
         "options": ("a file of one day's option quotes, which set today's volatility", {"metavar": "FILE"}),
         **VOLUMES,
         "holidays": ("the market's holidays, by a code such as DE", {}),
+        "peak_on_holidays": ("whether holidays keep their peak hours, as at the EEX (default: no)", SWITCH),
         "holdout": (
             "also score forecasts on this last share of the history, or from this date (default: 0.25)",
             {"nargs": "?", "const": "0.25", "metavar": "SHARE_OR_DATE"},
@@ -104,7 +105,9 @@ def _fit(prices: pd.Series | pd.DataFrame, given: dict[str, Any]) -> pd.DataFram
     is_stack = prices.ndim > 1 or given.get("form") == "stack"
     families = options.pop("family", ["auto" if has_quotes or is_stack else "OUNTS"])
     if "holidays" in given:
-        options["calendar"] = Calendar(given.get("timezone"), given["holidays"])
+        options["calendar"] = Calendar(
+            given.get("timezone"), given["holidays"], peak_on_holidays=bool(given.get("peak_on_holidays"))
+        )
     if re.fullmatch(r"\d{4}(-\d\d)?", options.get("holdout", "")):
         options["holdout"] = pd.Period(options["holdout"]).start_time
     elif re.fullmatch(r"\d*\.?\d+", options.get("holdout", "")):

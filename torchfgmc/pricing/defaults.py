@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 
 from torchfgmc.contracts import Book, Contract
 from torchfgmc.market import MarketModel
@@ -34,10 +35,12 @@ def resolve(
         raise ValueError(f"model must be a market model, but got {model!r}. Wrap a process as SpotModel(process).")
     if engine is not None and not isinstance(engine, Engine):
         raise ValueError(f"engine must be an engine such as MonteCarlo() or Fourier(), but got {engine!r}.")
-    if any(curve.is_historical for curve in model.curves):
+    if any(is_historical := [curve.is_historical for curve in model.curves]):
+        names = ", ".join(compress(model.commodities, is_historical))
         warnings.warn(
-            "The forward curve is the price that a fit to history expects, so this is an expected payoff and not a "
-            "market price. To mark it to the market, use model.with_curve(market_curve), or --curve FILE.",
+            f"The forward curve{names and f' of {names}'} is the price that a fit to history expects, so a value on "
+            "it is an expected payoff and not a market price. Use model.mark(date, quotes), with_curve, or --curve "
+            "FILE.",
             UserWarning,
             stacklevel=3,
         )
