@@ -33,7 +33,7 @@ nav:
   - Tutorials: [tutorial-gas.md, tutorial-power.md, tutorial-lightning.md, choosing.md]
   - Models: [processes.md, simulation.md, markets.md, several-commodities.md, seasons.md, calendar.md, curves.md, marks.md]
   - Pricing: [pricing.md, greeks.md, explain.md, swing-and-storage.md, batteries-and-plants.md]
-  - Fitting: [reading.md, calibration.md, daily-prices.md, day-ahead.md, fitting-futures.md, fitting-options.md, fitting-together.md, walk-forward.md]
+  - Fitting: [reading.md, calibration.md, daily-prices.md, day-ahead.md, stack.md, tables.md, fitting-futures.md, fitting-options.md, fitting-together.md, walk-forward.md]
   - Learning: [training.md, hedging.md, real-prices.md, surrogates.md]
   - Running: [command-line.md, devices.md, performance.md, accuracy.md, paper.md]
   - API: [api.md, api/processes.md, api/market.md, api/contracts.md, api/pricing.md, api/io.md, api/calibration.md, api/learn.md]

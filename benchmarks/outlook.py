@@ -1,6 +1,7 @@
 """Power forecasts on quarters that the fits never saw: outlook.py TIMEZONE PRICES OUTPUT SETTLEMENTS [FIGURE].
 
-PRICES and OUTPUT are CSV files by UTC hour, the second with the columns wind and solar. SETTLEMENTS has quarter futures.
+PRICES and OUTPUT are CSV files by UTC hour, the second with the columns wind and solar.
+SETTLEMENTS has quarter futures.
 """
 
 import sys

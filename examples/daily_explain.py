@@ -5,7 +5,7 @@ The histories are simulated, and the quotes are made up. `torchfgmc config expla
 
 import torchfgmc as fg
 
-power = fg.calibrate(fg.sample_prices("hour"), "auto").model
+power = fg.calibrate(fg.sample_prices("hour"), "auto", form="stack").model
 gas = fg.calibrate(fg.sample_prices("day")).model
 market = fg.JointModel({"power": power, "gas": gas}, correlation=0.6)
 

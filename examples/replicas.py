@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 import torchfgmc as fg
 
 prices = fg.sample_prices("hour")
-replicas = fg.calibrate(prices, "auto").replicas(2, seed=0)
+replicas = fg.calibrate(prices, "auto", form="stack").replicas(2, seed=0)
 shown = slice(-24 * 28, None)
 
 figure = Figure(figsize=(11, 2.4), layout="constrained")

@@ -1,6 +1,6 @@
 # A 1 MW, 2 MWh battery in the day-ahead auction for a year, under a fit to the simulated hourly sample.
 # For your own prices, name your file under calibrate, and give its timezone.
-model: {calibrate: sample-hourly, family: auto}
+model: {calibrate: sample-hourly, form: stack}
 contract:
   class_path: Battery
   init_args:

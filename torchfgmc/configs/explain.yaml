@@ -4,7 +4,7 @@ model:
   class_path: JointModel
   init_args:
     models:
-      power: {calibrate: sample-hourly, family: auto}
+      power: {calibrate: sample-hourly, family: auto, form: stack}
       gas: {calibrate: sample}
     correlation: 0.6
 yesterday:
