@@ -268,7 +268,7 @@ def test_the_command_joins_files_and_passes_its_flags_to_the_fit(tmp_path, monke
     command = "walk-forward hours.csv --timezone Europe/Berlin --columns power=Price wind gas=gas.csv --volumes wind"
     assert main(f"{command} --form stack --window 2 --period month --ahead 1 --n_paths 20".split()) == 0
     ((past, family, options),) = calls
-    assert (family, options) == ("auto", {"form": "stack", "volumes": ["wind"], "progress": False})
+    assert (family, options) == ("auto", {"form": "stack", "volumes": {"wind": None}, "progress": False})
     np.testing.assert_allclose(past, history[:"2022-09"])
     assert "capture" in capsys.readouterr().out
     fg.walk_forward(history, volumes={"wind": 10.0}, end="2022-10-01", **SHORT)
