@@ -172,3 +172,11 @@ def test_options_on_futures_cannot_make_the_spot_collapse():
     assert "held back" in fit.notes[0]
     with pytest.warns(UserWarning, match="spot is not believable"):
         fg.calibrate_to_options(start.with_parameters({"factor1.sigma": 16.0}), **terms, free=["factor0.sigma"])
+
+
+def test_options_alone_give_the_volatility_and_the_curve(gas):
+    fit = fg.calibrate(gas[0][:TODAY], FACTORS, options=quotes(0.7, day="2025-06-27"))
+    assert fit.futures is None
+    assert (fit.options["model"] - 0.7).abs().max() < 0.03
+    assert fit.model.forward_curve.average("2025-10").item() == pytest.approx(30.0)
+    assert any("3 days older" in note for note in fit.notes)

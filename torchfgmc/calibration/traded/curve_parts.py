@@ -46,7 +46,8 @@ def curve_parts(model: SpotModel, slots: int = 1) -> list[CurveParts]:
     correlation = np.tile(np.eye(len(processes)), (*batch, 1, 1))
     if model.correlation is not None:
         gaussians = gaussian_positions(model.factors)
-        correlation[(..., *np.ix_(gaussians, gaussians))] = as_matrix(model.correlation).numpy()
+        rows, columns = np.ix_(gaussians, gaussians)
+        correlation[..., rows, columns] = as_matrix(model.correlation).numpy()
     loadings = by_month(dynamics.loadings(times)[: len(processes)], times)
     activity = by_month(activities, noons)
     return [
