@@ -17,6 +17,13 @@ RAMP = fg.Profile.by_hour([1.5, 1.0, 0.7, 0.5] * 24)
 MODELS = {
     "additive": fg.DayAheadModel(fg.GaussianOU(100, 400), CURVE, form="additive", loadings=[RAMP], **TERMS),
     "log": fg.DayAheadModel(fg.GaussianOU(100, 4), CURVE, loadings=[RAMP], **TERMS),
+    "stack": fg.DayAheadModel(
+        [fg.GaussianOU(2, 0.5), fg.GaussianOU(100, 10)],
+        CURVE,
+        loadings=[1.0, RAMP],
+        stack=fg.Stack([-0.2, 0.5, 1.0, 1.5, 3.0], [0]),
+        **TERMS,
+    ),
     "continuous": fg.SpotModel(fg.GaussianOU(800, 900), CURVE, form="additive", **TERMS),
 }
 REAL = CURVE["2027-03-27":"2027-03-28"]
@@ -48,6 +55,13 @@ def test_a_battery_trades_the_means_of_its_periods(quarters):
     assert found.value.item() == pytest.approx(fg.dispatch(battery, means).value.item())
 
 
+def test_a_plant_runs_on_the_means_of_its_hours():
+    day = REAL["2027-03-27"]
+    plant = fg.PowerPlant(day.index[::4], heat_rate=2, min_output=1, max_output=1, fuel=40.0)
+    found = fg.price(plant, MODELS["log"], fg.LeastSquaresMonteCarlo(200, seed=0, n_fit_paths=200))
+    assert found.value.item() == pytest.approx((day.resample("h").mean() - 80).clip(lower=0).sum())
+
+
 def cash(contract, prices):
     before = MODELS["additive"]
     after = before.remarked("2027-03-28", {})
@@ -73,3 +87,15 @@ def test_coarser_prices_serve_only_a_sum_over_all_their_parts():
     ]:
         with pytest.raises(ValueError, match="prices has one price for each"):
             cash(contract, prices)
+
+
+def test_the_networks_are_paid_hourly_means():
+    model = MODELS["additive"]
+    today = fg.Schedule.of("2027-03-27 to 2027-03-27")
+    policy = fg.ExercisePolicy(model, fg.Swing(0.0, today, min_daily=1))
+    paid = policy.cash(policy.datamodule(batch_size=4).batch("test", 0))
+    assert paid.tolist() == pytest.approx([REAL["2027-03-27"].sum() / 4] * 4, rel=1e-5)
+    hedger = fg.Hedger(model, fg.OptionStrip(83.0, HOURS), [fg.Future("2027-03-29", "2027-03-30")])
+    paths = hedger._problem.quotes(model.simulate_market(hedger.grid, 8, 0, instruments=hedger.quoted))
+    owed = (paths.spot.unflatten(1, (-1, 4)).mean(-1) - 83).relu().sum(1)
+    torch.testing.assert_close(hedger._problem.scenario(paths).payoff.to(owed), owed, atol=1e-3, rtol=1e-5)

@@ -11,14 +11,14 @@ yesterday:
   date: 2026-01-26
   rate: 0.03
   curve:
-    power: {Jan-26: 97, Feb-26: 90, peak: {Feb-26: 104}}
-    gas: {Jan-26: 36, Feb-26: 35}
+    power: {BOM: 97, Feb-26: 90, peak: {Feb-26: 104}}
+    gas: {BOM: 36, Feb-26: 35}
 today:
   date: 2026-01-27
   rate: 0.031
   curve:
-    power: {Jan-26: 99, Feb-26: 91.5, peak: {Feb-26: 107}}
-    gas: {Jan-26: 36.2, Feb-26: 35.4}
+    power: {BOM: 99, Feb-26: 91.5, peak: {Feb-26: 107}}
+    gas: {BOM: 36.2, Feb-26: 35.4}
 contract:
   - class_path: Battery
     init_args:

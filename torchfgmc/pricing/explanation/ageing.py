@@ -38,6 +38,10 @@ class Periods(NamedTuple):
     is_linear: bool = False
     lives_on_shape: bool = False
 
+    @property
+    def lengths(self) -> Tensor:
+        return torch.zeros_like(self.starts) + (DAY if self.spans is None else self.spans)
+
 
 class RealPrices:
     """The spot prices that came about between the marks, for any of a model's commodities."""
@@ -80,7 +84,7 @@ class RealPrices:
     def _within_days(self, name: str | None, series: Any, periods: Periods) -> np.ndarray:
         timeline = self._timeline
         times = periods.starts
-        spans = torch.zeros_like(times) + periods.spans
+        spans = periods.lengths
         resolution = self._dynamics.resolution(
             times[0].item() - DAY, times[-1].item() + DAY, self._dynamics.commodity(name)
         )
@@ -107,7 +111,7 @@ class RealPrices:
         within = None if step == "day" else Spans.equal(HOUR)
         if not periods.lives_on_shape and period_mean(self._dynamics, starts, name, within) is None:
             return
-        ends = starts + periods.spans
+        ends = starts + periods.lengths
         is_break = (starts[1:] - ends[:-1]).abs() > SAME_TIME
         edges = self._timeline.wall_clock(torch.cat([starts[:1], starts[1:][is_break], ends[:-1][is_break], ends[-1:]]))
         if periods.is_linear and (edges == edges.astype("datetime64[D]" if step == "day" else "datetime64[h]")).all():
