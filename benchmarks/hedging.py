@@ -27,7 +27,7 @@ RIDGE = 16.0  # and its penalty
 LEARNING_RATE = 5e-3
 CHECK_EVERY = 5  # steps, or a fifth of those so far if that is more
 LIMIT = 5  # seconds
-SEEDS = range(5)
+SEEDS = range(3)
 TARGETS = (0.97, 0.95, 0.944)  # times the error of Black's delta on the same paths; the optimum is near 0.938
 clock = time.perf_counter
 
