@@ -54,7 +54,11 @@ class Draw(NamedTuple):
 
 
 class FactorSampler:
-    """The ``Sampler`` of a set of factors, each of which starts at its ``[*batch]`` entry of ``starts``."""
+    """The ``Sampler`` of a set of factors, each of which starts at its ``[*batch]`` entry of ``starts``.
+
+    Attributes:
+        steps: What a kernel runs, once ``read`` has been called.
+    """
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class FactorSampler:
         self.grid = grid
         self._batch_shape = factors.batch_shape
         self._starts = [start.to(device) for start in starts]
-        self._steps: Steps | None = None
+        self.steps: Steps | None = None
         has_steps = bool(grid[-1] > 0)
         self._correlated = factors.correlated if has_steps else None
         stepped = factors.independent if has_steps else dict(enumerate(factors.factors))
@@ -97,9 +101,9 @@ class FactorSampler:
         recursions = [stepper.recursion for stepper in self._steppers.values() if stepper.recursion is not None]
         if self._correlated or not recursions:
             return None
-        self._steps = self._steps or Steps(recursions, list(self._steppers))
+        self.steps = self.steps or Steps(recursions, list(self._steppers))
         done = readout.done + (not recursions[0].keeps_start)
-        program = draw.program(self._steps, readout._replace(done=done), self._starts, self._batch_shape)
+        program = draw.program(self.steps, readout._replace(done=done), self._starts, self._batch_shape)
         kernel = draw.kernel_for(program)
         return None if kernel is None else run(kernel, program).reshape(*self._batch_shape, len(draw.paths), -1)
 

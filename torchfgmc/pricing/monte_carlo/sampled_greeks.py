@@ -11,6 +11,7 @@ from torchfgmc._common.parameters import CPU
 from torchfgmc.contracts.base import Holding
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.bumps import as_leaves, bumped, differentiable, jacobian, own_shape, shifted_curve
+from torchfgmc.pricing.monte_carlo.deferred import DeferredTable
 from torchfgmc.pricing.monte_carlo.estimator import Estimator
 from torchfgmc.pricing.monte_carlo.means import PayoffsOnMeans
 from torchfgmc.pricing.monte_carlo.ranks import Ranks
@@ -101,12 +102,16 @@ class SampledGreeks:
             model = as_leaves(self._model)
             return model, self._estimator(model)
 
-    def _slopes(self, payoffs: Tensor) -> Tensor:
+    @cached_property
+    def _leaves(self) -> dict[str, Tensor]:
+        return differentiable(self._tracked[0])
+
+    def _slopes(self, payoffs: Tensor, **more_leaves: Tensor) -> Tensor:
         """``[*batch, columns, parameters]``, summed over the paths."""
-        model, estimator = self._tracked
+        estimator = self._tracked[1]
         held = (payoffs @ estimator.quantities)[..., None] if self._total_only else payoffs
-        parts = jacobian(held.sum(-2), differentiable(model)).values()
-        return torch.cat([part.reshape(*part.shape[: len(model.batch_shape) + 1], -1) for part in parts], -1)
+        parts = jacobian(held.sum(-2), self._leaves | more_leaves).values()
+        return torch.cat([part.reshape(*part.shape[: held.ndim - 1], -1) for part in parts], -1)
 
     def _by_parameter(self, slopes: Tensor) -> dict[str, Tensor]:
         shapes = {name: own_shape(self._model, name) for name in differentiable(self._model)}
@@ -138,11 +143,12 @@ class SampledGreeks:
         readout = means.readout
         levels = torch.cat([one.readout.level for one in variants if one])
         readout, added = readout.with_sums_at(levels)
+        table = DeferredTable(estimator.sampler)
 
         def sums(replicate: int, paths: range) -> Tensor:
             totals: Any = estimator.read(readout, replicate, paths, first_order=True)
             payoffs = means.payoffs(totals[:, :1])
-            slopes = self._slopes(payoffs)
+            slopes = self._slopes(payoffs, of_the_table=table.leaf)
             with torch.no_grad():
                 moved = totals[:, -len(added) :] + added
                 up, down = (one.payoffs(moved[:, i, None]).sum() for i, one in enumerate(variants) if one)
@@ -158,7 +164,9 @@ class SampledGreeks:
         if self._groups * self._each == self._n_paths:
             each = self._each if self._settings.sobol else self._n_paths
             estimate = self._base.estimate(moments if self._settings.sobol else moments.sum(0, keepdim=True), each)
-        return self._by_parameter(found[:, None, 5:]), [found[:, 4:5]], estimate
+        slopes, of_leaf = found[:, 5:].tensor_split([found.shape[1] - 5 - table.leaf.numel()], 1)
+        slopes = slopes + table.slopes(of_leaf, list(self._leaves.values()))
+        return self._by_parameter(slopes[:, None]), [found[:, 4:5]], estimate
 
     def _curvature(self, rung: _Rung, states: Sequence[Tensor]) -> Tensor:
         payoffs = (
