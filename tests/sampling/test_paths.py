@@ -7,7 +7,7 @@ from scipy import stats
 import torchfgmc as fg
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE
 from torchfgmc.sampling.splitmix import output, outputs
-from torchfgmc.sampling.uniforms import SobolUniforms, Uniforms
+from torchfgmc.sampling.uniforms import PartUniforms, SobolUniforms, Uniforms
 
 from references import GAS, POWER, SPIKES, assert_mean, tensor
 
@@ -58,6 +58,51 @@ def test_the_direct_look_up_is_within_a_sliver_of_the_tolerance_in_probability(p
     fused, defined = (process.simulate([dt], 50_000, 0, backend=name)[:, 0] for name in ("fused", "torch"))
     is_resolved = (fused - defined).abs() > step.accuracy.resolution
     assert ((step.cdf(fused) - step.cdf(defined)) * is_resolved).abs().max() < 0.05 * DEFAULT_TOLERANCE
+
+
+@pytest.mark.parametrize("process", [GAS, SPIKES, fg.NTSOU(3, 0, 0.3, 0.4, 0.1), fg.GaussianOU(4, 1)])
+def test_every_cell_and_the_far_tails_agree_with_the_search(process):
+    """Six points in each cell, the knots and their neighbours, and both tails down to the least uniform."""
+    stepper = process.stepper(tensor([1 / 365]), torch.Size(), DEFAULT_TOLERANCE, None)
+    knots = stepper.recursion.table.knots[0]
+    tails = torch.cat([2.0 ** -torch.linspace(1, 14, 20_000).double(), 2.0 ** -torch.arange(1, 54).double()])
+    u = torch.cat([tails, 1 - tails, knots, knots - 1e-12, knots + 1e-7]).clamp(2.0**-53, 1 - 2.0**-53)
+    paths = range(len(u))
+    given = PartUniforms.of(Uniforms(0), [0], {0: u[None, None]}, paths)
+    fused, defined = (stepper.sample(given, 0, paths, 0 * u, torch.float64, name)[:, 0] for name in ("fused", "torch"))
+    step = process.innovation(1 / 365)
+    miss = (step.cdf(fused) - step.cdf(defined)).abs() * ((fused - defined).abs() > step.accuracy.resolution)
+    assert miss.max() < 0.05 * DEFAULT_TOLERANCE
+    assert (miss <= 1e-6 * u.minimum(1 - u) + 1e-15).all()
+
+    single = stepper.sample(given, 0, paths, 0 * u, torch.float32, "fused")[:, 0].double()
+    for side in [1 - u] if process is SPIKES else [u, 1 - u]:  # spikes have an atom in place of a lower tail
+        is_far = (side > 0.9e-9) & (side < 1e-3)
+        reached = step.cdf(single[is_far])
+        torch.testing.assert_close(reached if side is u else 1 - reached, side[is_far], rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("n_times", [1, 8, 24, 25, 57])
+def test_paths_fill_any_shape(n_times):
+    times = torch.arange(1, n_times + 1, dtype=torch.float64) / 365
+    model = fg.SpotModel([GAS, fg.GaussianOU(4, 1)], 20.0)
+    fused, defined = (model.simulate(times, 269, 0, backend=name) for name in ("fused", "torch"))
+    torch.testing.assert_close(fused, defined, rtol=DEFAULT_TOLERANCE, atol=0)
+
+
+def test_a_stacks_compiled_loop_agrees_with_torch():
+    def market(sigma, dtype=torch.float64):
+        stack = fg.Stack([-1.0, -0.02, 0.0, 0.5, 1.0, 1.2, 1.5, 2.5, 8.0], level_factors=[0])
+        factors = [fg.GaussianOU(0.35, sigma), fg.GaussianOU(100, 25)]
+        model = fg.DayAheadModel(factors, 80.0, stack=stack, valuation_date="2027-01-01")
+        instruments = [fg.Future("2027-01-04", "2027-01-08"), fg.Forward(0.1)]
+        times = torch.arange(1, 28, dtype=torch.float64) / 1460
+        return model.simulate_market(times, 269, 0, instruments=instruments, dtype=dtype, backend="torch")
+
+    defined = market(tensor(0.6, grad=True))  # a gradient keeps it in torch
+    assert defined.forwards.requires_grad
+    torch.testing.assert_close(market(0.6), defined, rtol=1e-10, atol=1e-10)
+    torch.testing.assert_close(market(0.6, torch.float32), defined, rtol=1e-4, atol=1e-3, check_dtype=False)
 
 
 def test_paths_do_not_depend_on_threads(monkeypatch):

@@ -228,7 +228,7 @@ class RegimeSampler:
                 own_start = start.narrow(-1, first, len(some)).reshape(-1, len(some))
                 x = sample(recursion._replace(offsets=chain), own_uniforms, i, some, own_start, dtype, backend)
                 states.append(take_columns(x, self._days).reshape(*batch, len(some), -1))
-            by_day = torch.nn.functional.pad(chain.view(torch.int8), (0, 0, 1, 0), value=TODAY)
+            by_day = torch.nn.functional.pad(chain.to(torch.int16), (0, 0, 1, 0), value=TODAY)
             regime = by_day[days].T.contiguous().to(dtype)
             parts.append([*states, regime.expand_as(states[0])])
         return parts[0] if len(parts) == 1 else [torch.cat(chunks, -2) for chunks in zip(*parts, strict=True)]

@@ -123,7 +123,7 @@ def _source(uniforms: Uniforms, paths: range, keys: list[int], given: Tensor | N
 
 def walk_fused(thresholds: Tensor, uniforms: Uniforms, factor: int, paths: range, n_steps: int) -> Tensor:
     out = np.empty((n_steps, len(paths)), np.uint8)
-    edges = _array(thresholds)
+    edges = _array(torch.nn.functional.pad(thresholds, (0, -thresholds.shape[1] % 4), value=2.0))
     given = None if uniforms.is_counted(factor) else uniforms(factor, paths, range(n_steps), CPU)[None]
     source = _source(uniforms, paths, [uniforms.state(factor)], given)
     n_blocks = -(-len(paths) // BLOCK)

@@ -14,7 +14,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from torchfgmc._common.compiled import compiled, inner
 from torchfgmc.sampling import passes
 from torchfgmc.sampling.cells import quantiles
-from torchfgmc.sampling.lanes import LANES, Lanes, Memory, Variable, groups, vectorised
+from torchfgmc.sampling.lanes import LANES, Lanes, Memory, groups, vectorised
 from torchfgmc.sampling.passes import BLOCK
 from torchfgmc.sampling.quantile_table import GUIDE_SIZE
 
@@ -27,7 +27,7 @@ _EXACT = {"contract"}  # no reordering, so that a path does not depend on its pl
 def rows_of_a_block(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros ``[*shape, BLOCK]`` that start on a line of the cache, so that no load of lanes straddles two."""
     size = math.prod(shape) * BLOCK
-    room = np.zeros(size + LANES, dtype)
+    room: np.ndarray = np.zeros(size + LANES, dtype)
     first = -room.ctypes.data // 8 % LANES
     return room[first : first + size].reshape(*shape, BLOCK)
 
@@ -133,6 +133,12 @@ def forward(
 
 
 @inner()
+def copy(out: np.ndarray, row: np.ndarray, first: int, size: int) -> None:
+    for j in range(uint64(size)):
+        out[j] = row[uint64(first) + j]
+
+
+@inner()
 def write(out: np.ndarray, first_path: int, first_column: int, tile: np.ndarray, n_columns: int, size: int) -> None:
     """``tile[:n_columns, :size]``, transposed, into ``out`` from that corner."""
     whole_columns = n_columns & -LANES
@@ -172,7 +178,7 @@ def _step(
     _, first_path, antithetic, given = source
     rows, decay, shift, offsets, _ = steps
     for j in range(uint64(size if len(offsets) else 0)):
-        regimes[j] = offsets[step, paths[j]]
+        regimes[j] = offsets[uint64(step), paths[j]]
     for factor in range(len(after)):
         u = uniforms[factor]
         if len(given):
@@ -287,8 +293,8 @@ def _dot(one: np.ndarray, other: np.ndarray, size: int) -> float:
 def walk(
     out: np.ndarray, first_block: int, end_block: int, scratch: Scratch, source: Arrays, thresholds: np.ndarray
 ) -> None:
-    """A Markov chain's states, ``[steps, paths]``."""
-    paths, now, _, _, states, u = scratch
+    """A Markov chain's states, ``[steps, paths]``. The rows of ``thresholds`` are padded to whole fours."""
+    paths, now, places, _, states, u = scratch
     keys, first_path, antithetic, given = source
     for first in range(first_block * BLOCK, end_block * BLOCK, BLOCK):
         size = BLOCK if first + BLOCK < out.shape[1] else out.shape[1] - first
@@ -303,21 +309,24 @@ def walk(
             else:
                 passes.count(u, states, step, size)
                 passes.mirror(u, paths, first_path, size if antithetic else 0)
-            _switch(now, u, thresholds, len(thresholds), thresholds.shape[1], size)
+            _switch(now, places, u, thresholds, thresholds.shape[1], size)
             for j in range(uint64(size)):
                 out[step, uint64(first) + j] = now[j]
 
 
 @vectorised
-def _switch(now: Memory, u: Memory, thresholds: Memory, n_rows: Lanes, n_edges: Lanes, size: Lanes) -> None:
+def _switch(now: Memory, places: Memory, u: Memory, thresholds: Memory, n_edges: Lanes, size: Lanes) -> None:
     """The next state is the number of thresholds, in the row of this one, that u has reached."""
     for j in groups(size):
-        reached = Variable(now[j] * 0)
-        for row in groups(n_rows, 1):
-            for edge in groups(n_edges, 1):
-                stays = (u[j] < thresholds.entry(row * n_edges + edge)) | (now[j] ^ row > 0)
-                reached.set(reached.get().only_if(stays, reached.get() + 1))
-        now[j] = reached.get()
+        places[j] = now[j] * n_edges
+        now[j] = size.like(0)
+    for _ in groups(n_edges, 4):
+        for j in groups(size):
+            reached = now[j]
+            for threshold in thresholds.fours(places, j):
+                reached = reached.only_if(u[j] < threshold, reached + 1)
+            now[j] = reached
+            places[j] = places[j] + 4
 
 
 @compiled(_EXACT, allocates=False)
@@ -336,8 +345,7 @@ def exponential_sums(
     for first in range(0, out.shape[1], BLOCK):
         size = BLOCK if first + BLOCK < out.shape[1] else out.shape[1] - first
         for factor in range(len(x)):
-            for j in range(uint64(size)):
-                x[factor, j] = states[time, factor, uint64(first) + j]
+            copy(x[factor], states[time, factor], first, size)
         passes.fill(total, 0.0, size)
         for delivery in range(scales.shape[1]):
             if scales[time, delivery]:

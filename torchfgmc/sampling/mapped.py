@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import uint64
 from torch import Tensor
 
 from torchfgmc._common.compiled import compiled
 from torchfgmc.sampling import passes
 from torchfgmc.sampling.fused import in_threads
 from torchfgmc.sampling.lanes import Lanes, Memory, groups, vectorised
-from torchfgmc.sampling.loops import TILE, Arrays, rows_of_a_block, write
+from torchfgmc.sampling.loops import TILE, Arrays, copy, rows_of_a_block, write
 from torchfgmc.sampling.passes import BLOCK
 
 
@@ -58,8 +57,7 @@ def _sum(out: np.ndarray, first_block: int, end_block: int, arrays: Arrays, room
         for time in range(n_times):
             is_stale = time == 0 or columns[time] != columns[time - 1]
             for factor in range(len(x) if is_stale else 0):
-                for j in range(uint64(size)):
-                    x[factor, j] = states[columns[time], factor, uint64(first) + j]
+                copy(x[factor], states[columns[time], factor], first, size)
             total = tile[time % TILE]
             passes.fill(total, 0.0, size)
             known = -1  # the delivery whose growth was worked out last; the hours of a day share theirs
