@@ -1,15 +1,25 @@
-"""Speed and memory against peers: python benchmarks/speed.py [--only SECTION ...] [--plot FILE]."""
+"""Speed and memory against peers: python benchmarks/speed.py [--only SECTION ...] [--plot FILE].
+
+The fitted models are those of the simulated samples, unless --gas and --power name files of daily and hourly prices.
+"""
 
 import argparse
+import itertools
+import os
+import pickle
+import re
 import subprocess
 import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import peers
 import torch
 from cases import ONE_OF_EACH, process, tempered_stable
-from timing import hardware, print_table, seconds
+from timing import hardware, in_turn, print_table, seconds
 
 import torchfgmc as fg
 from torchfgmc._common.plots import figure
@@ -27,20 +37,46 @@ def row(work, ours, against, theirs):
     return [work, ours, against, theirs, ours / theirs]
 
 
+def python(*words, **environment):
+    done = subprocess.run(
+        [sys.executable, *words], check=True, capture_output=True, text=True, env=os.environ | environment
+    )
+    return done.stdout
+
+
+def peak_memory(code):
+    """In MB, of a new process."""
+    status = python("-c", f"import torchfgmc as fg; {code}; print(open('/proc/self/status').read())")
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) // 1000
+
+
+def against_mkl():
+    """mkl_random has no normals in float32, so its paths are float64 throughout."""
+    try:
+        import mkl_random  # noqa: F401
+    except ImportError:
+        print('Skipping mkl_random: pip install ".[benchmarks]"', file=sys.stderr)
+        return
+    n = 2 * N
+    mkl = partial(peers.gaussian_mkl, 1.0, 1.0, 1 / 12, n, STEPS)
+    for dtype in "float64", "float32":
+        ours = [partial(process(*case).simulate, MONTHS, n, 0, dtype=getattr(torch, dtype)) for case in ONE_OF_EACH]
+        theirs, *times = in_turn([mkl, *ours])
+        yield row(f"2 x 10^6 paths x 24 steps in {dtype}, fastest family", min(times), "Gaussian paths on MKL", theirs)
+        yield row("The same, slowest family", max(times), "Gaussian paths on MKL", theirs)
+    asian, theirs = in_turn([lambda: fg.price(ASIAN, MODEL, fg.MonteCarlo(n, 0)), mkl])
+    chart["Gaussian OU, mkl_random"] = theirs
+    yield row("An Asian on them", asian, "Gaussian paths on MKL", theirs)
+
+
 def paths():
     n = 2 * N
     gaussian = (1.0, 1.0, 1 / 12, n, STEPS)
-    fused = {kind: seconds(partial(peers.gaussian_fused, *gaussian, kind), 7) for kind in ("paths", "prices", "asian")}
-    times = [seconds(partial(process(*case).simulate, MONTHS, n, 0), 7) for case in ONE_OF_EACH]
+    fused = {kind: seconds(partial(peers.gaussian_fused, *gaussian, kind)) for kind in ("paths", "prices", "asian")}
+    times = [seconds(partial(process(*case).simulate, MONTHS, n, 0), 5) for case in ONE_OF_EACH]
     chart["torchfgmc, slowest family"], chart["Gaussian OU, fused in Numba"] = max(times), fused["paths"]
-    yield row("2 x 10^6 paths x 24 steps, fastest family", min(times), "the fused Gaussian", fused["paths"])
-    yield row("The same, slowest family", max(times), "the fused Gaussian", fused["paths"])
-    try:
-        chart["Gaussian OU, mkl_random"] = mkl = seconds(partial(peers.gaussian_mkl, *gaussian), 7)
-        yield row("The same", max(times), "a Gaussian on mkl_random", mkl)
-    except ImportError:
-        print('Skipping mkl_random: pip install ".[benchmarks]"', file=sys.stderr)
-    chart["Gaussian OU, torch"] = in_torch = seconds(partial(peers.gaussian_torch, *gaussian))
+    yield row("2 x 10^6 paths x 24 steps, slowest family", max(times), "the fused Gaussian", fused["paths"])
+    chart["Gaussian OU, torch"] = in_torch = seconds(partial(peers.gaussian_torch, *gaussian), 2)
     yield row("The same", max(times), "a Gaussian in torch", in_torch)
     chart["Filling the array"] = floor = seconds(lambda: torch.from_numpy(np.empty((n, STEPS))).fill_(1.0), 7)
     yield row("The same", max(times), "filling the array", floor)
@@ -49,7 +85,7 @@ def paths():
     asian = seconds(lambda: fg.price(ASIAN, MODEL, fg.MonteCarlo(n, 0)), 7)
     yield row("An Asian on them", asian, "the fused Gaussian's Asian", fused["asian"])
     yield row("Three factors, two of them Gaussian", seconds(lambda: THREE.simulate(MONTHS, n, 0), 7), "one", spot)
-    eager = seconds(lambda: NTS.simulate(MONTHS, n, 0, backend="torch"))
+    eager = seconds(lambda: NTS.simulate(MONTHS, n, 0, backend="torch"), 2)
     yield row("The torch back end", eager, "a Gaussian in torch", in_torch)
     try:
         from pfhedge.stochastic import generate_kou_jump, generate_merton_jump
@@ -61,6 +97,59 @@ def paths():
         yield row("10^5 x 24, spot", seconds(lambda: MODEL.simulate(MONTHS, N // 10, 0)), f"pfhedge {name}", theirs)
 
 
+def fitted():
+    """Batches from a PathDataModule that is set up once, as in training. It makes several small ones at a time."""
+    daily = fg.read_prices(options.gas).iloc[-1500:] if options.gas else fg.sample_prices()
+    hourly = fg.read_prices(options.power).iloc[-2 * 8760 :] if options.power else fg.sample_prices("hour")
+    year = max(daily.index[-1].year, hourly.index[-1].year) + 1
+
+    def marked(prices, level, **choices):
+        quotes = {f"Cal-{one % 100}": level for one in (year, year + 1)}
+        return fg.calibrate(prices, "auto", **choices).model.mark(f"{year - 1}-12-31", quotes)
+
+    gas = marked(daily, 4.0)
+    stack = marked(hourly, 85.0, form="stack")
+    joint = fg.JointModel({"power": stack, "gas": gas}, correlation=0.6)
+    hours = pd.date_range(f"{year}-01-01", periods=8760, freq="h", tz="Europe/Berlin")
+    for name, model, times in [
+        (f"a year of days, {type(gas).__name__}", gas, fg.Schedule(1.0, 365)),
+        ("a week of hours, additive", marked(hourly, 85.0, form="additive"), hours[:168]),
+        ("a week of hours, stack", stack, hours[:168]),
+        ("a week of hours, stack and gas", joint, hours[:168]),
+    ]:
+        for factors, dtype in itertools.product([False, True], ["float64", "float32"]):
+            data = fg.PathDataModule(model, times, 1024, factors=factors, dtype=dtype)
+            ours, theirs = in_turn(_batches(data, 6), 3)
+            work = f"1,024 paths of {name}, {dtype}" + ", with factors" * factors
+            yield row(work, ours / 6, "`torch.randn`", theirs / 6)
+    if sys.platform == "linux":
+        with tempfile.TemporaryDirectory() as folder:
+            book = [fg.Asian(1.0, hours, underlying=fg.Spot(name)) for name in ("power", "gas")]
+            file = Path(folder, "job")
+            file.write_bytes(pickle.dumps((book, joint)))
+            code = f"import pickle; fg.price(*pickle.load(open({str(file)!r}, 'rb')), fg.MonteCarlo(%d, 0))"
+            small, large = (peak_memory(code % n) for n in (1000, 10_000))
+        print(f"Peak memory for a year of hours of the joint model: {small} MB at 10^3 paths, and {large} MB at 10^4.")
+
+
+def _batches(data, count):
+    """Two works: the next ``count`` batches, and normals of their shapes."""
+    numbers = itertools.count()
+
+    def ours():
+        for number in itertools.islice(numbers, count):
+            batch = data.batch("train", number)
+        return batch
+
+    parts = ours()[1:]
+
+    def theirs():
+        for part in parts * count:
+            torch.randn(part.shape, dtype=part.dtype)
+
+    return ours, theirs
+
+
 def draws():
     rng = np.random.default_rng(0)
     for case, against, peer in [
@@ -69,7 +158,7 @@ def draws():
         (("OU-TS", -1), "jump by jump", peers.exact_ou_ts),
     ]:
         ours = seconds(partial(process(*case).simulate, [1.0], 10 * N, 0), 5)
-        theirs = seconds(partial(peer, tempered_stable(case[1]), 1.0, 10 * N, rng), 2)
+        theirs = seconds(partial(peer, tempered_stable(case[1]), 1.0, 10 * N, rng), 1)
         yield row(f"10^7 draws, {case[0]} alpha {case[1]}", ours, against, theirs)
     ours = seconds(partial(process("NTS-OU", 0.5).simulate, [100.0], 10 * N, 0))
     yield row(
@@ -94,8 +183,8 @@ def pricing():
         return seconds(lambda: fg.price(contract, MODEL, fg.MonteCarlo(seed=0, **options)), repeats)
 
     small, engine = cost(ASIAN, 3, n_paths=N), fg.MonteCarlo(4 * N, 0)
-    greeks = seconds(lambda: fg.greeks(ASIAN, MODEL, engine))
-    yield row("All the Greeks of an Asian, 4 x 10^6 paths", greeks, "its price", cost(ASIAN, 3, n_paths=4 * N))
+    greeks, price = in_turn([partial(work, ASIAN, MODEL, engine) for work in (fg.greeks, fg.price)], 4)
+    yield row("All the Greeks of an Asian, 4 x 10^6 paths", greeks, "its price", price)
     days, quarter = fg.Schedule(90 / 365, 90), [fg.Future(90 / 365, 181 / 365)]
     along = seconds(lambda: THREE.simulate_market(days, 4096, 0, instruments=quarter), 7)
     spots = seconds(lambda: THREE.simulate(days, 4096, 0), 7)
@@ -116,32 +205,31 @@ def pricing():
 
 
 def start_up():
-    def python(*words):
-        return subprocess.run([sys.executable, *words], check=True, capture_output=True, text=True).stdout
-
-    torch_alone = seconds(partial(python, "-c", "import torch"))
+    torch_alone = seconds(partial(python, "-c", "import torch"), 2)
     for work, words in (
         ("import torchfgmc", ["-c", "import torchfgmc"]),
         ("torchfgmc --help", ["-m", "torchfgmc", "--help"]),
     ):
-        yield row(f"`{work}`", seconds(partial(python, *words)), "`import torch`", torch_alone)
-    probe = (
-        "import torchfgmc as fg, re; from torchfgmc.sampling.loops import forward;"
-        "fg.price(fg.Asian(1, fg.Schedule(2, 24)), fg.SpotModel(fg.OUNTS(.2, .4, .25, .2)), fg.MonteCarlo({}, 0));"
-        "print(int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) // 1000,"
-        "len(forward.stats.cache_misses))"
-    )
+        yield row(f"`{work}`", seconds(partial(python, *words), 2), "`import torch`", torch_alone)
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    with tempfile.TemporaryDirectory() as cache:
+        first, second = (seconds(partial(python, "-c", example, NUMBA_CACHE_DIR=cache), 1) for _ in range(2))
+    yield row("The README's example with nothing compiled", first, "its second run", second)
     if sys.platform == "linux":
-        (small, _), (large, compiled) = (python("-c", probe.format(n)).split() for n in (N, 10 * N))
-        print(f"Peak memory of a process that prices an Asian: {small} MB at 10^6 x 24, and {large} MB at 10^7 x 24.")
-        print(f"Loops compiled on a second run: {compiled}.\n")
+        code = (
+            "fg.price(fg.Asian(1, fg.Schedule(2, 24)), fg.SpotModel(fg.OUNTS(.2, .4, .25, .2)), fg.MonteCarlo({}, 0))"
+        )
+        small, large = (peak_memory(code.format(n)) for n in (N, 10 * N))
+        print(f"Peak memory of a process that prices an Asian: {small} MB at 10^6 x 24, and {large} MB at 10^7 x 24.\n")
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (paths, draws, tables, pricing, start_up)}
+    sections = {section.__name__: section for section in (against_mkl, paths, fitted, draws, tables, pricing, start_up)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
-    parser.add_argument("--plot")
+    for flag in "--plot", "--gas", "--power":
+        parser.add_argument(flag)
     options = parser.parse_args()
     print(f"On {hardware()}.\n")
     fg.price([ASIAN] * 4, MODEL, fg.MonteCarlo(1000, 0))  # loads the compiled loops

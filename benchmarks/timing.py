@@ -21,6 +21,12 @@ def seconds(work, repeats=3):
     return min(times)
 
 
+def in_turn(works, repeats=5):
+    """The best time of each, from runs in turn, so that a slow spell of the machine falls on all alike."""
+    rounds = [[seconds(work, 1) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def hardware():
     info = Path("/proc/cpuinfo")
     names = (
@@ -28,7 +34,8 @@ def hardware():
         if info.exists()
         else []
     )
-    return f"{os.cpu_count()} cores of {(names or [platform.processor()])[0]}, torch {torch.__version__}"
+    threads = f"{torch.get_num_threads()} threads, torch {torch.__version__}"
+    return f"{os.cpu_count()} cores of {(names or [platform.processor()])[0]}, {threads}"
 
 
 def print_table(header, rows):
