@@ -41,7 +41,9 @@ def is_daily_or_finer(curve: ForwardCurve) -> bool:
 
 
 def _usual_gap(curve: ForwardCurve) -> float:
-    return curve.nodes.diff().median().item() if len(curve.nodes) > 24 else np.inf
+    nodes = curve.nodes
+    stride = len(nodes) // 1000 + 1  # a sample tells as well, and with_curve asks often
+    return (nodes[1::stride] - nodes[:-1:stride]).median().item() if len(nodes) > 24 else np.inf
 
 
 def shape_of_history(prices: Any, timeline: Timeline) -> Profile:
