@@ -22,6 +22,10 @@ def compiled(fastmath: bool | set[str] = False, allocates: bool = True) -> Calla
     return decorate
 
 
-def inner(fastmath: bool | set[str] = False) -> Callable[[Callable[..., Any]], Any]:
-    """For a loop that allocates nothing, and that only other compiled loops call. Python must never call it."""
-    return njit(fastmath=fastmath, _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def inner(fastmath: bool | set[str] = False, is_inlined: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """For a loop that allocates nothing, and that only other compiled loops call. Python must never call it.
+
+    One that ``is_inlined`` spares each call the passing of its arrays, and takes longer to compile.
+    """
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(fastmath=fastmath, forceinline=is_inlined, _nrt=False, error_model="numpy", **unwrapped)

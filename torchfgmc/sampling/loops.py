@@ -57,7 +57,7 @@ def _piece(u: float, row: int, knots: np.ndarray, guide: np.ndarray) -> int:
     return piece
 
 
-@inner(_EXACT)
+@inner(_EXACT, is_inlined=True)
 def _innovations(
     scratch: Scratch, u: np.ndarray, factor: int, first_row: int, has_regimes: bool, table: Arrays, size: int
 ) -> None:
@@ -160,7 +160,7 @@ def _start(x: np.ndarray, model: int, size: int, scratch: Scratch, source: Array
             x[factor, j] = starts[factor, model, scratch.paths[j]]
 
 
-@inner(_EXACT)
+@inner(_EXACT, is_inlined=True)
 def _step(
     after: np.ndarray,
     before: np.ndarray,
