@@ -102,7 +102,9 @@ def fit_quotes(
     chart = TailChart(space, model, bounds, restraints.min_tail_rate)
     limit = SpotLimit(quotes)
     # A spot that is past the limit from the start, by what is not free, must not bend the rest of the fit.
-    penalties = [*restraints.penalties, *[limit] * (free is None or not limit.complaints(model))]
+    penalties = list(restraints.penalties)
+    if free is None or not limit.complaints(model):
+        penalties.append(limit)
     search = OptionSearch(quotes, space, chart, scale, restraints.pull, penalties)
     best, premiums = search.solve(most, "options" if progress else None)
     point = chart.own_point(best.point)

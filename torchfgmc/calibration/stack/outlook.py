@@ -96,7 +96,9 @@ class Outlook:
         return fuel.link.unscaled(self._level(values[last] - fast, values) + fast * faded)
 
     def _mapped(self, name: Name, state: np.ndarray, lags: np.ndarray) -> tuple[Stack, ForwardCurve]:
-        series, drivers, ahead = self._parts.mapped[name], self._parts.drivers, self._ahead
+        series = self._parts.mapped[name]
+        drivers = self._parts.drivers
+        ahead = self._ahead
         of_level = [i for i, one in enumerate(drivers) if one.kind == "level" and name in one.loadings]
         shared = [one for one in drivers if one.kind == "weather"][: len(state)]
         season = series.mean(ahead)

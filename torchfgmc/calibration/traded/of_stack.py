@@ -42,7 +42,7 @@ def levels_from(
 ) -> tuple[Levels, Evidence]:
     levels = parts.levels
     assert levels is not None
-    tables = {}
+    tables: dict[Name, pd.DataFrame] = {}
     for name, settlements in ((name, one.settlements) for name, one in known.items() if one.settlements is not None):
         others = _other_factors(parts, name)
         moves = moves_of(settlements, _form(parts, name), notes)
