@@ -102,11 +102,14 @@ def fit_quotes(
     chart = TailChart(space, model, bounds, restraints.min_tail_rate)
     limit = SpotLimit(quotes)
     # A spot that is past the limit from the start, by what is not free, must not bend the rest of the fit.
-    penalties = list(restraints.penalties)
-    if free is None or not limit.complaints(model):
-        penalties.append(limit)
-    search = OptionSearch(quotes, space, chart, scale, restraints.pull, penalties)
-    best, premiums = search.solve(most, "options" if progress else None)
+    may_limit = free is None or not limit.complaints(model)
+    # The limit makes a search several times slower, so a plain one tries first to do without it.
+    for is_limited in [may_limit] if restraints.pull or not may_limit else [False, True]:
+        penalties = [*restraints.penalties, limit] if is_limited else restraints.penalties
+        search = OptionSearch(quotes, space, chart, scale, restraints.pull, penalties)
+        best, premiums = search.solve(most, "options" if progress else None)
+        if not limit(space.model_at(chart.own_point(best.point))).any():
+            break
     point = chart.own_point(best.point)
     fitted = space.model_at(point)
     slopes = best.box.jacobian(chart.own_point, best.point)
