@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.parameters import CPU
+from torchfgmc._common.threads import side_by_side
 from torchfgmc.contracts.base import Holding
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.bumps import as_leaves, bumped, differentiable, jacobian, own_shape, shifted_curve
@@ -75,13 +76,18 @@ class SampledGreeks:
         replicate, first = (group, 0) if self._settings.sobol else (0, group * self._each)
         return replicate, range(first, first + self._each)
 
-    def _group_means(self, sums: Callable[[int, range], Tensor], chunk_size: int | None = None) -> Tensor:
+    def _group_means(
+        self, sums: Callable[[int, range], Tensor], chunk_size: int | None = None, in_parallel: bool = False
+    ) -> Tensor:
         size = chunk_size or self._base.chunk_size
-        means = {}
-        for group in self._ranks.share(range(self._groups)):
+
+        def mean_of(group: int) -> Tensor:
             replicate, paths = self._group_paths(group)
             parts = (sums(replicate, paths[i : i + size]) for i in range(0, len(paths), size))
-            means[group] = sum(parts, next(parts)) / len(paths)
+            return sum(parts, next(parts)) / len(paths)
+
+        groups = self._ranks.share(range(self._groups))
+        means = dict(zip(groups, side_by_side(mean_of, groups) if in_parallel else map(mean_of, groups), strict=True))
         if self._ranks.is_shared:
             own = {group: mean.cpu() for group, mean in means.items()}
             means = {group: mean for part in self._ranks.gather(own) for group, mean in part.items()}
@@ -158,7 +164,7 @@ class SampledGreeks:
                 )
             return torch.cat([moments.flatten(), gamma.reshape(1), slopes[0]])
 
-        found = self._group_means(sums)
+        found = self._group_means(sums, in_parallel=self._each >= _FEW_PATHS and not self._settings.sobol)
         moments = found[:, :4].reshape(-1, 2, 2) * self._each
         estimate = None
         if self._groups * self._each == self._n_paths:
