@@ -169,5 +169,8 @@ def _differ(dynamics: Dynamics, starts: Tensor, times: Tensor, commodity: int) -
     # The curve need not cover the hours before the first time, or after the last.
     nodes = dynamics.curves[commodity].nodes
     covered = starts.clamp(torch.minimum(nodes[0], times[0]), torch.maximum(nodes[-1], times[-1]))
-    shapes = [dynamics.curve_prices(covered, commodity), *dynamics.loadings(starts, commodity)]
-    return any(((shape - shape[..., :1]).abs() > _ROUNDING * shape.abs()).any() for shape in shapes)
+    return _varies(dynamics.curve_prices(covered, commodity)) or any(map(_varies, dynamics.loadings(starts, commodity)))
+
+
+def _varies(shape: Tensor) -> bool:
+    return bool(((shape - shape[..., :1]).abs() > _ROUNDING * shape.abs()).any())
