@@ -83,6 +83,29 @@ def test_update_starts_from_the_new_days():
     assert later.forward_curves["power"].average("Jan-26") > 2 * table.power["2025-12"].mean()
 
 
+def test_update_names_a_stale_fuel_a_sudden_level_and_another_unit(fit):
+    week = TABLE[["power", "solar"]]["2025-12-01":].shift(31, freq="D")
+    with pytest.warns(UserWarning, match="gas: Its last price is from 2025-12"):
+        later = fit.update({"power": week.power * np.where(week.index.day > 19, 0.4, 1)})
+    assert sum("last eight days" in note for note in later.notes) == 1
+    with pytest.raises(ValueError, match=r"solar is .* fit's unit"):
+        fit.update({"solar": 1000 * TABLE.solar})
+
+
+def test_a_standstill_is_not_taken_for_a_season():
+    idle = TABLE.index.month.isin([5, 6])
+    fits = [fitted({"site": TABLE.wind.mask(idle, fill)}, volumes=["site"]) for fill in (0.0, np.nan)]
+    torch.testing.assert_close(*(one.model.curves[0](JUNE) for one in fits))
+    assert "Left out 2025-05-01 to 2025-06-30" in str(fits[0])
+
+
+def test_the_sun_does_not_follow_the_clock_change(fit):
+    days = pd.date_range("2026-03-28", "2026-03-31", freq="h", tz="Europe/Berlin", inclusive="left")
+    output = pd.Series(fit.model.forward_curves["solar"](days).numpy(), days.tz_convert("UTC"))
+    noons = [np.average(day.index.hour, weights=day) for day in (output["2026-03-28"], output["2026-03-30"])]
+    assert noons[0] == pytest.approx(noons[1], abs=0.01)
+
+
 def test_a_short_meter_history_borrows_its_seasons_and_gaps_do_no_harm():
     noise = np.exp(0.1 * np.random.default_rng(0).standard_normal(365)).repeat(24)
     site = (TABLE.solar * noise / 1000)["2025-10-01":]
@@ -96,7 +119,10 @@ def test_a_short_meter_history_borrows_its_seasons_and_gaps_do_no_harm():
 
 def test_two_zones_share_their_weather():
     other = 0.8 * TABLE.power + 10 + 5 * np.random.default_rng(0).standard_normal(len(TABLE))
-    paths = fitted(pd.DataFrame({"north": TABLE.power, "south": other})).model.simulate(JUNE, 50, seed=0)
+    fit = fitted(pd.DataFrame({"north": TABLE.power, "south": other}))
+    paths = fit.model.simulate(JUNE, 50, seed=0)
+    assert np.corrcoef(paths.mean(1).log().T)[0, 1] > 0.95  # half a year ahead, so this is the slow factors'
+    assert fit.facts.loc["south.spread", "history"] == pytest.approx((other - TABLE.power).abs().mean())
     daily = paths.unflatten(1, (-1, 24)).mean(2).diff(dim=1).flatten(0, 1)
     assert np.corrcoef(daily.T)[0, 1] > 0.85
 

@@ -17,7 +17,7 @@ from torchfgmc.calendars.dates import Time, as_moment, has_dates
 from torchfgmc.calendars.periods import parts_of, resolution_of
 from torchfgmc.calendars.timeline import DAY, HOUR, QUARTER_HOUR, Timeline
 
-By = Literal["constant", "month", "weekday", "hour", "month_and_hour", "date", "harmonics"]
+By = Literal["constant", "month", "weekday", "hour", "month_and_hour", "month_and_standard_hour", "date", "harmonics"]
 
 # For each kind of table, the numbers of values that it may have, and how long each holds at least.
 _TABLES: dict[str, dict[int, float]] = {
@@ -25,6 +25,7 @@ _TABLES: dict[str, dict[int, float]] = {
     "weekday": {7: DAY},
     "hour": {24: HOUR, 168: HOUR, 96: QUARTER_HOUR, 672: QUARTER_HOUR},
     "month_and_hour": {12 * 3 * 24: HOUR, 12 * 3 * 96: QUARTER_HOUR},
+    "month_and_standard_hour": {12 * 24: HOUR},
 }
 _DAYS_A_YEAR = 365.2425
 
@@ -37,7 +38,8 @@ class Profile(Parameterized):
 
     Args:
         by: What the values go by. 'month_and_hour' has, for each month, the hours or quarter-hours of a working day, a
-            Saturday and a Sunday.
+            Saturday and a Sunday. 'month_and_standard_hour' has each month's 24 hours on a clock that keeps no summer
+            time, as the sun does.
         values: ``[*batch, n]``, or ``[*batch]`` for a 'constant'.
         dates: By 'date', when each value starts. For 'harmonics', a list of one date, their origin.
         multiplier: Another profile, by which this one is multiplied.
@@ -227,11 +229,12 @@ class Profile(Parameterized):
         if self.by == "date":
             return (torch.searchsorted(self._starts(timeline), years.contiguous() + 1e-10, right=True) - 1).clamp(min=0)
         self._today(timeline)
-        clock = timeline.wall_clock(years)
+        is_standard = self.by == "month_and_standard_hour"
+        clock = timeline.standard_clock(years) if is_standard else timeline.wall_clock(years)
         count = self.values.shape[-1]
         slots = round(DAY / _TABLES[self.by][count])  # of a day
         day: Any
-        if self.by == "month":
+        if self.by == "month" or is_standard:
             day = month_of(clock)
         elif self.by == "month_and_hour":
             day = 3 * month_of(clock) + (timeline.calendar.working_weekday(clock) - SATURDAY + 1).clip(min=0)

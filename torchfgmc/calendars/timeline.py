@@ -131,14 +131,25 @@ class Timeline:
 
     def wall_clock(self, years: Tensor) -> np.ndarray:
         """The local times, to the second, as NumPy datetimes."""
-        elapsed = np.round(as_array(years) * _YEAR.total_seconds()).astype("timedelta64[s]")
-        stamps = np.asarray(self._start().astype("datetime64[s]") + elapsed)
+        stamps = self._stamps(years)
         if self.zone is None:
             return stamps
         import pandas as pd
 
         local = pd.DatetimeIndex(stamps.ravel(), tz="UTC").tz_convert(self.zone).tz_localize(None)
         return local.to_numpy("datetime64[s]").reshape(stamps.shape)
+
+    def standard_clock(self, years: Tensor) -> np.ndarray:
+        """The same without summer time."""
+        if self.zone is None or self.origin is None:
+            return self._stamps(years)
+        offsets = [self.origin.replace(month=month, day=1).utcoffset() for month in (1, 7)]
+        return self._stamps(years) + np.array(offsets, "timedelta64[s]").min()
+
+    def _stamps(self, years: Tensor) -> np.ndarray:
+        """In UTC, if there is a zone."""
+        elapsed = np.round(as_array(years) * _YEAR.total_seconds()).astype("timedelta64[s]")
+        return np.asarray(self._start().astype("datetime64[s]") + elapsed)
 
     def from_wall_clock(self, clock: np.ndarray) -> Tensor:
         """Years, negative for the past. A time that a clock change doubles is its first."""

@@ -1,6 +1,7 @@
 """What a fit to history gives."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -14,7 +15,7 @@ from torchfgmc.calibration.history.estimate import Estimate
 from torchfgmc.calibration.history.facts import facts_of, measured, own_replicas
 from torchfgmc.calibration.history.observations import FitSettings, Observations, cleaned, observe, stamp
 from torchfgmc.calibration.history.seasonality import Seasonality
-from torchfgmc.calibration.history.tables import is_table, observe_table
+from torchfgmc.calibration.history.tables import is_table, observe_table, stale_prices
 from torchfgmc.calibration.one_factor.estimate import OneFactorEstimate
 from torchfgmc.calibration.result import REPLICAS, ReplicatedFit, plain
 from torchfgmc.calibration.traded.evidence import Evidence
@@ -178,7 +179,11 @@ class HistoryFit(ReplicatedFit):
                 raise ValueError(
                     f"The fit is to {fitted} prices, but these are {got}. Give prices like the fitted ones."
                 )
-        return self.filtered_to(data)
+        for note in stale_prices(data):
+            warnings.warn(note, stacklevel=2)
+        outdated = self._fitted.cautions(self.data)
+        notes = [note for note in self.notes if note not in outdated] + self._fitted.cautions(data)
+        return replace(self.filtered_to(data), notes=notes) if notes != self.notes else self.filtered_to(data)
 
     @cached_property
     def _checks(self) -> Checks:

@@ -149,7 +149,8 @@ def _fit(data: Observations, families: Any, traded: dict[str | None, Traded]) ->
     estimate, found, seasonality, notes, own = with_quotes(estimator(data, families), data, traded)
     fields = found._asdict() | estimate.filtered(data)._asdict() | (own or {})
     fields |= {"prices": data.history, "tick": data.tick, "data": data, "settings": data.settings}
-    return HistoryFit(**fields, seasonality=seasonality, notes=[*data.notes, *notes], _estimate=estimate)
+    notes = [*data.notes, *notes, *estimate.cautions(data)]
+    return HistoryFit(**fields, seasonality=seasonality, notes=notes, _estimate=estimate)
 
 
 def compare_families(

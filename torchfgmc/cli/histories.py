@@ -1,5 +1,6 @@
 """A command's files as the history to fit: one Series, or a table of several."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,7 @@ def read_history(files: Any, given: dict[str, Any]) -> pd.Series | pd.DataFrame:
     for text in given["columns"]:
         name, _, source = text.partition("=")
         if Path(source).is_file():
-            series[name] = read_prices(source, timezone=given.get("timezone"))
+            series[name] = _from_own_file(name, source, given.get("timezone"))
         else:
             series[name] = read_prices(files, **options | {"column": source or name})
     zone = next((one.index.tz for one in series.values() if one.index.tz), None)
@@ -55,6 +56,16 @@ def read_history(files: Any, given: dict[str, Any]) -> pd.Series | pd.DataFrame:
     table = pd.concat(zoned, axis=1, sort=True)
     table.attrs = {"notes": [f"{name}: {note}" for name, one in series.items() for note in one.attrs.get("notes", [])]}
     return table
+
+
+def _from_own_file(name: str, path: str, timezone: str | None) -> pd.Series:
+    """The column of that name, or else the file's one price."""
+    with suppress(ValueError):
+        return read_prices(path, column=name, timezone=timezone)
+    try:
+        return read_prices(path, timezone=timezone)
+    except ValueError as error:
+        raise ValueError(f"{error} In --columns, a file's column is chosen by the NAME before it.") from None
 
 
 def volumes_of(given: dict[str, Any]) -> dict[str, Any] | None:

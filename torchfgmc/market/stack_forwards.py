@@ -72,8 +72,9 @@ class StackReading:
             raise ValueError(
                 f"The curve{self._series.of_name} is {prices[where]:g} at "
                 f"{self._series.timeline.describe(self._maturities.expand_as(prices)[where].item())}, but its stack "
-                f"only reaches from {lowest * scale:.4g} to {highest * scale:.4g} then. Check the curve, or widen the "
-                "stack's values."
+                f"only reaches from {lowest * scale:.4g} to {highest * scale:.4g} then. Check the curve. A fitted "
+                "stack reaches as far from its month's level as its history did, so fit one with such a day in it, "
+                "or leave that quote out. A stack of your own needs wider values."
             )
         scores = scores_of(self._stack, means)
         maps, is_open = self._mean_maps(torch.zeros_like(self._maturities))

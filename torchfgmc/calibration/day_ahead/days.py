@@ -1,5 +1,6 @@
 """Prices for hours or less, as tables with a row for each local day."""
 
+from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Days(NamedTuple):
 
     dates: pd.DatetimeIndex
     weekdays: np.ndarray  # with a holiday as a Sunday
+    zone: tzinfo | None = None
 
     @property
     def months(self) -> np.ndarray:
@@ -33,8 +35,16 @@ class Days(NamedTuple):
         """Days since the first."""
         return (self.dates - self.dates[0]).days.to_numpy()
 
+    @property
+    def summer_hours(self) -> np.ndarray:
+        """How far each day's noon is ahead of standard time."""
+        ends = pd.DatetimeIndex([self.dates[-1].replace(month=month, day=1) for month in (1, 7)])
+        noons = self.dates.append(ends) + pd.Timedelta(hours=12)
+        offsets = (noons - noons.tz_localize(self.zone).tz_convert(None)) if self.zone else noons - noons
+        return ((offsets[:-2] - offsets[-2:].min()) // pd.Timedelta(hours=1)).to_numpy()
+
     def where(self, chosen: np.ndarray | slice) -> "Days":
-        return Days(self.dates[chosen], self.weekdays[chosen])
+        return Days(self.dates[chosen], self.weekdays[chosen], self.zone)
 
 
 class DayTable(NamedTuple):

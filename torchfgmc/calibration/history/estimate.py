@@ -51,6 +51,10 @@ class Estimate(ABC):
     def filtered(self, data: Observations) -> Filtered:
         """The model's curve is the price that it expects after the last of ``data``, so its factors start at 0."""
 
+    def cautions(self, data: Observations) -> list[str]:
+        """Notes on where the model starts from, which an update replaces."""
+        return []
+
     @abstractmethod
     def replicas(self, fit: Any, n: int, seed: int) -> Tensor:
         """The values of a ``HistoryFit``'s prices, from ``simulate`` of its model set at the history's start.

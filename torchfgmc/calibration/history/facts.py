@@ -38,6 +38,7 @@ VOLUME = {
     "day": Fact("the deviation of the move in a day's mean", 0.2, 0.0, "measure a day's volume risk"),
     "capture": Fact("the price that it earns, over the base price", 0.0, 0.04, "value a PPA"),
 }
+_OF_A_ZONE = {"spread": Fact("the mean distance from the leading price", 0.3, 0.0, "value a transmission right")}
 _OF_A_FUEL = ("day", "month")
 
 
@@ -46,9 +47,14 @@ def facts_of(data: Observations) -> dict[str, Fact]:
     found: dict[str, Fact] = {}
     for name, own in data.series.items():
         facts = VOLUME if name in data.settings.volumes else HOURLY if own.is_intraday else DAILY
+        facts = facts | _OF_A_ZONE if _is_other_zone(data, name) else facts
         about = "" if name == data.name else f"for {name}, "
         found |= {_named(data, name, key): fact._replace(meaning=about + fact.meaning) for key, fact in facts.items()}
     return found
+
+
+def _is_other_zone(data: Observations, name: str | None) -> bool:
+    return name != data.name and name not in data.settings.volumes and data.series[name].is_intraday
 
 
 def _named(data: Observations, name: str | None, fact: str) -> str:
@@ -77,6 +83,9 @@ def measured(data: Observations, replicas: np.ndarray) -> pd.DataFrame:
                 facts = _volume_facts(paths[name], index, paths[data.name] if has_price else None, data.prices.index)
             elif data.series[name].is_intraday:
                 facts = hourly_facts(paths[name], index)
+                at = data.prices.index.get_indexer(index)
+                if _is_other_zone(data, name) and (at >= 0).any():
+                    facts["spread"] = np.abs(paths[name][:, at >= 0] - paths[data.name][:, at[at >= 0]]).mean(1)
             elif data.table is None:
                 facts = daily_facts(data.link.scaled(paths[name]), index)
             else:

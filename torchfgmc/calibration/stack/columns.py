@@ -25,7 +25,7 @@ class Column(NamedTuple):
 
 def days_between(first: pd.Timestamp, last: pd.Timestamp, calendar: Calendar | None) -> Days:
     dates = pd.date_range(*(moment.tz_localize(None).normalize() for moment in (first, last)))
-    return Days(dates, (calendar or Calendar()).working_weekday(dates.to_numpy()))
+    return Days(dates, (calendar or Calendar()).working_weekday(dates.to_numpy()), last.tz)
 
 
 def days_of(data: Observations) -> Days:

@@ -14,12 +14,17 @@ from torchfgmc.calendars.timeline import DAY
 from torchfgmc.calibration.day_ahead.days import Days, Reader
 from torchfgmc.calibration.history.estimate import Estimate, Filtered
 from torchfgmc.calibration.history.observations import Observations, stamp
+from torchfgmc.calibration.history.tables import stale_prices
+from torchfgmc.calibration.stack.columns import column_of, days_of
+from torchfgmc.calibration.stack.levels import PowerLevel
 from torchfgmc.calibration.stack.outlook import Outlook
 from torchfgmc.calibration.stack.parts import Name, StackParts, as_loading
+from torchfgmc.calibration.stack.volumes import check_output
 from torchfgmc.market import MultiCommodityModel, Stack
 
 _WARM_UP = 60  # days
 _PATHS_AT_ONCE = 25
+_SUDDEN = 0.25  # a move of the log level
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,23 @@ class StackEstimate(Estimate):
             slopes = (outlook.scales[name] * (series.g(scores + 0.25) - series.g(scores - 0.25)) / 0.5).mean(1)
         season = pd.Series(_read(usual, outlook.days, data), data.prices.index)
         return Filtered(outlook.model(), season, *_scores(pd.Series(means, outlook.days.dates), slopes, data.tick))
+
+    def cautions(self, data: Observations) -> list[str]:
+        days = days_of(data)
+        notes = stale_prices(data)
+        for name, series in self.parts.mapped.items():
+            if series.envelope is not None:
+                check_output(name, data.series[name].prices, series.envelope)
+                continue
+            level = PowerLevel.of(column_of(data.series[name], days).values)
+            if abs(change := level.today - level.history[-1]) > _SUDDEN:
+                about = "" if name is None else f"{name}: "
+                notes.append(
+                    f"{about}The level starts from the last eight days, {math.expm1(change):+.0%} from that of the "
+                    "last six weeks. If holidays or weather did that, the forecast is off by as much. Mark it to "
+                    "quotes."
+                )
+        return notes
 
     def replicas(self, fit: Any, n: int, seed: int) -> Tensor:
         """``[n, times]``, with a last dimension of series for a table. The slow factors are of the future alone."""

@@ -16,7 +16,7 @@ from torchfgmc.calibration.stack import volumes
 from torchfgmc.calibration.stack.columns import column_of, days_of, recency
 from torchfgmc.calibration.stack.estimate import StackEstimate
 from torchfgmc.calibration.stack.fuels import Fuel, fit_fuel
-from torchfgmc.calibration.stack.levels import Moves, PowerLevel, by_month, fit_levels
+from torchfgmc.calibration.stack.levels import LevelMoves, PowerLevel, as_correlation, by_month, fit_levels
 from torchfgmc.calibration.stack.mapped import SLOW_FACTORS, Mapped, fit_price, fit_volume
 from torchfgmc.calibration.stack.parts import Name, StackParts, weight_of
 from torchfgmc.calibration.stack.roughness import smoothed
@@ -50,7 +50,10 @@ def fit_stack(data: Observations, _: Any = None) -> Estimated:
             else:
                 mapped[name] = fit_price(columns[name], days, data.settings)
             if not mapped[name].season.terms.harmonics:
-                own_notes.append("There is no yearly season, so every month to come looks like the history's.")
+                own_notes.append(
+                    "There is no yearly season, so every month to come looks like the history's. The ranges leave that "
+                    "out, and are far too narrow for the shape of a day."
+                )
     mapped = {name: mapped[name] for name in columns if name in mapped}
     scores = {name: one.scores(values[name], one.scale(values[name], days)) for name, one in mapped.items()}
 
@@ -58,7 +61,8 @@ def fit_stack(data: Observations, _: Any = None) -> Estimated:
     prices = [name for name in columns if name not in data.settings.volumes]
     moves = {name: _moves(values[name], days, fuels.get(name), mapped.get(name)) for name in prices}
     levels = fit_levels(moves, notes) if moves else None
-    parts = StackParts(list(columns), mapped, fuels, levels, weather, data.settings, days.dates[-1])
+    zones = _zones({name: mapped[name] for name in prices if name in mapped}, scores, days, notes)
+    parts = StackParts(list(columns), mapped, fuels, levels, weather, zones, data.settings, days.dates[-1])
     return Estimated(StackEstimate(parts), Found(parameters_of(parts)), _season(data.name, mapped, scores, days), notes)
 
 
@@ -133,11 +137,22 @@ def _weather(
     return weather._replace(shapes=np.hstack(shapes))
 
 
-def _moves(values: np.ndarray, days: Days, fuel: Fuel | None, series: Mapped | None) -> Moves:
+def _zones(prices: dict[Name, Mapped], scores: dict[Name, np.ndarray], days: Days, notes: list[str]) -> np.ndarray:
+    """The correlation of their days' mean weather, which stands for that of their slow factors too."""
+    means = pd.DataFrame([one.season.weather(days, scores[name]).mean(1) for name, one in prices.items()]).T
+    if len(prices) > 1:
+        notes.append(
+            "Coupled zones often have the very same price, and these never do. Check the fact 'spread' before you "
+            "value a transmission right."
+        )
+    return as_correlation(means.corr(min_periods=_FEWEST_DAYS).to_numpy())
+
+
+def _moves(values: np.ndarray, days: Days, fuel: Fuel | None, series: Mapped | None) -> LevelMoves:
     means = by_month(values.mean(1), days.dates)
     if fuel is not None:
         fast = fuel.split(fuel.link.scaled(values[:, 0]))
-        return Moves(fuel.volatility, fuel.link.scaled(means).diff(), by_month(fast, days.dates).diff())
+        return LevelMoves(fuel.volatility, fuel.link.scaled(means).diff(), by_month(fast, days.dates).diff())
     assert series is not None
     level = PowerLevel.of(values)
     ratios = values.mean(1) / np.exp(level.history)
@@ -145,7 +160,9 @@ def _moves(values: np.ndarray, days: Days, fuel: Fuel | None, series: Mapped | N
     slope = (series.g(scores + 0.5) - series.g(scores - 0.5)).mean() / np.nanmean(ratios)
     of_prior = (SLOW_FACTORS["mean"][0] * slope) ** 2 * 2 / 3 / 12
     monthly, noise = (np.log(one.where(one > 0)).diff() for one in (means, by_month(ratios, days.dates)))
-    return Moves(level.volatility(recency(days)), monthly, noise, of_prior)
+    return LevelMoves(
+        level.volatility(recency(days)), monthly, noise, of_prior, np.where(np.isnan(ratios), np.nan, level.history)
+    )
 
 
 def parameters_of(parts: StackParts) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ SPEED = math.log(2) / 2  # a half-life of two years
 _USUAL_VOLATILITY = 1.0  # of a power price's level; the history's own has half of the say
 _JUMP_SHARE = 0.5  # of the variance. The volatility is itself uncertain, and rare jumps stand for that
 _JUMP_TAIL_RATE = 3.0
+_MAY_PART = 2.0  # times the variance by which two zones have parted so far
 
 _SMOOTHED_OVER = 85  # days
 _LATEST = 8  # days
@@ -23,6 +25,7 @@ _QUARTER_TO_YEAR = 5.2  # the variance of a year over that of the smoothed level
 _LOWEST_SHARE = 0.05  # of the usual price, below which a level does not go
 _FEWEST_MONTHS = 6
 _MOST_CORRELATION = 0.97
+_LEAST_EIGENVALUE = 0.002
 
 
 class PowerLevel(NamedTuple):
@@ -57,13 +60,14 @@ def expected_level(today: float, usual: float, speed: float, days_ahead: np.ndar
     return usual + (today - usual) * np.exp(-speed * DAY * days_ahead)
 
 
-class Moves(NamedTuple):
+class LevelMoves(NamedTuple):
     """Of one price, on its link's scale."""
 
     volatility: float  # of its level
     monthly: pd.Series  # the moves of its monthly means
     noise: pd.Series  # the part of those that is not its level's
     added_noise: float = 0.0  # the variance that priors add to that
+    level: np.ndarray | None = None  # [days], of a stack
 
 
 class Front(NamedTuple):
@@ -73,7 +77,7 @@ class Front(NamedTuple):
     share: float  # of the variance
 
 
-class Levels(NamedTuple):
+class PriceLevels(NamedTuple):
     """level_i = the sum over k of loadings[i, k] (a Gaussian factor + a jump factor), with a pair for each price.
 
     With a ``front``, each pair has that as a third factor.
@@ -85,7 +89,7 @@ class Levels(NamedTuple):
     speed: float = SPEED
     front: Front | None = None
 
-    def with_volatility(self, name: str | None, volatility: float) -> "Levels":
+    def with_volatility(self, name: str | None, volatility: float) -> "PriceLevels":
         return self._replace(volatilities=np.where([one == name for one in self.names], volatility, self.volatilities))
 
     @property
@@ -110,7 +114,7 @@ class Levels(NamedTuple):
         return found
 
 
-def fit_levels(moves: Mapping[str | None, Moves], notes: list[str]) -> Levels:
+def fit_levels(moves: Mapping[str | None, LevelMoves], notes: list[str]) -> PriceLevels:
     """The levels' correlation is that under which the monthly means move together as they did."""
     volatilities = np.array([one.volatility for one in moves.values()])
     observed = pd.concat([one.monthly for one in moves.values()], axis=1).corr(min_periods=_FEWEST_MONTHS).to_numpy()
@@ -122,12 +126,29 @@ def fit_levels(moves: Mapping[str | None, Moves], notes: list[str]) -> Levels:
     wanted = (observed * np.outer(totals, totals) - noise) / np.outer(of_levels, of_levels)
     if len(moves) > 1 and np.isnan(wanted).any():
         notes.append(f"Some prices share fewer than {_FEWEST_MONTHS + 1} months, so their levels are independent.")
-    correlation = np.nan_to_num(wanted).clip(-_MOST_CORRELATION, _MOST_CORRELATION)
+    wanted = wanted.clip(-_MOST_CORRELATION, _MOST_CORRELATION)
+    for (i, one), (j, other) in permutations(enumerate(moves.values()), 2):
+        if (apart := _variance_apart(one, other)) is not None:
+            wanted[i, j] = max(1 - apart / (2 * one.volatility * other.volatility), 0.0)
+    return PriceLevels(list(moves), volatilities, as_correlation(wanted))
+
+
+def _variance_apart(one: LevelMoves, other: LevelMoves) -> float | None:
+    """A year's, of the log ratio of two power levels. Monthly means are too noisy to tell how close those stay."""
+    if one.level is None or other.level is None:
+        return None
+    moves = pd.Series(one.level - other.level).diff(_QUARTER).dropna()
+    return _MAY_PART * _QUARTER_TO_YEAR * (moves**2).mean() if len(moves) >= _QUARTER else None
+
+
+def as_correlation(wanted: np.ndarray) -> np.ndarray:
+    """A positive definite matrix near it. NaN counts as 0."""
+    correlation = np.nan_to_num(wanted)
     np.fill_diagonal(correlation, 1.0)
     sizes, vectors = np.linalg.eigh(correlation)
-    covariance = (vectors * sizes.clip(min=1 - _MOST_CORRELATION)) @ vectors.T
+    covariance = (vectors * sizes.clip(min=_LEAST_EIGENVALUE)) @ vectors.T
     deviations = np.sqrt(covariance.diagonal())
-    return Levels(list(moves), volatilities, covariance / np.outer(deviations, deviations))
+    return covariance / np.outer(deviations, deviations)
 
 
 def by_month(values: np.ndarray, dates: pd.DatetimeIndex) -> pd.Series:

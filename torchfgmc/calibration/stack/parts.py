@@ -12,7 +12,7 @@ from torchfgmc.calendars import Profile
 from torchfgmc.calibration.day_ahead.days import HOURS, KINDS
 from torchfgmc.calibration.history.observations import FitSettings
 from torchfgmc.calibration.stack.fuels import Fuel
-from torchfgmc.calibration.stack.levels import Levels
+from torchfgmc.calibration.stack.levels import PriceLevels
 from torchfgmc.calibration.stack.mapped import Mapped, year_after
 from torchfgmc.calibration.stack.weather import Weather
 from torchfgmc.processes import GaussianOU, OUProcess
@@ -33,15 +33,19 @@ class Driver(NamedTuple):
 
 
 class StackParts:
-    """``weather`` has the columns of each mapped series' scores, in their order."""
+    """``weather`` has the columns of each mapped series' scores, in their order.
+
+    ``zones`` is the correlation of the slow factors of those that are prices.
+    """
 
     def __init__(
         self,
         names: list[Name],
         mapped: dict[Name, Mapped],
         fuels: dict[Name, Fuel],
-        levels: Levels | None,
+        levels: PriceLevels | None,
         weather: Weather | None,
+        zones: np.ndarray,
         settings: FitSettings,
         end: pd.Timestamp,
     ) -> None:
@@ -50,10 +54,11 @@ class StackParts:
         self.fuels = fuels
         self.levels = levels
         self.weather = weather
+        self.zones = zones
         self.settings = settings
         self.year_ahead = year_after(end, settings)
 
-    def with_levels(self, levels: Levels) -> "StackParts":
+    def with_levels(self, levels: PriceLevels) -> "StackParts":
         new = copy.copy(self)
         vars(new).pop("drivers", None)
         new.levels = levels
@@ -64,13 +69,24 @@ class StackParts:
         found = self._of_levels()
         for name, fuel in self.fuels.items():
             found.append(Driver(role_of(name, "fast"), fuel.fast, {name: 1.0}, "fast"))
+        slow = {name: series.slow_factors(self.year_ahead) for name, series in self.mapped.items()}
+        prices = [name for name, series in self.mapped.items() if series.envelope is None]
         for name, series in self.mapped.items():
             if series.capacity is not None and series.capacity.doubt:
                 process = GaussianOU(_CAPACITY_SPEED, series.capacity.doubt)
                 found.append(Driver(role_of(name, "capacity"), process, {name: 1.0}, "level"))
-            for role, (process, loading) in series.slow_factors(self.year_ahead).items():
-                found.append(Driver(role_of(name, role), process, {name: loading}, "slow"))
+            for role, (process, _) in slow[name].items():
+                sharers = [other for other in prices if role in slow[other]]
+                weights = self._shares(name, sharers, prices) if name in prices else {name: 1.0}
+                loadings = {other: weight * slow[other][role][1] for other, weight in weights.items()}
+                found.append(Driver(role_of(name, role), process, loadings, "slow"))
         return found + self._of_weather()
+
+    def _shares(self, name: Name, sharers: list[Name], prices: list[Name]) -> dict[Name, float]:
+        """The weight of one price's slow factor in each of those that have such a factor."""
+        rows = [prices.index(other) for other in sharers]
+        column = np.linalg.cholesky(self.zones[np.ix_(rows, rows)])[:, sharers.index(name)]
+        return {other: weight for other, weight in zip(sharers, column, strict=True) if weight}
 
     def _of_levels(self) -> list[Driver]:
         if self.levels is None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchfgmc._common.checks import as_number, has_dated_index
 from torchfgmc.calendars import Profile
-from torchfgmc.calibration.day_ahead.days import HOURS, KINDS, Days
+from torchfgmc.calibration.day_ahead.days import HOURS, Days
 from torchfgmc.calibration.history.seasonality import DAYS_A_YEAR, days_since_2000, waves
 from torchfgmc.calibration.stack.columns import recency, span_of, years_before
 
@@ -18,6 +18,7 @@ _OWN_USE = 0.05  # of the largest output: a plant at rest may draw this much
 _FEWEST_MONTHS = 6  # that can be set beside the same month a year before
 _SOLAR_GROWTH, _OTHER_GROWTH = 0.15, 0.04  # the prior deviations of the growth a year
 _LEAST_DOUBT, _UNSEEN_DOUBT = 0.02, 0.1  # of the capacity after a year, if its growth was seen and if it was not
+_OTHER_UNIT = 3.0  # times the most that a fit allows
 _ANALOGUES = 5
 _FEWEST_SHARED_DAYS = 28
 
@@ -33,6 +34,8 @@ class Capacity(NamedTuple):
 def on_days(profile: Profile, days: Days, slots: int) -> np.ndarray:
     """``[days, slots]``, by the local clock."""
     clock = days.dates.to_numpy()[:, None] + ((np.arange(slots) + 0.5) * 86400 // slots).astype("timedelta64[s]")
+    if profile.by == "month_and_standard_hour":
+        clock -= days.summer_hours[:, None].astype("timedelta64[h]")
     return profile(clock.flatten()).numpy().reshape(-1, slots)
 
 
@@ -66,6 +69,16 @@ def given_capacity(given: Any, values: np.ndarray, days: Days) -> Capacity:
     return Capacity(profile)
 
 
+def check_output(name: str | None, output: pd.Series, envelope: Profile) -> None:
+    """That values which came after the fit are in its unit."""
+    most = envelope.extremes()[1].item()
+    if output.max() > _OTHER_UNIT * most:
+        raise ValueError(
+            f"{name} is {output.max():g} on {output.idxmax():%F}, but was fitted to reach about {most:.3g}. Give it in "
+            "the fit's unit, or fit again with the new capacity."
+        )
+
+
 def implied_capacity(values: np.ndarray, days: Days) -> Capacity:
     """1 today, on the history's own growth, which goes on for a year. Two years cannot tell much of it from weather."""
     means = pd.Series(values.mean(1), days.dates).resample("MS").mean()
@@ -94,7 +107,8 @@ def clear_sky(shares: np.ndarray, days: Days, is_bounded: bool) -> Profile:
     harmonics = 3 if span_of(is_known) >= 0.95 else int(span_of(is_known) >= 0.7)
     days = days.where(is_known)
     shares = shares[is_known]
-    by_month = pd.DataFrame(shares).groupby(days.months).mean()
+    by_sun = np.take_along_axis(shares, (np.arange(HOURS) + days.summer_hours[:, None]) % HOURS, 1)
+    by_month = pd.DataFrame(by_sun).groupby(days.months).mean()
     by_month = by_month[by_month.sum(axis=1) > 0]
     apart = np.abs(np.arange(12)[:, None] - by_month.index.to_numpy())
     hours = by_month.to_numpy()[np.minimum(apart, 12 - apart).argmin(1)]
@@ -112,8 +126,7 @@ def clear_sky(shares: np.ndarray, days: Days, is_bounded: bool) -> Profile:
     if is_bounded:
         highest = pd.Series(terms(year) @ energy).groupby(year.month).max().to_numpy()
         hours = np.minimum(hours, 0.99 / highest[:, None])
-    table = np.repeat(hours[:, None], KINDS, 1).round(5).flatten()
-    return Profile("month_and_hour", table.tolist()) * Profile("harmonics", energy.tolist())
+    return Profile("month_and_standard_hour", hours.round(5).flatten().tolist()) * Profile("harmonics", energy.tolist())
 
 
 def extended(own: np.ndarray, other: np.ndarray, weather: np.ndarray) -> np.ndarray:

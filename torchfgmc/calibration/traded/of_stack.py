@@ -22,7 +22,7 @@ from torchfgmc.calibration.history.observations import Observations
 from torchfgmc.calibration.optimise import LeastSquares, maximise
 from torchfgmc.calibration.options.result import OptionFit
 from torchfgmc.calibration.options.surface import Surface
-from torchfgmc.calibration.stack.levels import Front, Levels
+from torchfgmc.calibration.stack.levels import Front, PriceLevels
 from torchfgmc.calibration.stack.parts import Name, StackParts
 from torchfgmc.calibration.traded.curve_parts import sigma_of
 from torchfgmc.calibration.traded.evidence import Evidence
@@ -39,7 +39,7 @@ _QUICK = 60.0  # a year: faster factors fade before any future delivers
 
 def levels_from(
     parts: StackParts, data: Observations, known: dict[Name, Traded], notes: list[str]
-) -> tuple[Levels, Evidence]:
+) -> tuple[PriceLevels, Evidence]:
     levels = parts.levels
     assert levels is not None
     tables: dict[Name, pd.DataFrame] = {}
@@ -84,8 +84,8 @@ def _other_factors(parts: StackParts, name: Name) -> CurveParts:
 
 
 def _with_term_structure(
-    levels: Levels, settlements: pd.DataFrame, others: CurveParts, form: Any, data: Observations
-) -> Levels:
+    levels: PriceLevels, settlements: pd.DataFrame, others: CurveParts, form: Any, data: Observations
+) -> PriceLevels:
     terms = {"form": form, "calendar": None, "progress": data.settings.progress, "known": others}
     found = fit_futures(settlements, [GaussianOU, OUNTS], seasonal=False, **terms).parts
     slow, front = np.argsort(found.speeds[:2])
@@ -94,13 +94,13 @@ def _with_term_structure(
     return levels._replace(speed=speeds[slow], front=Front(speeds[front], float(share)))
 
 
-def _curve_parts(levels: Levels, name: Name) -> CurveParts:
+def _curve_parts(levels: PriceLevels, name: Name) -> CurveParts:
     front = levels.front or Front(1.0, 0.0)
     sigmas = levels.volatilities[levels.names.index(name)] * np.sqrt([1 - front.share, front.share])
     return CurveParts(np.array([levels.speed, front.speed]), sigmas, np.eye(2), np.ones((2, 12)), np.ones((2, 12)))
 
 
-def _with_volatility(levels: Levels, name: Name, moves: NearbyMoves, others: CurveParts) -> Levels:
+def _with_volatility(levels: PriceLevels, name: Name, moves: NearbyMoves, others: CurveParts) -> PriceLevels:
     """At which the nearbys' volatilities are right in their geometric mean."""
     kept = np.ones(len(moves.values))
     of_level = _curve_parts(levels.with_volatility(name, 1.0), name).moments(moves, kept).squares.sum(0)
@@ -113,7 +113,9 @@ def _with_volatility(levels: Levels, name: Name, moves: NearbyMoves, others: Cur
     return levels.with_volatility(name, math.sqrt(best.x))
 
 
-def _with_options(parts: StackParts, levels: Levels, name: Name, options: pd.DataFrame) -> tuple[Levels, OptionFit]:
+def _with_options(
+    parts: StackParts, levels: PriceLevels, name: Name, options: pd.DataFrame
+) -> tuple[PriceLevels, OptionFit]:
     """They set the level's volatility and its front's share. The other factors count as Gaussian."""
     others = _other_factors(parts, name)
     slow = np.flatnonzero(others.speeds < _QUICK)
@@ -127,7 +129,7 @@ def _with_options(parts: StackParts, levels: Levels, name: Name, options: pd.Dat
         ]
     )
 
-    def levels_at(point: np.ndarray) -> Levels:
+    def levels_at(point: np.ndarray) -> PriceLevels:
         volatility, share = box.values(point).values()
         return levels.with_volatility(name, volatility)._replace(front=front._replace(share=share))
 
