@@ -79,7 +79,10 @@ class Marks:
             self.listings.append(Move(_named(name, "listings"), model))
 
     def _requote(self, position: int, name: str | None, target: Tensor, unit: str | None) -> None:
-        groups = np.array(self.quoted.curves[position].groups(self.quoted.timeline))
+        curve = self.quoted.curves[position]
+        if name is not None and not curve.is_quoted and torch.equal(curve.prices, target):
+            return  # such as a volume's forecast, whose months would only be rows of 0
+        groups = np.array(curve.groups(self.quoted.timeline))
         for group in dict.fromkeys(groups.tolist()):
             is_in = torch.from_numpy(groups == group)
             model = self.quoted
