@@ -131,8 +131,16 @@ class PathDataModule(NumberedDataModule):
                 self._paths(split, range(block * count * size, (block + 1) * count * size), device),
             )
         rows = rows_of(self._blocks[split][1], slice(place * size, (place + 1) * size))
-        return MarketPaths(*(part.clone() for part in rows))
+        return MarketPaths(*map(_copied, rows))
 
     def _paths(self, split: str, paths: range, device: torch.device) -> MarketPaths:
         dtype = self.dtype if float64_device(device) == device else torch.float32
         return self._source(split, device)(Uniforms(self.seed, STREAMS[split]), paths, dtype)
+
+
+def _copied(values: torch.Tensor) -> torch.Tensor:
+    """By NumPy if it can, since torch's threads would go on spinning while the kernel's need their cores."""
+    is_plain = (
+        values.device.type == "cpu" and values.dtype in (torch.float32, torch.float64) and not values.requires_grad
+    )
+    return torch.from_numpy(values.numpy().copy()) if is_plain else values.clone()

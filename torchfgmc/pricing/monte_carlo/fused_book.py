@@ -44,7 +44,7 @@ class FusedBook:
     def __call__(self, prices: Tensor) -> tuple[Tensor, Tensor]:
         """``[2, columns]`` sums of the payoffs and of their squares, and ``[paths]`` payoffs of the holding."""
         array = prices.detach().contiguous().numpy()
-        held = np.zeros(len(array))
+        held = np.empty(len(array))  # fresh zeros would be read before they are written, and fault twice
 
         def work(first: int, end: int) -> np.ndarray:
             part = slice(first * _BLOCK, end * _BLOCK)
@@ -82,6 +82,7 @@ def _sum_payoffs(
     for first in range(0, len(prices), _BLOCK):
         size = min(_BLOCK, len(prices) - first)
         for i in range(size):
+            held[first + i] = 0.0
             so_far = 0.0
             for time in range(prices.shape[1]):
                 so_far += prices[first + i, time]
