@@ -55,11 +55,6 @@ class Mapped(NamedTuple):
     envelope: Profile | None = None
     quarters: Quarters | None = None
 
-    @property
-    def n_slots(self) -> int:
-        """Of a day, in the model."""
-        return self.slots * (4 if self.quarters else 1)
-
     def g(self, scores: np.ndarray) -> np.ndarray:
         return np.interp(scores, KNOTS, self.values)
 
