@@ -53,6 +53,17 @@ def as_plain(name: str, term: Any, may_be_ratchets: bool = False, may_be_monthly
     return term.tolist()
 
 
+def _clock(times: Any, years: Tensor, timeline: Timeline) -> np.ndarray | None:
+    """Of the last of ``times``, which are at ``years``. If the timeline has no zone, their own clock counts."""
+    if timeline.calendar.timezone is None and zone_name(timeline.zone) is None:
+        if getattr(times, "tz", None) is not None:
+            return times.tz_localize(None).to_numpy("datetime64[s]")[-len(years) :]
+        if isinstance(times, list | tuple) and all(map(has_dates, times)):
+            clock = [as_moment(time, "times").replace(tzinfo=None) for time in times[-len(years) :]]
+            return np.array(clock, "datetime64[s]")
+    return None if timeline.origin is None else timeline.wall_clock(years)
+
+
 class Decisions(NamedTuple):
     """A contract's times, in years."""
 
@@ -72,20 +83,14 @@ class Decisions(NamedTuple):
                     f"All the times are before the valuation date, so nothing is left on {timeline.describe(0.0)}. "
                     "Leave out what has ended."
                 )
-            return Decisions(years, timeline, timeline.wall_clock(years), len(every) - len(years))
+            return Decisions(years, timeline, _clock(times, years, timeline), len(every) - len(years))
         try:
             years = timeline.grid(times)
         except ValueError as error:
             if "before the valuation date" not in str(error):
                 raise
             raise ValueError(f"{str(error).partition('. ')[0]}. Leave it out, as Schedule.of does{fix}.") from None
-        if timeline.calendar.timezone is None and zone_name(timeline.zone) is None:  # then the times' own clock counts
-            if getattr(times, "tz", None) is not None:
-                return Decisions(years, timeline, times.tz_localize(None).to_numpy("datetime64[s]"))
-            if isinstance(times, list | tuple) and all(map(has_dates, times)):
-                clock = [as_moment(time, "times").replace(tzinfo=None) for time in times]
-                return Decisions(years, timeline, np.array(clock, "datetime64[s]"))
-        return Decisions(years, timeline, None if timeline.origin is None else timeline.wall_clock(years))
+        return Decisions(years, timeline, _clock(times, years, timeline))
 
     def days(self) -> np.ndarray:
         """``[times]``, a number for each local day."""
