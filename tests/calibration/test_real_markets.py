@@ -53,7 +53,6 @@ def german():
     return prices, fg.calibrate(prices["2024"], "auto", horizon=0.05)
 
 
-@falls_short("they are level, with a CRPS of 21.6")
 def test_germany_a_day_ahead_beats_the_day_before_with_its_past_errors(german):
     prices, fit = german
     past = np.random.default_rng(0).choice(fit.prices.diff(24).dropna(), (500, 1))

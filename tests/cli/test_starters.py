@@ -45,10 +45,15 @@ def test_prices(run, name):
 
 
 def test_battery(run):
-    found = run("price", CONFIGS / "battery.yaml", "--engine.n_paths", 50, "--plot", "b.png", "--json")
+    """Under the stack, a year's revenue is as uncertain as the level. The additive fit expects the history's again."""
+    stack, additive = (
+        run("price", CONFIGS / "battery.yaml", "--engine.n_paths", 50, *flags, "--json")
+        for flags in (["--plot", "b.png"], ["--model.form", "additive", "--model.family", "auto"])
+    )
     history = fg.sample_prices("hour")
     earned = fg.dispatch(fg.Battery(history.index, 1, 2, 0.97, 0.98, 1, 0.5, wear_cost=5), history).value.item()
-    assert found["value"] == pytest.approx(earned, rel=0.1) and Path("b.png").exists()
+    assert additive["value"] == pytest.approx(earned, rel=0.1) and Path("b.png").exists()
+    assert stack["intrinsic"] - 4 * stack["stderr"] < stack["value"] and stack["stderr"] > 3 * additive["stderr"]
 
 
 def test_plant(run):

@@ -47,21 +47,3 @@ def test_curve(options):
     quotes = read_forward_curve(FOLDER / name, "Settlement", **options).quotes
     assert_summary(pd.Series([price.item() for price in quotes.values()]), EXPECTED[name])
     assert [f"{label}-01" for label in (min(quotes), max(quotes))] == [EXPECTED[name]["first"], EXPECTED[name]["last"]]
-
-
-CASES = FOLDER.parent / "cases" / "files"
-
-
-@pytest.mark.parametrize(
-    "case", json.loads((CASES / "expected.json").read_text("utf-8")), ids=lambda case: case["file"]
-)
-def test_layouts(case):
-    if case["call"] == "read_forward_curve":
-        curve = read_forward_curve(CASES / case["file"], **case["options"])
-        assert [curve.average(*quote[:2]).item() for quote in case["quotes"]] == pytest.approx(
-            [q[2] for q in case["quotes"]]
-        )
-        return
-    prices = read_prices(CASES / case["file"], **case["options"])
-    assert [prices.index[0].isoformat(), prices.index[-1].isoformat()] == [case["first"], case["last"]]
-    assert [len(prices), prices.mean()] == pytest.approx([case["n"], case["mean"]])

@@ -13,8 +13,8 @@ from torchfgmc.calendars import Schedule
 from torchfgmc.calibration.history.estimate import Estimate, Filtered, convexity, curve_prices
 from torchfgmc.calibration.history.observations import DAY, YEAR, Observations, stamp
 from torchfgmc.calibration.history.seasonality import Seasonality
+from torchfgmc.calibration.one_factor.guarded_mean import GuardedMean, smooth_season
 from torchfgmc.calibration.one_factor.likelihood import transition_scores
-from torchfgmc.calibration.one_factor.outlook import Outlook, smooth_season
 from torchfgmc.market import ForwardCurve, SpotModel
 from torchfgmc.processes import OUProcess
 
@@ -26,7 +26,7 @@ class OneFactorEstimate(Estimate):
     process: OUProcess
     season: Seasonality
     coefficients: pd.Series
-    outlook: Outlook | None = None
+    outlook: GuardedMean | None = None
 
     @property
     def family(self) -> str:

@@ -11,8 +11,8 @@ from torchfgmc.calibration.history.estimate import Estimated
 from torchfgmc.calibration.history.observations import Observations
 from torchfgmc.calibration.history.seasonality import Seasonality, autoregression, least_squares, season_table
 from torchfgmc.calibration.one_factor.estimate import OneFactorEstimate
+from torchfgmc.calibration.one_factor.guarded_mean import GuardedMean
 from torchfgmc.calibration.one_factor.likelihood import Likelihood, transition_scores
-from torchfgmc.calibration.one_factor.outlook import Outlook
 from torchfgmc.calibration.optimise import NEGLIGIBLE_GAIN, Found, Maximum, maximise
 from torchfgmc.processes import GaussianOU, OUProcess
 
@@ -60,7 +60,7 @@ def fit_one_factor(data: Observations, family: type[OUProcess]) -> Estimated:
     notes = [*bound_notes(best, min_tail_rate), *doubts(scores)]
     if process.b.item() * data.years[-1] < 10:
         notes.append("The history spans few half-lives, so b, the level and the far forward curve are poorly known.")
-    if outlook := Outlook.if_needed(data, season, seasonal["estimate"]):
+    if outlook := GuardedMean.if_needed(data, season, seasonal["estimate"]):
         notes.append(
             "The trend and the season run on to prices far from any of the last year, so the forward curve follows a "
             "slow level in their place. Try family='auto', and put quotes on the model with mark."

@@ -105,7 +105,9 @@ def fit_quotes(
     may_limit = free is None or not limit.complaints(model)
     # The limit makes a search several times slower, so a plain one tries first to do without it.
     for is_limited in [may_limit] if restraints.pull or not may_limit else [False, True]:
-        penalties = [*restraints.penalties, limit] if is_limited else restraints.penalties
+        penalties = list(restraints.penalties)
+        if is_limited:
+            penalties.append(limit)
         search = OptionSearch(quotes, space, chart, scale, restraints.pull, penalties)
         best, premiums = search.solve(most, "options" if progress else None)
         if not limit(space.model_at(chart.own_point(best.point))).any():

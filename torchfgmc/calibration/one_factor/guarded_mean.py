@@ -26,7 +26,7 @@ def smooth_season(season: Seasonality, coefficients: pd.Series, dates: pd.Dateti
     return terms.to_numpy() @ coefficients[terms.columns].to_numpy()
 
 
-class Outlook(NamedTuple):
+class GuardedMean(NamedTuple):
     terms: Terms
     coefficients: np.ndarray
     last: pd.Timestamp
@@ -34,7 +34,7 @@ class Outlook(NamedTuple):
     speed: float
 
     @staticmethod
-    def if_needed(data: Observations, season: Seasonality, coefficients: pd.Series) -> "Outlook | None":
+    def if_needed(data: Observations, season: Seasonality, coefficients: pd.Series) -> "GuardedMean | None":
         last = data.prices.index[-1]
         if "cos1" not in coefficients or data.settings.trend or data.settings.yearly:
             return None
@@ -51,7 +51,7 @@ class Outlook(NamedTuple):
         level = Level(*fit_level(days.numbers, left, regressors).values.values())
         recurring = recurring_means(terms.of_mean(days), days, values, level, usual_size(data))
         slow = level.expected(days.numbers, values - regressors @ recurring, with_hindsight=False)[-1]
-        return Outlook(terms, recurring, days.dates[-1], slow, level.b)
+        return GuardedMean(terms, recurring, days.dates[-1], slow, level.b)
 
     def mean(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Over the week around each date."""
