@@ -14,6 +14,8 @@ from torchfgmc.pricing.engine import BookResult, Derivatives, Engine, PriceResul
 class InParts(Engine):
     """Prices the payoffs together, and each other contract alone: by ``engine`` if it can, and else by the default.
 
+    A default engine takes the seed of ``engine``.
+
     Parts may share their random numbers, so the total's errors are the sums of theirs, which is the most they can be.
     """
 
@@ -31,7 +33,13 @@ class InParts(Engine):
         return [(part, self._engine_for(part, model), quantity, at) for part, quantity, at in parts]
 
     def _engine_for(self, part: Contract, model: MarketModel) -> Engine:
-        return self.engine if self.engine and not self.engine.obstacle(part, model) else self._default(part, model)
+        if self.engine and not self.engine.obstacle(part, model):
+            return self.engine
+        engine = self._default(part, model)
+        for name in "seed", "distributed":
+            if hasattr(engine, name) and hasattr(self.engine, name):
+                setattr(engine, name, getattr(self.engine, name))
+        return engine
 
     def price(self, contract: Any, model: MarketModel) -> BookResult:
         parts = self._parts(contract, model)
