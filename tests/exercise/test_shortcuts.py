@@ -47,8 +47,15 @@ def test_only_a_long_contract_under_several_factors_is_hedged_by_default():
 
 
 def test_a_lattice_found_on_few_levels_is_within_its_error_of_the_exact_grid():
-    on_steps, off_steps = (fg.Storage(TIMES, 10, 1 + nudge, 1.5, end_inventory=0) for nudge in (0, 2**0.5 * 1e-6))
+    days = (np.arange(1, 161) / 365).tolist()
+    on_steps, off_steps = (fg.Storage(days, 10, 0.5 + nudge, 1, end_inventory=0) for nudge in (0, 2**0.5 * 1e-6))
     exact = fg.price(on_steps, MODEL, fg.DynamicProgramming(1e-4))
     found = fg.price(off_steps, MODEL)
     assert abs(found.value - exact.value) < found.error + exact.error
     assert found.error < 5e-4 * found.value
+
+
+def test_a_books_payoffs_take_the_seed_of_the_engine_for_its_assets():
+    book = fg.Book([fg.Swing(30.0, TIMES[:2], max_rights=1), fg.Asian(30.0, TIMES[:2])])
+    found = fg.price(book, MODEL, fg.LeastSquaresMonteCarlo(200, seed=1, n_fit_paths=200))
+    torch.testing.assert_close(found.value[1], fg.price(book.contracts[1], MODEL, fg.MonteCarlo(seed=1)).value)

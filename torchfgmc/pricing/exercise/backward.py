@@ -18,7 +18,10 @@ from torchfgmc.pricing.exercise.states import grid_of
 from torchfgmc.pricing.exercise.states.grid import StateGrid
 
 _NODES = {1: (48, 96, 192, 384, 768, 1536), 2: (32, 46, 64, 90, 128, 180, 256)}  # a factor, by the number of factors
-_NODES_FOR_LEVELS = {1: 32, 2: 9}
+_NODES_FOR_LEVELS = {1: 32, 2: 18}
+_QUICK_NODES_FOR_LEVELS = 9
+_LONG = 150  # decisions
+_STEP = 1e-4  # of the capacity: a rate that changes over less is a step
 _FIRST_LEVELS, _MOST_LEVELS = 16, 8192
 _FIRST_ESTIMATE = 3  # grids that are always solved: two alone may agree by chance
 _MOST_BYTES = 5e8  # of decisions and transition matrices; no finer grid is tried beyond it
@@ -52,21 +55,19 @@ class Backward:
 
     def result(self) -> ExerciseResult:
         problem = self._problem
-        first = grid = grid_of(problem.terms, _FIRST_LEVELS)
-        self._check_fits(grid, self._sizes[_FIRST_ESTIMATE - 1])
-        self._notional = grid.levels.max(initial=grid.step) * problem.forward.abs().mean().item()
-        gain = volume_error = 0.0
-        if not grid.is_exact:
-            grid, gain, volume_error = self._refine_levels(first)
-        if len(self._laws) == 2 and grid is not first:
-            found = self._refine_lattice_apart(first, grid, volume_error)
-        else:
-            found = self._refine_lattice(grid, volume_error)
-        expected = found.expected
-        error = found.error + volume_error
-        error += (found.chain.mismatch * problem.spot_discount * expected.slope[:, 0]).sum().abs().item()
-        value = FirstOrder.apply(problem.present_value(expected.takings, expected.fixed) + (gain + found.gain))
-        allowed = self._allowed(value.item())
+        first = grid_of(problem.terms, _FIRST_LEVELS)
+        self._check_fits(first, self._sizes[_FIRST_ESTIMATE - 1])
+        self._notional = first.levels.max(initial=first.step) * problem.forward.abs().mean().item()
+        for is_quick in [True, False] if self._may_be_quick(first) else [False]:
+            found = self._solved(first, is_quick)
+            expected = found.expected
+            error = (
+                found.error + (found.chain.mismatch * problem.spot_discount * expected.slope[:, 0]).sum().abs().item()
+            )
+            value = FirstOrder.apply(problem.present_value(expected.takings, expected.fixed) + found.gain)
+            allowed = self._allowed(value.item())
+            if error <= allowed:
+                break
         if not error <= allowed:
             warnings.warn(
                 f"The value {money(value.item())} has an estimated error of {money(error, 2)}, above the "
@@ -77,6 +78,24 @@ class Backward:
                 stacklevel=3,
             )
         return make_result(problem, expected, value, found.boundary, error=error)
+
+    def _may_be_quick(self, first: StateGrid) -> bool:
+        """Whether coarser grids are worth it, and safe: under step ratchets the two errors do not add up."""
+        if len(self._laws) < 2 or first.is_exact or len(first.terms) < _LONG:
+            return False
+        return bool((first.terms.knots.diff() > _STEP * first.levels.max()).all())
+
+    def _solved(self, first: StateGrid, is_quick: bool) -> _Solved:
+        grid = first
+        gain = volume_error = 0.0
+        if not first.is_exact:
+            n_nodes = _QUICK_NODES_FOR_LEVELS if is_quick else _NODES_FOR_LEVELS[len(self._laws)]
+            grid, gain, volume_error = self._refine_levels(first, n_nodes)
+        if is_quick and grid is not first:
+            found = self._refine_lattice_apart(first, grid, volume_error)
+        else:
+            found = self._refine_lattice(grid, volume_error)
+        return found._replace(gain=gain + found.gain, error=found.error + volume_error)
 
     def _refine_lattice(self, grid: StateGrid, volume_error: float) -> _Solved:
         values: list[float] = []
@@ -102,6 +121,8 @@ class Backward:
         values: list[float] = []
         self._go_on(few, values, volume_error)
         chosen = next(i for i, value in enumerate(values) if abs(value - values[-1]) <= self._allowed(value) / 2)
+        while chosen + 1 < len(values) and self._misses_the_mean(self._sizes[chosen], few, values[-1]):
+            chosen += 1
         while chosen and not self._is_affordable(grid, self._sizes[chosen]):
             chosen -= 1
         self._check_fits(grid, self._sizes[chosen])
@@ -112,6 +133,11 @@ class Backward:
         gain = values[-1] - values[chosen]
         error = _SAFETY * self._lattice_error(values) + _UNEVEN * abs(gain)
         return _Solved(chain, boundary, chain.follow(grid, choices), gain, error)
+
+    @torch.no_grad()
+    def _misses_the_mean(self, size: int, grid: StateGrid, value: float) -> bool:
+        mismatch = FactorChain(self._problem, self._laws, size).mismatch.max().item()
+        return mismatch * grid.levels.max() > self._allowed(value) / 4
 
     @torch.no_grad()
     def _go_on(self, grid: StateGrid, values: list[float], volume_error: float) -> None:
@@ -135,10 +161,10 @@ class Backward:
     def _allowed(self, value: float) -> float:
         return self._tolerance * max(abs(value), 1e-3 * self._notional, 1e-9)
 
-    def _refine_levels(self, first: StateGrid) -> tuple[StateGrid, float, float]:
+    def _refine_levels(self, first: StateGrid, n_nodes: int) -> tuple[StateGrid, float, float]:
         """A grid, what the finest grid adds to that, and the error of the sum."""
         with torch.no_grad():
-            chain = FactorChain(self._problem, self._laws, _NODES_FOR_LEVELS[len(self._laws)])
+            chain = FactorChain(self._problem, self._laws, n_nodes)
         grids = [first]
         values = [chain.solve(first)]
         size = 2 * _FIRST_LEVELS
