@@ -114,7 +114,9 @@ def _volume(
         )
         notes.append(f"Its {is_known.sum()} days are few, so on the others it follows {other!r} as it did on those.")
     if given is None:
-        growth = f"changes by {capacity.growth:+.0%} in the next year" if capacity.growth else "stays as it is"
+        growth = (
+            f"changes by {capacity.growth:+.0%} in the next year" if abs(capacity.growth) >= 0.005 else "stays as it is"
+        )
         notes.append(f"Its capacity {growth}, give or take {capacity.doubt:.0%}. If you know it, give it in volumes.")
     return output, fit_volume(output, days, capacity, data.settings)
 
