@@ -150,4 +150,4 @@ def test_a_trend_out_of_a_crisis_does_not_run_on_below_zero():
     prices = pd.Series(70 + crisis + np.random.default_rng(0).normal(0, 15, len(dates)), dates)
     prices[:"2024"] += 100
     curve = fg.calibrate(prices, fg.GaussianOU, form="additive").model.forward_curve
-    assert all(0 < curve.average(f"Q{quarter}-26") < 140 for quarter in range(1, 5))
+    assert all(45 < curve.average(f"Q{quarter}-26") < 105 for quarter in range(1, 5))

@@ -44,14 +44,17 @@ class GuardedMean(NamedTuple):
             return None
         means = pd.Series(data.values()).groupby(data.prices.index.tz_localize(None).normalize()).mean()
         days = Days(means.index, means.index.day_of_week.to_numpy())
-        terms = Terms.chosen(days, FitSettings())
+        terms = Terms.chosen(days, FitSettings(trend=False))  # a trend and the slow level would offset each other
         regressors = terms.of_mean(days).to_numpy()
         values = means.to_numpy()
         left = values - regressors @ np.linalg.lstsq(regressors, values, rcond=None)[0]
         level = Level(*fit_level(days.numbers, left, regressors).values.values())
         recurring = recurring_means(terms.of_mean(days), days, values, level, usual_size(data))
-        slow = level.expected(days.numbers, values - regressors @ recurring, with_hindsight=False)[-1]
-        return GuardedMean(terms, recurring, days.dates[-1], slow, level.b)
+        left = values - regressors @ recurring
+        slow = level.expected(days.numbers, left, with_hindsight=False)[-1]
+        usual = np.median(left[days.dates > days.dates[-1] - YEAR])  # the mean of all the years has the crisis in it
+        recurring[0] += usual
+        return GuardedMean(terms, recurring, days.dates[-1], slow - usual, level.b)
 
     def mean(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Over the week around each date."""
