@@ -15,7 +15,8 @@ from arch.univariate import GARCH, LS, SkewStudent, StudentsT
 from timing import print_table
 
 import torchfgmc as fg
-from torchfgmc.evaluation.scores import crps, overlapping_stderr
+from torchfgmc._common.crps import crps
+from torchfgmc.evaluation.scores import overlapping_stderr
 
 HORIZONS = np.array([1, 5, 21, 63, 252])  # in prices
 EVERY = 10  # prices from one origin to the next

@@ -12,8 +12,9 @@ import torch
 from scipy import stats
 
 import torchfgmc as fg
+from torchfgmc._common.crps import crps
 from torchfgmc.cli import main
-from torchfgmc.evaluation.scores import crps, overlapping_stderr
+from torchfgmc.evaluation.scores import overlapping_stderr
 
 DAYS = pd.bdate_range("2020-01-01", "2023-12-31")
 GAS = pd.Series(20 * np.exp(0.02 * np.random.default_rng(0).standard_normal(len(DAYS)).cumsum()), DAYS)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchfgmc._common.crps import crps
 from torchfgmc.calendars import Calendar
 from torchfgmc.evaluation.facts import Measure, facts_of
 from torchfgmc.evaluation.history import DAY, History, dates_of
 from torchfgmc.evaluation.quotes import last_quotes
 from torchfgmc.evaluation.revenues import RolledContract
 from torchfgmc.evaluation.rivals import Rivals
-from torchfgmc.evaluation.scores import crps
 
 MODEL = "model"
 

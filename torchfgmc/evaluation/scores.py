@@ -1,15 +1,8 @@
-"""The score of a forecast, and the error of a mean of scores."""
+"""The error of a mean of scores."""
 
 import math
 
 import numpy as np
-
-
-def crps(draws: np.ndarray, outcome: np.ndarray | float) -> np.ndarray:
-    """E|X - outcome| - E|X - X'| / 2, over the first axis of ``draws``."""
-    n = len(draws)
-    weights = 2 * np.arange(1, n + 1) - n - 1
-    return np.abs(draws - outcome).mean(0) - weights @ np.sort(draws, 0) / n**2
 
 
 def overlapping_stderr(scores: np.ndarray, origins: np.ndarray, span: int) -> float:

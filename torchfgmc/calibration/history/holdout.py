@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from torchfgmc._common.crps import crps
 from torchfgmc.calendars.dates import as_moment
 from torchfgmc.calibration.history.observations import DAY, Observations, stamp
 from torchfgmc.market import MarketModel
@@ -101,9 +102,6 @@ def _hours_ahead(index: pd.DatetimeIndex, origin: int, horizon: int) -> _Forecas
 
 
 def _scores(draws: np.ndarray, outcomes: np.ndarray) -> tuple[float, float]:
-    """The CRPS is twice the mean pinball loss over all quantiles."""
-    ordered = np.sort(draws, 0)
-    levels = (np.arange(len(ordered))[:, None] + 0.5) / len(ordered)
-    crps = 2 * np.mean((outcomes - ordered) * (levels - (outcomes < ordered)))
-    low, high = np.quantile(ordered, [0.05, 0.95], 0)
-    return float(crps), float(np.mean((low <= outcomes) & (outcomes <= high)))
+    """The mean CRPS, and the share of outcomes inside the 90% interval."""
+    low, high = np.quantile(draws, [0.05, 0.95], 0)
+    return float(crps(draws, outcomes).mean()), float(np.mean((low <= outcomes) & (outcomes <= high)))
