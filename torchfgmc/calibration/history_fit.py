@@ -183,7 +183,7 @@ class HistoryFit(ReplicatedFit):
             warnings.warn(note, stacklevel=2)
         outdated = self._fitted.cautions(self.data)
         notes = [note for note in self.notes if note not in outdated] + self._fitted.cautions(data)
-        return replace(self.filtered_to(data), notes=notes) if notes != self.notes else self.filtered_to(data)
+        return replace(self.filtered_to(data), notes=notes)
 
     @cached_property
     def _checks(self) -> Checks:

@@ -108,9 +108,9 @@ class SampledEngine(Engine):
                     break
 
         def intrinsic() -> float:
-            from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
+            from torchfgmc.pricing.exercise.study import ExerciseStudy  # loads Numba
 
-            return float(Hindsight(problem.terms).value(problem.discounted(forward.T.split(1)))[0])
+            return ExerciseStudy(problem, None, None, 0).intrinsic
 
         correction, stderr = totals.tally.correction(problem.terms.name, problem.model is not None, intrinsic)
         expected = totals.expected(through_paths.by_commodity(ranks) if through_paths else None)
@@ -157,7 +157,7 @@ class SampledEngine(Engine):
                         cash = moving.present_value(takings, flows[:, -2].sum(1)) / each
                         parts.append(jacobian(cash[None], {name: wanted[name] for name in names}))
                     groups[group] = {name: torch.stack([part[name] for part in parts]).sum(0) for name in names}
-            groups = {group: found for share in ranks.gather(groups) for group, found in share.items()}
+            groups = ranks.merged(groups)
             return {name: torch.stack([groups[group][name] for group in range(_GROUPS)]) for name in names}
 
         def delta(variant: MarketModel, commodity: int) -> Tensor:

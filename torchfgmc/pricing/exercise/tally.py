@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfgmc._common.figures import money
+
 _ERRORS = 5.0  # standard errors that chance does not explain
 _SLIGHT = 0.02  # of the value
 _FEWEST_PATHS = 100  # for standard errors to mean that
@@ -71,14 +73,10 @@ class Tally(NamedTuple):
         value = max(least.value, intrinsic())
         warnings.warn(
             f"The model's prices owe much of their mean to paths too rare for {n_paths:,} to show, so the usual "
-            f"estimate of this {name}, {_shown(hedged.value)}, cannot be trusted. The value given, "
-            f"{_shown(value)}, is likely too low, by more than its standard error. Lower the fastest factor's "
+            f"estimate of this {name}, {money(hedged.value, 4)}, cannot be trusted. The value given, "
+            f"{money(value, 4)}, is likely too low, by more than its standard error. Lower the fastest factor's "
             "volatility or its upper tail, or use more paths.",
             RuntimeWarning,
             stacklevel=5,
         )
         return low.value - value, least.stderr
-
-
-def _shown(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 < abs(value) < 1e15 else f"{value:.4g}"

@@ -53,6 +53,10 @@ class Ranks:
             dist.all_gather_object(values, value)
         return values
 
+    def merged(self, own: dict[int, T]) -> dict[int, T]:
+        """What all the ranks found for their shares of some numbered work."""
+        return {number: found for share in self.gather(own) for number, found in share.items()}
+
     def check_same_job(self, pilot: Tensor, n_paths: int) -> None:
         """``pilot`` holds payoffs that every rank has computed."""
         if not self.is_shared:

@@ -89,8 +89,7 @@ class SampledGreeks:
         groups = self._ranks.share(range(self._groups))
         means = dict(zip(groups, side_by_side(mean_of, groups) if in_parallel else map(mean_of, groups), strict=True))
         if self._ranks.is_shared:
-            own = {group: mean.cpu() for group, mean in means.items()}
-            means = {group: mean for part in self._ranks.gather(own) for group, mean in part.items()}
+            means = self._ranks.merged({group: mean.cpu() for group, mean in means.items()})
         return torch.stack([means[group] for group in range(self._groups)]).cpu()
 
     def _states_of(self, estimator: Estimator) -> Callable[[int, range], Sequence[Tensor]] | None:
