@@ -11,7 +11,7 @@ import pytest
 import torchfgmc as fg
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 NUMBER = re.compile(r"(?<![\w.-])-?\d(?:,?\d)*\.?\d*(?![\w-])")  # the digits of a label or a date are text
