@@ -29,7 +29,8 @@ class ControlProblem:
         titles: What the volume and the level are, for a reader.
         triggers: The name and direction of each kind of decision that has a boundary in the spot.
         round_trips: The first decision of each period, if the level is back at its start after every period.
-        sees_round_trip: Whether the holder knows all of such a period's prices at its start.
+        sees_round_trip: Whether the holder plans each such period whole, at its start.
+        bids_ahead: Whether that plan is fixed before the period's prices are known. If not, it is made on them.
         hours: ``[times]``, the length of each period, if the terms are rates such as MW.
         name: Of the kind of contract, for warnings.
         schedule: The times as the contract has them, which says whether they stand for days.
@@ -45,6 +46,7 @@ class ControlProblem:
     triggers: dict[str, int] = field(default_factory=dict)
     round_trips: np.ndarray | None = None
     sees_round_trip: bool = False
+    bids_ahead: bool = False
     hours: np.ndarray | None = None
     name: str = "contract"
     schedule: Times | None = None

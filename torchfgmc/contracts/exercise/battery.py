@@ -31,8 +31,8 @@ class Battery(ExerciseContract):
         cycles_per_day: At most this many times ``energy`` goes into the store in a day. By default there is no limit.
         start_charge: In MWh, at the start and at each midnight.
         wear_cost: Cash for each MWh sold, given like ``power``.
-        foresight: 'day' trades a day-ahead auction, and so sees a day's prices at once. 'none' decides each period on
-            the prices so far.
+        foresight: 'day' knows a day's prices when it plans that day. 'bid' fixes all of a day's volumes before its
+            auction, on the prices of the days before. 'none' decides each period on the prices so far.
         daily_reset: With foresight 'none', False lets it carry any charge through midnight, and end with any.
         commodity: Which price of a ``MultiCommodityModel``.
         payment_date: When the energy is paid for: a time, one for each period, or a ``PaymentLag``.
@@ -54,12 +54,12 @@ class Battery(ExerciseContract):
         start_charge: float = 0.0,
         *,
         wear_cost: ByDate = 0.0,
-        foresight: Literal["day", "none"] = "day",
+        foresight: Literal["day", "bid", "none"] = "day",
         daily_reset: bool = True,
         commodity: str | None = None,
         payment_date: Payment = None,
     ) -> None:
-        check_choice("foresight", foresight, ("day", "none"))
+        check_choice("foresight", foresight, ("day", "bid", "none"))
         self.times, self.commodity, self.payment_date = times, commodity, payment_date
         self.power = as_plain("power", power)
         self.wear_cost = as_plain("wear_cost", wear_cost)
@@ -71,7 +71,7 @@ class Battery(ExerciseContract):
         self.foresight, self.daily_reset = foresight, daily_reset
         if self.start_charge > self.energy:
             raise ValueError(f"start_charge={start_charge} MWh is above energy={energy}. Lower it.")
-        if foresight == "day" and not daily_reset:
+        if foresight != "none" and not daily_reset:
             raise ValueError("daily_reset=False needs foresight='none': an auction's day ends where it started.")
         self.check_terms()
 
@@ -114,9 +114,10 @@ class Battery(ExerciseContract):
             spot_paid_at=payment_times(self.payment_date, times, decisions.timeline),
             fixed_paid_at=times,
             titles=("net charge, MWh", "store, MWh"),
-            triggers={} if budget or self.foresight == "day" else {"inject": 1, "withdraw": -1},
+            triggers={} if budget or self.foresight != "none" else {"inject": 1, "withdraw": -1},
             round_trips=np.append(0, np.flatnonzero(ends_day[:-1]) + 1) if self.daily_reset else None,
-            sees_round_trip=self.foresight == "day",
+            sees_round_trip=self.foresight != "none",
+            bids_ahead=self.foresight == "bid",
             lower=torch.from_numpy(lower),
             upper=torch.from_numpy(upper),
             knots=times.new_zeros(1),

@@ -48,6 +48,8 @@ class DayAheadMonteCarlo(SampledEngine):
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         terms = contract.as_control_problem(model.timeline)
+        if terms is not None and terms.bids_ahead:
+            return "it does not see the day's prices"
         return None if terms is not None and terms.sees_round_trip else "it is not a Battery with foresight='day'"
 
     def policy(self, problem: ExerciseProblem, paths: PathSource) -> Policy:
