@@ -14,10 +14,10 @@ from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.hedging.legs import Leg
 from torchfgmc.learn.hedging.quotes import BatchQuotes
-from torchfgmc.learn.inference import StateFilter
 from torchfgmc.learn.instruments import Instrument, Tradable, underlying_of
 from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
 from torchfgmc.market.days import spot_times
+from torchfgmc.market.filtering import StateFilter
 from torchfgmc.market.links import scaled_columns
 from torchfgmc.market.observation import deliveries_of, links_of
 from torchfgmc.pricing.fixings import Fixings, fixings_of, under_model
