@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchfgmc.calendars import Calendar, PaymentLag, Profile, Schedule, year_fractions
 from torchfgmc.contracts import (
+    PPA,
     Asian,
     Barrier,
     Book,
@@ -54,6 +55,7 @@ from torchfgmc.pricing import (
     MonteCarlo,
     PriceResult,
     Risk,
+    Settlement,
     black76,
     greeks,
     implied_volatility,
@@ -140,6 +142,7 @@ __all__ = [
     "NTSOU",
     "OUNTS",
     "OUTS",
+    "PPA",
     "TSOU",
     "Accuracy",
     "Asian",
@@ -208,6 +211,7 @@ __all__ = [
     "Risk",
     "Schedule",
     "SeasonalOU",
+    "Settlement",
     "ShapedCurve",
     "SingleFFT",
     "SparkSpread",

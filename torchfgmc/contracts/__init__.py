@@ -6,10 +6,12 @@ from torchfgmc.contracts.custom import CustomPayoff
 from torchfgmc.contracts.discontinuous import Barrier, Digital
 from torchfgmc.contracts.index import Declarations, LinearIndex
 from torchfgmc.contracts.options import Asian, European, OptionStrip
+from torchfgmc.contracts.ppa import PPA
 from torchfgmc.contracts.spreads import CalendarSpread, SparkSpread, Spread
 from torchfgmc.contracts.swap import Swap
 
 __all__ = [
+    "PPA",
     "Asian",
     "Barrier",
     "Book",

@@ -6,6 +6,7 @@ from torchfgmc.pricing.engine import BookResult, Engine, PriceResult
 from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 from torchfgmc.pricing.sensitivities import Greeks, greeks
+from torchfgmc.pricing.settlement import Settlement
 from torchfgmc.pricing.tail_risk import Risk, risk
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "MonteCarlo",
     "PriceResult",
     "Risk",
+    "Settlement",
     "black76",
     "greeks",
     "implied_volatility",

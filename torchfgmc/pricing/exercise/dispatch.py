@@ -16,10 +16,11 @@ from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
 from torchfgmc.calendars.days import days_named
 from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
 from torchfgmc.calendars.timeline import Timeline
-from torchfgmc.contracts import Contract
+from torchfgmc.contracts import PPA, Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Spot
 from torchfgmc.pricing.exercise.problem import control_problem_of, weighted
+from torchfgmc.pricing.settlement import settle
 
 _SAME_TIME = 1e-7  # years, or three seconds
 
@@ -57,8 +58,11 @@ class Dispatch:
         )
 
 
-def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = None) -> Dispatch:
+def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = None) -> Any:
     """The plan that earns most on prices that are all known, for a battery, a plant, a storage or a swing.
+
+    For a PPA it is the ``Settlement`` on those prices and on the MW that its volume names. The two may have any steps
+    of an hour or less, and each price meets the output of its own step.
 
     Args:
         contract: The asset.
@@ -76,6 +80,8 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
 
     by_name = dict(prices.items()) if isinstance(prices, Mapping) or hasattr(prices, "columns") else {None: prices}
     timeline = _timeline(getattr(contract, "times", None), list(by_name.values()), calendar)
+    if isinstance(contract, PPA):
+        return settle(contract, by_name, timeline)
     terms = control_problem_of(contract, timeline)
     given = [_aligned(*_named(by_name, price, len(terms.prices)), terms, timeline) for price in terms.prices]
     if len({tuple(one.shape) for one in given if one.ndim > 1}) > 1:

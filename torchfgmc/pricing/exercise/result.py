@@ -1,7 +1,6 @@
 """What the exercise engines give."""
 
 import os
-import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgmc._common.checks import as_count, check_choice
+from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import delivered
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
 from torchfgmc.pricing.exercise.sources import PathSource
+from torchfgmc.pricing.revenue import revenue_table
 from torchfgmc.sampling.uniforms import resolve_seed
 
 
@@ -126,13 +126,7 @@ class ExerciseResult(PriceResult):
         P90 is exceeded on 90% of the paths, as lenders use the word. The figures are from up to 20,000 of the paths.
         Dynamic programming has none, so for it they are from a least-squares policy on new ones.
         """
-        import pandas as pd
-
-        check_choice("by", by, ("month", "quarter", "year", "term"))
-        months = pd.DataFrame(self._study.monthly_cash().T, self._study.problem.terms.months[0])
-        cash = months.groupby(lambda month: _period_of(month, by), sort=False).sum()
-        quantiles = {f"P{share}": cash.quantile(1 - share / 100, axis=1) for share in (10, 50, 90)}
-        return pd.DataFrame({"mean": cash.mean(axis=1), **quantiles}).rename_axis(by)
+        return revenue_table(by, self._study.monthly_cash(), self._study.problem.terms.months[0])
 
     def summary(self) -> dict[str, Any]:
         """The value, its parts, the deltas and the volume profile, as plain data that JSON can hold."""
@@ -153,11 +147,6 @@ class ExerciseResult(PriceResult):
         from torchfgmc.pricing.exercise.plots import plot_result
 
         return plot_result(self, self._study.has_revenue, path)
-
-
-def _period_of(month: str, by: str) -> str:
-    year, number = re.split("-|, month ", month)
-    return {"month": month, "quarter": f"{year} Q{(int(number) + 2) // 3}", "year": year, "term": "all"}[by]
 
 
 def make_result(

@@ -1,0 +1,32 @@
+"""Tables of cash by month, quarter or year."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from torchfgmc._common.checks import check_choice
+
+By = Literal["month", "quarter", "year", "term"]
+
+
+def summed_by(by: By, table: Any, months: Sequence[str]) -> Any:
+    """The sums of a pandas table's rows, each of which is in one of the ``months``."""
+    check_choice("by", by, ("month", "quarter", "year", "term"))
+    periods = {month: _period_of(month, by) for month in set(months)}
+    return table.groupby(np.array([periods[month] for month in months]), sort=False).sum().rename_axis(by)
+
+
+def revenue_table(by: By, cash: np.ndarray, months: Sequence[str]) -> Any:
+    """The mean, P10, P50 and P90 in each period of ``[paths, months]``. P90 is exceeded on 90% of the paths."""
+    import pandas as pd
+
+    sums = summed_by(by, pd.DataFrame(cash.T), months)
+    quantiles = {f"P{share}": sums.quantile(1 - share / 100, axis=1) for share in (10, 50, 90)}
+    return pd.DataFrame({"mean": sums.mean(axis=1), **quantiles})
+
+
+def _period_of(month: str, by: str) -> str:
+    year, number = re.split("-|, month ", month)
+    return {"month": month, "quarter": f"{year} Q{(int(number) + 2) // 3}", "year": year, "term": "all"}[by]
