@@ -1,4 +1,4 @@
-"""From prices and MW to a PPA's cash. Dispatch, prices, risk and hedges all go through ``Terms.flows``."""
+"""From prices and MW to a PPA's cash. Dispatch, prices, risk and hedges all go through ``PPATerms.flows``."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchfgmc._common.autograd import is_tracked
-from torchfgmc.contracts.ppa.steps import AN_HOUR, Periods
+from torchfgmc.contracts.ppa.steps import AN_HOUR, Slots
 
 _RAMP = 0.02  # of the negative prices: those nearest to 0, which carry the gradient of the jump there
 
@@ -27,7 +27,7 @@ class Flows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class PPATerms:
     """A PPA's terms in some periods. Each tensor is ``[periods]``, and the rest are as ``PPA`` has them.
 
     Attributes:
@@ -36,7 +36,7 @@ class Terms:
         sign: 1 for the buyer, and -1 for the seller.
     """
 
-    periods: Periods
+    periods: Slots
     profile: Tensor | None
     share: float
     floor: Tensor

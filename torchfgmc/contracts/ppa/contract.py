@@ -18,9 +18,9 @@ from torchfgmc.calendars.series import as_series
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts.base import PathContract, Step, unit_step
 from torchfgmc.contracts.exercise.terms import ByDate, as_plain
-from torchfgmc.contracts.ppa.cash import Terms
+from torchfgmc.contracts.ppa.cash import PPATerms
 from torchfgmc.contracts.ppa.output import checked_output
-from torchfgmc.contracts.ppa.steps import A_YEAR, AN_HOUR, Periods, Steps
+from torchfgmc.contracts.ppa.steps import A_YEAR, AN_HOUR, Readings, Slots
 from torchfgmc.market.underlyings import Spot
 
 _LONGEST_RUN = 168.0  # hours
@@ -105,7 +105,7 @@ class PPA(PathContract):
         self.commodity = commodity
         self.payment_date = payment_date
         self._given_volume = as_series("volume", self.volume) if isinstance(self.volume, Mapping) else self.volume
-        self._terms: Terms | None = None
+        self._terms: PPATerms | None = None
         spots = [Spot(commodity or "power"), Spot(volume)] if isinstance(volume, str) else [Spot(commodity)]
         self.set_fixings(times, spots)
         self._check_choices()
@@ -128,9 +128,9 @@ class PPA(PathContract):
         if len({spot.commodity for spot in self.underlyings}) < len(self.underlyings):
             raise ValueError(f"volume={self.volume!r} is the price's own name. Name the output, or give a commodity.")
 
-    def periods_on(self, timeline: Timeline) -> Periods:
+    def periods_on(self, timeline: Timeline) -> Slots:
         """Of all its deliveries, past ones too."""
-        periods = Periods.starting_at(timeline.with_past(self.times), timeline)
+        periods = Slots.starting_at(timeline.with_past(self.times), timeline)
         every = getattr(self.times, "every", None)
         if periods.is_coarse or every not in (None, "hour", "quarter_hour") or not periods.lengths.all():
             raise ValueError(
@@ -147,7 +147,7 @@ class PPA(PathContract):
             )
         return periods
 
-    def profile_in(self, periods: Periods) -> Steps | None:
+    def profile_in(self, periods: Slots) -> Readings | None:
         """The checked MW, unless they go by a name."""
         if isinstance(self.volume, str):
             return None
@@ -156,14 +156,14 @@ class PPA(PathContract):
             given = _by_period("volume", given, periods)
         return checked_output("volume", given, periods, self.share, self.capacity)
 
-    def terms_in(self, periods: Periods, pieces: Periods) -> Terms:
+    def terms_in(self, periods: Slots, pieces: Slots) -> PPATerms:
         """In some ``pieces`` of its own ``periods``."""
 
         def read(name: str, default: float = 0.0) -> Tensor:
             term = getattr(self, name)
             if term is None:
                 return torch.full_like(pieces.hours, default)
-            return Steps(name, periods, _by_period(name, term, periods)).on(pieces)
+            return Readings(name, periods, _by_period(name, term, periods)).on(pieces)
 
         floor = read("floor", -math.inf) if self.price is None else read("price")
         cap = read("cap", math.inf) if self.price is None else floor
@@ -173,7 +173,7 @@ class PPA(PathContract):
                 "Lower the one or raise the other."
             )
         profile = self.profile_in(periods)
-        return Terms(
+        return PPATerms(
             periods=pieces,
             profile=None if profile is None else profile.means_over(pieces),
             share=self.share,
@@ -198,13 +198,13 @@ class PPA(PathContract):
                 f"The PPA's last delivery is on {periods.name(-1)}, so nothing is left on {timeline.describe(0.0)}. "
                 "Leave out what has ended, or settle it with dispatch."
             )
-        left = Periods(periods.starts[n_past:], periods.lengths[n_past:], timeline)
+        left = Slots(periods.starts[n_past:], periods.lengths[n_past:], timeline)
         terms = self.terms_in(periods, left)
         if n_past:
             self._warn_of_the_past(periods, n_past)
         return self.with_attributes(times=left.years, _terms=terms)
 
-    def _warn_of_the_past(self, periods: Periods, n_past: int) -> None:
+    def _warn_of_the_past(self, periods: Slots, n_past: int) -> None:
         last_past, first_left = periods.months[n_past - 1 : n_past + 1]
         lost = ["What is still to be paid for them is too."] if self.payment_date is not None else []
         if self.index == "month" and last_past == first_left:
@@ -216,7 +216,7 @@ class PPA(PathContract):
             )
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> PPATerms:
         """Once ``as_of`` has placed it in time."""
         if self._terms is None and has_dates(self.times):
             raise ValueError("A PPA on dates needs a calendar for its payoff. Use torchfgmc.dispatch(ppa, prices).")
@@ -226,7 +226,7 @@ class PPA(PathContract):
         return self.terms.flows(*prices).cash[..., None]
 
 
-def _by_period(name: str, term: Any, periods: Periods) -> Tensor:
+def _by_period(name: str, term: Any, periods: Slots) -> Tensor:
     """``[periods]``."""
     if isinstance(term, Mapping):
         first = periods.timeline.years(list(term), name, signed=True).min().item() if term else math.inf
@@ -235,7 +235,7 @@ def _by_period(name: str, term: Any, periods: Periods) -> Tensor:
         term = Profile.by_date(term)
     if isinstance(term, Profile):
         term = term.at(periods.years, periods.timeline)
-    values = Steps.of(name, term, periods).values
+    values = Readings.of(name, term, periods).values
     if values.ndim > 1:
         raise ValueError(f"{name} must have one number for each time, but has shape {list(values.shape)}.")
     return values
