@@ -99,7 +99,14 @@ if TYPE_CHECKING:
     from torchfgmc.evaluation.result import WalkForward
     from torchfgmc.evaluation.walking import walk_forward
     from torchfgmc.inversion.single_fft import SingleFFT
-    from torchfgmc.io.reading import read_forward_curve, read_option_quotes, read_prices, read_settlements
+    from torchfgmc.io.reading import (
+        read_forward_curve,
+        read_option_quotes,
+        read_output,
+        read_prices,
+        read_settlements,
+        read_table,
+    )
     from torchfgmc.learn.data import PathDataModule, PriceDataModule
     from torchfgmc.learn.exercise import ExercisePolicy
     from torchfgmc.learn.hedging import Hedger
@@ -113,6 +120,8 @@ __version__ = "0.1.0"
 _LAZY = {
     "SingleFFT": "inversion.single_fft",
     "read_prices": "io.reading",
+    "read_output": "io.reading",
+    "read_table": "io.reading",
     "read_forward_curve": "io.reading",
     "read_settlements": "io.reading",
     "read_option_quotes": "io.reading",
@@ -244,8 +253,10 @@ __all__ = [
     "price",
     "read_forward_curve",
     "read_option_quotes",
+    "read_output",
     "read_prices",
     "read_settlements",
+    "read_table",
     "risk",
     "sample_prices",
     "save_model",

@@ -1,10 +1,12 @@
-"""A table with a column for each hour, turned into one with a row for each."""
+"""A table with a column for each hour or for each day, turned into one with a row for each hour."""
 
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from torchfgmc.io.reading.cells import Grid
-from torchfgmc.io.reading.headers import plain
+from torchfgmc.io.reading.headers import names_end, plain
 from torchfgmc.io.reading.numbers import is_missing, is_number
 from torchfgmc.io.reading.stamps import is_date
 
@@ -32,6 +34,28 @@ def hour_columns(row: list[str]) -> dict[int, str]:
         i: str(4 * int(label["hour"]) + int(label["quarter"]) - 4) if label["quarter"] else label["time"]
         for i, label in labels.items()
     }
+
+
+def days_down(grid: Grid) -> Grid | None:
+    """Days across and periods down, turned on its side. None if the table is not so."""
+    head = grid.head()
+    for header, names in enumerate(head[:20]):
+        days = [i for i, name in enumerate(names) if is_date(name)]
+        if len(days) < 2 or any(map(is_number, names)):
+            continue
+        below = np.arange(header + 1, len(grid.lines))
+        for column in range(days[0]):
+            labels = grid.column(column, below[:300]).tolist()
+            if not (hours := hour_columns(labels)) or is_date(grid.column(days[0], below)[min(hours)]):
+                continue
+            if len(below) > len(hours) + 10 or len(hours) > 12 * len({labels[i] for i in hours}) // 11:
+                raise ValueError("The table has a column for each day, and several series. Keep the rows of one.")
+            rows = below[list(hours)]
+            ends = "HE" * (names_end(names[column]) and labels[min(hours)][0].isdigit())
+            titles = [(int(grid.lines[row]), head[row]) for row in range(header)]
+            turned = [["Date", *(ends + labels[i] for i in hours)], *([names[i], *grid.column(i, rows)] for i in days)]
+            return Grid([*titles, *((int(grid.lines[header]), row) for row in turned)], grid.separator)
+    return None
 
 
 def hours_down(grid: Grid, series: str | None) -> Grid | None:

@@ -1,6 +1,7 @@
 """A grid of text, which every kind of file is turned into."""
 
 import datetime
+import decimal
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -47,6 +48,14 @@ def check_cells(count: int) -> None:
         raise ValueError(f"The table has more than the limit of {_MOST_CELLS:,} cells. Keep only what you need.")
 
 
+def check_size(n_bytes: int, most: int) -> None:
+    if n_bytes > most:
+        raise ValueError(
+            f"The file holds more than its limit of {most / 1e6:,.0f} MB, packed or unpacked. Keep only what you need, "
+            "and unpack it first."
+        )
+
+
 def as_text(value: Any) -> str:
     """A typed cell as the text that reads back as it."""
     if value != value:  # NaN or NaT
@@ -62,6 +71,8 @@ def as_text(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, decimal.Decimal):
+        value = float(value)
     if isinstance(value, float):  # a fourth decimal, so that 1.234 cannot pass for thousands
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
     return "" if value is None else INVISIBLE.sub("", str(value))

@@ -13,7 +13,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchfgmc.io.reading.cells import HEAD_ROWS, Grid, Rows
+from torchfgmc.io.reading.cells import HEAD_ROWS, Grid, Rows, check_size
+from torchfgmc.io.reading.entsoe import entsoe_grid
 from torchfgmc.io.reading.records import json_grid, parquet_grid
 from torchfgmc.io.reading.text import decode, text_grid
 from torchfgmc.io.reading.workbooks import Sheets, xls_sheets, xlsx_sheets
@@ -41,10 +42,10 @@ def read_pages(
         isinstance(wanted, list | tuple) and wanted and all(isinstance(x, str) for x in wanted)
     ):
         raise ValueError(f"sheet must be the name of a sheet, or a list of names, but got {sheet!r:.80}.")
-    _check_size(path.stat().st_size, _MOST_BYTES)
+    check_size(path.stat().st_size, _MOST_BYTES)
     with path.open("rb") as file:
         data = file.read(_MOST_BYTES + 1)
-    _check_size(len(data), _MOST_BYTES)
+    check_size(len(data), _MOST_BYTES)
     opener = _Opener(encoding, is_data, wanted, min(max(_MOST_PACKING * len(data), 2 * 10**7), _MOST_BYTES))
     pages = list(opener.pages("", data, 0))
     if wanted is None:
@@ -55,14 +56,6 @@ def read_pages(
     for name in (name for name in wanted if name not in names):
         raise ValueError(f"There is no sheet {name!r}. Pass one of {names[:40]}.")
     return pages if opener.sheets else [page for page in pages if page.name in wanted]
-
-
-def _check_size(n_bytes: int, most: int) -> None:
-    if n_bytes > most:
-        raise ValueError(
-            f"The file holds more than its limit of {most / 1e6:,.0f} MB, packed or unpacked. Keep only what you need, "
-            "and unpack it first."
-        )
 
 
 class _Opener:
@@ -77,7 +70,7 @@ class _Opener:
 
     def _spend(self, n_bytes: int) -> None:
         self._unpacked += n_bytes
-        _check_size(self._unpacked, self._most)
+        check_size(self._unpacked, self._most)
 
     def pages(self, name: str, data: bytes, depth: int) -> Iterator[Page]:
         if depth > _MOST_DEPTH:
@@ -96,12 +89,12 @@ class _Opener:
         else:
             notes: list[str] = []
             text = decode(data, self._encoding, notes)
-            if re.match(r"\s*<[?!a-zA-Z][^>]*>\s*<", text):
-                raise ValueError(
-                    "The file is HTML or XML. Open it in a spreadsheet, and save its table as CSV or xlsx."
-                )
-            is_json = re.match(r'\s*(\[\s*[\[{]|\{\s*")', text)
-            yield Page(name, json_grid(text) if is_json else text_grid(text, self.score), notes)
+            if re.match(r"\s*<([?!]|[a-zA-Z][^>]*>\s*<)", text):
+                yield Page(name, entsoe_grid(text, self._most, notes), notes)
+            elif re.match(r'\s*(\[\s*[\[{]|\{\s*")', text):
+                yield Page(name, json_grid(text), notes)
+            else:
+                yield Page(name, text_grid(text, self.score), notes)
 
     def _unpack(self, open_: Callable[[], Any]) -> bytes:
         try:
@@ -118,13 +111,14 @@ class _Opener:
         except _DAMAGED:
             raise ValueError("The file is not a sound xlsx workbook or zip archive. Download it again.") from None
         members = sorted(archive.infolist(), key=lambda member: member.filename)
-        _check_size(self._unpacked + sum(member.file_size for member in members), self._most)
+        check_size(self._unpacked + sum(member.file_size for member in members), self._most)
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             self._spend(sum(member.file_size for member in members))
             yield from self._of_sheets(name, xlsx_sheets(data))
             return
-        hidden = re.compile(r"(^|/)(\.|__MACOSX)|/$|\.(pdf|xml|html?|png|jpe?g|docx?)$", re.IGNORECASE)
+        hidden = re.compile(r"(^|/)(\.|__MACOSX)|/$|\.(pdf|html?|png|jpe?g|docx?)$", re.IGNORECASE)
         members = [member for member in members if not hidden.search(member.filename)]
+        members = [member for member in members if not member.filename.lower().endswith(".xml")] or members
         if not 0 < len(members) <= _MOST_MEMBERS:
             raise ValueError(f"The archive has {len(members):,} tables, and must have from 1 to {_MOST_MEMBERS:,}.")
         for member in members:

@@ -36,6 +36,9 @@ class Zone(NamedTuple):
     is_likely_fixed: bool
 
 
+UTC = Zone(None, 0, True)
+
+
 def plain(text: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
 
@@ -59,7 +62,7 @@ def names_start(name: str) -> bool:
 
 
 def names_utc(name: str) -> bool:
-    return zone_in(name) == Zone(None, 0, True)
+    return zone_in(name) == UTC
 
 
 def zone_in(text: str) -> Zone | None:

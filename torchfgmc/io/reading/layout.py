@@ -13,6 +13,7 @@ from torchfgmc.io.reading.stamps import is_date
 _TIME_WORDS = re.compile(
     r"dat[eau]|day|time|zeit|fecha|month|period|mtu|contract|delivery|\bjahr|\byear|\btag\b|unix|epoch", re.I
 )
+_TYPES = {"string", "float", "double", "integer", "varchar"}  # a row of these is no header
 
 
 class PageLayout(NamedTuple):
@@ -65,7 +66,7 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool], has_nu
         if is_keyed(row - 1, key):
             return False
         rest = (cells for cells in head[row + 1 : row + 10] if not any(map(is_key, cells)))
-        return not is_keyed(row + 1, key) and any(sum(map(bool, c)) > 1 and not any(map(is_number, c)) for c in rest)
+        return not is_keyed(row + 1, key) and any(map(_is_mostly_words, rest))
 
     found = [(row, key) for row, cells in enumerate(head) if (key := key_of(cells, is_key, has_numbers)) is not None]
     if not found:
@@ -74,6 +75,11 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool], has_nu
     while is_keyed(start - 1, key):
         start -= 1
     return start, key
+
+
+def _is_mostly_words(cells: list[str]) -> bool:
+    filled = sum(map(bool, cells))
+    return filled > 1 and 5 * sum(map(is_number, cells)) < filled
 
 
 def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> PageLayout:
@@ -89,6 +95,8 @@ def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> Pag
 
     # A row with a title has only its first cell filled, and one with a faulty date still has its price.
     rows = [row for row in range(start) if any(head[row][1:]) and (names_time(row) or not has_values(row))]
+    rows = [row for row in rows if not head[row][0].startswith("# ")] or rows
+    rows = [row for row in rows if not _TYPES.intersection(map(str.lower, head[row]))] or rows
     widest = max(map(filled, rows), default=0)
     rows = [row for row in rows if 2 * filled(row) >= widest]
     header = max(rows, key=lambda row: (names_time(row), len(set(head[row]) - {""}), row), default=None)

@@ -62,6 +62,30 @@ def _is_plain(value: Any) -> bool:
     return not isinstance(value, list | dict)
 
 
+def _is_row_number(key: str) -> bool:
+    return key.isdigit() and len(key) < 8
+
+
+def _from_pandas(value: Record) -> list[Record] | None:
+    """What ``DataFrame.to_json`` writes by default for numbered rows, or with ``orient='split'``."""
+    if value and all(isinstance(item, dict) and item and all(map(_is_row_number, item)) for item in value.values()):
+        numbers = dict.fromkeys(number for item in value.values() for number in item)
+        check_cells(len(numbers) * len(value))
+        if all(_is_plain(cell) for item in value.values() for cell in item.values()):
+            return [{name: item.get(number) for name, item in value.items()} for number in numbers]
+    names = value.get("columns")
+    rows = value.get("data")
+    if not (isinstance(names, list) and isinstance(rows, list) and all(map(_is_plain, names))):
+        return None
+    if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
+        return None
+    records = [dict(zip(map(str, names), row, strict=True)) for row in rows]
+    index = value.get("index")
+    if not isinstance(index, list) or len(index) != len(rows) or all(_is_row_number(str(key)) for key in index):
+        return records
+    return [{"time": key} | record for key, record in zip(index, records, strict=True)]
+
+
 def _records(value: Any, prefix: str = "") -> list[Record]:
     if isinstance(value, list):
         if value and all(map(_is_plain, value)):  # a row with no names
@@ -69,6 +93,13 @@ def _records(value: Any, prefix: str = "") -> list[Record]:
         return [record for item in value if not _is_plain(item) for record in _records(item)]
     if len(value) > 1 and all(key[:1].isdigit() and _is_plain(item) for key, item in value.items()):
         return [{"time": key, prefix.rstrip(".") or "price": item} for key, item in value.items()]
+    if len(value) > 1 and all(key[:1].isdigit() and isinstance(item, dict) for key, item in value.items()):
+        is_numbered = all(map(_is_row_number, value))
+        return [
+            {"group" if is_numbered else "time": key} | row for key, item in value.items() for row in _records(item)
+        ]
+    if (records := _from_pandas(value)) is not None:
+        return records
     own = {prefix + key: item for key, item in value.items() if _is_plain(item)}
     columns = {key: item for key, item in value.items() if isinstance(item, list) and all(map(_is_plain, item))}
     longest = max(map(len, columns.values()), default=0)

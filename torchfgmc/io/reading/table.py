@@ -24,9 +24,15 @@ from torchfgmc.io.reading.text import GUESSED_ENCODING
 FilePath = str | os.PathLike[str]
 
 # A year, an Excel serial day, or Unix time in seconds or milliseconds.
-NUMERIC_TIME = re.compile(r"(?P<year>(?:19|20)\d\d)|(?P<serial>[2-6]\d{4}(?:[.,]\d+)?)|(?P<unix>1\d{9}(?:000)?)")
+NUMERIC_TIME = re.compile(
+    r"(?P<year>(?:19|20)\d\d)|(?P<serial>[2-6]\d{4}(?:[.,]\d+)?)|(?P<unix>1\d{9}(?:000)?|[3-9]\d{8}000)"
+)
 _PRICE_WORDS = re.compile(r"price|preis|prix|pre[cç]i?o|prezzo|prijs|pris|settlement$|\blmp\b|/ ?(mwh|mmbtu|bbl)", re.I)
 _NOT_PRICE_WORDS = re.compile(r"\bchange|\bchg|%|\bprev|\bprior|area$|zone$|code$|type$", re.I)
+_PARTS_OF_A_PRICE = re.compile(r"congest|\bloss|component|system energy|\bm[cl]c\b", re.I)
+# Only PVGIS spells times so, and its files need not state their zone or unit.
+_PVGIS_TIME = re.compile(r"\d{8}:\d{4}")
+_PVGIS_LEGEND = {"time": "UTC", "P": "W"}
 _STAND_INS = (-999.0, -9999.0, -99999.0, 99999.0, 999999.0)
 
 
@@ -84,11 +90,19 @@ class TextTable:
             raise several_sheets(pages)
         return TextTable(pages[0], is_key, order, has_numbers)
 
-    def __init__(self, page: Page, is_key: Callable[[str], bool], order: str | None, has_numbers: bool = True) -> None:
+    def __init__(
+        self,
+        page: Page,
+        is_key: Callable[[str], bool],
+        order: str | None,
+        has_numbers: bool = True,
+        noun: str = "price",
+    ) -> None:
         check_choice("date_order", order, (None, "dmy", "mdy", "ymd"))
         self._grid = page.grid
         self.notes = list(page.notes)
         self.date_order = order
+        self.noun = noun  # what messages call a number
         self.filtered: list[int] = []
         if not len(self._grid.lines):
             raise ValueError("The file is empty.")
@@ -104,6 +118,16 @@ class TextTable:
         self._drop_other_rows(is_key if any(map(is_key, self.sample(self.key))) else _is_numeric_time)
         self._check_widths()
         self._first_rows = self.rows[:HEAD_ROWS]
+        self._footers = [" ".join(self._grid.row(row)) for row in range(self.rows[-1] + 1, len(self._grid.lines))[:50]]
+        self.is_pvgis = bool(_PVGIS_TIME.fullmatch(self._grid.column(self.key, self.rows[:1])[0]))
+
+    def legend(self, column: int) -> str:
+        """What the lines around the table say of a column, as in 'time in UTC' or 'P: power (W)'."""
+        if self.is_pvgis and self.names[column] in _PVGIS_LEGEND:
+            return _PVGIS_LEGEND[self.names[column]]
+        name = re.escape(self.names[column])
+        found = re.search(rf"(?<!\w){name} (in \S+)|^\W*{name}: (.*)", "\n".join(self.titles + self._footers), re.M)
+        return found[1] or found[2] if found else ""
 
     def _note_skipped(self, rows: np.ndarray, place: str) -> None:
         if len(rows):
@@ -125,7 +149,8 @@ class TextTable:
             if cells[0].startswith("#") and not is_missing(cells[0]):
                 continue
             if position > last:
-                keep[position] = keys[position][:1].isdigit() and sum(map(bool, cells)) > 1
+                is_count = re.fullmatch(r"\d+ [^\W\d]+", keys[position]) and not any(map(is_number, cells))  # 73 lines
+                keep[position] = keys[position][:1].isdigit() and sum(map(bool, cells)) > 1 and not is_count
             else:
                 keep[position] = cells not in above and (sum(map(bool, cells)) > 1 or any(map(is_number, cells)))
         self._note_skipped(self.rows[:last][~keep[:last]], "amid")
@@ -193,6 +218,7 @@ class TextTable:
         found = (
             [i for i in columns if self.names[i] == name]
             or [i for i in columns if wanted in (plain(self.names[i]), f"column {i + 1}")]
+            or [i for i in columns if wanted == plain(self.names[i].partition("[")[0])]  # without its unit
             or [i for i in columns if wanted in plain(self.names[i])]
             or [i for i in columns if wanted in plain(self.descriptions[i])]
         )
@@ -242,13 +268,15 @@ class TextTable:
         return None
 
     def names_price(self, column: int) -> bool:
-        header = self.descriptions[column]
-        return bool(_PRICE_WORDS.search(header)) and not _NOT_PRICE_WORDS.search(header)
+        header = self.descriptions[column].replace("_", " ")
+        return bool(_PRICE_WORDS.search(header)) and not (
+            _NOT_PRICE_WORDS.search(header) or _PARTS_OF_A_PRICE.search(header)
+        )
 
     def price_column(self, name: str | None, used: Collection[int]) -> int:
         if name is not None:
             if (column := self.find(name, "column")) in used:
-                raise ValueError(f"column={name!r} holds times. Name the column of prices.")
+                raise ValueError(f"column={name!r} holds times. Name the column of {self.noun}s.")
             return column
         columns = [column for column in self.columns_of(is_number) if column not in [*used, *self.filtered]]
         priced = [i for i in range(len(self.names)) if self.names_price(i) and i not in [*used, *self.filtered]]
@@ -276,12 +304,13 @@ class TextTable:
         prices[np.isin(prices, [float(mark) for mark in marks if re.fullmatch(r"-?\d+(\.\d*)?", mark)])] = np.nan
         absent = np.flatnonzero(np.isnan(prices))
         if len(absent) == len(prices):
-            raise ValueError(f"There is no price under {self.names[column]!r}. Pass another column.")
+            raise ValueError(f"There is no {self.noun} under {self.names[column]!r}. Pass another column.")
         if len(absent):
-            self.notes.append(f"Dropped {counted(len(absent), 'row')} with no price, from line {self.line(absent[0])}.")
+            line = self.line(absent[0])
+            self.notes.append(f"Dropped {counted(len(absent), 'row')} with no {self.noun}, from line {line}.")
         for position in np.flatnonzero(np.isin(prices, _STAND_INS))[:1]:
             self.notes.append(
-                f"Kept {cells[position]} on line {self.line(position)} as a price. "
+                f"Kept {cells[position]} on line {self.line(position)} as a {self.noun}. "
                 f"If it stands for none, pass missing=[{prices[position]:g}]."
             )
         return prices

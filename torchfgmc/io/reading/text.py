@@ -5,8 +5,10 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
-from torchfgmc.io.reading.cells import INVISIBLE, Grid, Score
+from torchfgmc.io.reading.cells import HEAD_ROWS, INVISIBLE, Grid, Score
+from torchfgmc.io.reading.stamps import is_date
 
 GUESSED_ENCODING = "If names look wrong, pass encoding, such as 'cp1250' or 'shift_jis'."
 _BYTE_ORDER_MARKS = {
@@ -24,8 +26,15 @@ def text_grid(text: str, score: Score) -> Grid:
     """A spreadsheet that has opened a CSV file as one column saves each whole line in quotes."""
     dialects = [(mark, is_wrapped) for is_wrapped in (False, True) for mark in ",;\t| "]
     samples = text[:_SAMPLE], _unwrapped(text[:_SAMPLE])
-    separator, is_wrapped = max(dialects, key=lambda one: score(_split(samples[one[1]], one[0], strict=False)))
+    scores = {one: score(_split(samples[one[1]], one[0], strict=False)) for one in dialects}
+    if not any(scores.values()):  # as where the dates are all in the header
+        scores = {one: sum(map(is_date, _head_cells(samples[one[1]], one[0]))) for one in dialects}
+    separator, is_wrapped = max(dialects, key=scores.__getitem__)
     return Grid(_split(_unwrapped(text) if is_wrapped else text, separator, strict=True), separator)
+
+
+def _head_cells(text: str, separator: str) -> Iterator[str]:
+    return (cell.strip() for _, row in islice(_split(text, separator, strict=False), HEAD_ROWS) for cell in row)
 
 
 def _unwrapped(text: str) -> str:
@@ -69,6 +78,8 @@ def _likely_encoding(data: bytes) -> str:
 
 def _split(text: str, separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
     lines: Iterable[str] = io.StringIO(text, newline=None)
+    if text.startswith("#"):  # the quotes of a comment need not pair up as those of fields do
+        lines = (line.replace('"', "") if line.startswith("#") else line for line in lines)
     if re.search(r'"[ \t]', text):  # padding after a closing quote
         padding = re.compile(rf'"[{" " if separator == chr(9) else " " + chr(9)}]+(?=[{separator}]|$)')
         lines = (padding.sub('"', line) for line in lines)

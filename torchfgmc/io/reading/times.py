@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfgmc.io.reading.headers import Zone, names_end, names_start, names_utc, words, zone_in
+from torchfgmc.io.reading.headers import UTC, Zone, names_end, names_start, names_utc, words, zone_in
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import Stamps, is_date, is_time_of_day, parse_dates, parse_times_of_day
 from torchfgmc.io.reading.table import NUMERIC_TIME, TextTable, counted
@@ -19,6 +19,10 @@ _WITHIN = re.compile(r"([0-5]?\d|60)(\.0)?")
 _PART = re.compile(r"interval|quarter|viertel|minute|\b(int|q|qh|min)\b")
 _COUNT = re.compile(r"(?:h[eb]?|hour)?\s?(\d{1,3})(?:\.0|[ab*x]|(\s?[-\u2013]\s?\d\d?))?", re.I)
 _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
+_ZONE_HEADER = re.compile(r"time[ _]?zone|tz|zeitzone", re.I)
+_ZONE_IN_TITLE = re.compile(r"(?:times?|hours?|zeit|zone)\b[^,;.]{0,25}?(?:\bin\b|:|\()(.{2,24})", re.I)
+_TAIL = re.compile(r"[ (]([A-Z]{3,4}(?:/[A-Z]{3,4}|[-+][\d:]+)?)\)?$")
+_DAY = np.timedelta64(86400, "s")
 
 
 class Times(NamedTuple):
@@ -27,8 +31,13 @@ class Times(NamedTuple):
     zone: str | None  # that of the file's clock, if it has no offsets
 
 
-def read_times(table: TextTable, time: str | list[str] | None, stamps: str | None, timezone: str | None) -> Times:
-    """The start of each row's period. ``time`` names the date's column, and perhaps the hour's and its part's."""
+def read_times(
+    table: TextTable, time: str | list[str] | None, stamps: str | None, timezone: str | None, is_strict: bool
+) -> Times:
+    """The start of each row's period. ``time`` names the date's column, and perhaps the hour's and its part's.
+
+    If ``is_strict``, hours that may be ends are refused and not noted, and UTC counts wherever the file states it.
+    """
     named = [table.find(name, "time") for name in ([time] if isinstance(time, str) else time or [])]
     if len(named) > 3:
         raise ValueError(
@@ -45,19 +54,24 @@ def read_times(table: TextTable, time: str | list[str] | None, stamps: str | Non
     is_daily = bool((wall == wall.astype("datetime64[D]")).all())
     if not named and is_daily:
         hours = _hour_columns(table, used, has_repeats=len(np.unique(wall)) < len(wall))
-    zone = _stated_zone(table, [column, *hours[:1]])
+    zone = _stated_zone(table, [column, *hours[:1]], dated)
+    is_open = stamps is None and _may_be_ends(table, column, hours, dated)
+    clock = timezone and ((zone and zone.changing) or timezone)
+    changing = None if (offsets is not None and not hours) or (zone and zone.is_likely_fixed) else clock
     if hours:
-        clock = timezone and ((zone and zone.changing) or timezone)
-        wall = _add_hours(table, hours[0], wall.astype("datetime64[D]").astype(wall.dtype), stamps, clock)
+        wall = _add_hours(table, hours[0], wall.astype("datetime64[D]").astype(wall.dtype), stamps, (clock, changing))
         offsets = None  # that of midnight, which may not last the day
         for part in named[2:] or _part_columns(table, [*used, *hours])[:1]:
             wall = wall + _within_the_hour(table, part)
             hours = [*hours, part]
     elif stamps == "end" or (stamps is None and not is_daily and _marks_ends(table, column, wall, dated, timezone)):
-        wall = wall - _period(table, column, wall if offsets is None else wall - offsets)
+        wall = _starts(table, column, wall, changing, 0 if offsets is None else offsets)
+        is_open = False
+    if is_open:
+        wall = _starts_of_whole_days(table, (hours or [column])[0], wall, changing, is_strict)
 
     clock = timezone
-    is_utc = any(names_utc(table.names[i]) for i in [column, *hours[:1]])
+    is_utc = any(names_utc(table.names[i]) for i in [column, *hours[:1]]) or (is_strict and zone == UTC)
     if offsets is None and zone is not None and (is_utc or (timezone and (hours or not is_daily))):
         clock = _changing_clock(zone, wall)
         if clock is None:
@@ -67,12 +81,60 @@ def read_times(table: TextTable, time: str | list[str] | None, stamps: str | Non
     return Times(Stamps(wall, offsets), [*used, *dated, *hours], clock)
 
 
-def _stated_zone(table: TextTable, columns: list[int]) -> Zone | None:
-    said = [table.descriptions[column] for column in columns]
-    said += re.findall(
-        r"(?:times?|hours?|zeit|zone)\b[^,;.]{0,25}?(?:\bin\b|:|\()(.{2,24})", "\n".join(table.titles), re.I
-    )
-    return next(filter(None, map(zone_in, said)), None)
+def _stated_zone(table: TextTable, columns: list[int], dated: list[int]) -> Zone | None:
+    """By the cells, the header, a legend or a column of zones; or else by titles that speak of all the times."""
+    said = [_zone_after_times(table, i) for i in columns]
+    said += [table.descriptions[i] for i in columns] + [table.legend(i) for i in columns]
+    said += [" ".join(pd.unique(table.cells(i))[:5]) for i, x in enumerate(table.names) if _ZONE_HEADER.fullmatch(x)]
+    if (zone := next(filter(None, map(zone_in, said)), None)) or any(zone_in(table.legend(i)) for i in dated):
+        return zone
+    zones = set(filter(None, map(zone_in, _ZONE_IN_TITLE.findall("\n".join(table.titles)))))
+    if len({zone.changing or zone.offset for zone in zones}) > 1:
+        table.notes.append("The titles name several time zones. Took none of them.")
+        return None
+    return min(zones, key=lambda zone: zone.is_likely_fixed, default=None)
+
+
+def _zone_after_times(table: TextTable, column: int) -> str:
+    """As in '00:00 - 01:00 (CET/CEST)'."""
+    cells = table.cells(column)
+    if not (_TAIL.search(cells[0]) and _TAIL.search(cells[-1])):
+        return ""
+    tails = {found[1] for cell in {cell[-14:] for cell in cells} if (found := _TAIL.search(cell))}
+    if len({zone.changing or zone.offset for zone in map(zone_in, tails) if zone}) > 1:
+        raise ValueError(f"{table.names[column]!r} has times in the zones {sorted(tails)}. Give each its own file.")
+    return " ".join(sorted(tails))
+
+
+def _may_be_ends(table: TextTable, column: int, hours: list[int], dated: list[int]) -> bool:
+    """Whether the file has one time of day a row, and nothing says which end of its period that is."""
+    own = (hours or [column])[0]
+    first = table.cells(own)[0]
+    is_interval = re.search(r":\d\d\D*(?:\s[-\u2013]\s|/|to|bis)", first)
+    is_said = names_start(table.names[own]) or names_end(table.names[own])
+    return len(dated) < 2 and len(hours) < 2 and not (is_interval or is_said or _COUNT.fullmatch(first))
+
+
+def _starts_of_whole_days(
+    table: TextTable, column: int, wall: np.ndarray, clock: str | None, is_strict: bool
+) -> np.ndarray:
+    """Times from 00:15 to a last midnight are ends. From 01:00, they may also be the starts of another zone's day."""
+    if len(wall) < 24:
+        return wall
+    step = abs(wall[2] - wall[1])
+    # Some files give the midnight that ends a day the date of that day.
+    is_early = (np.diff(wall, prepend=wall[0]) == step - _DAY) & (wall == wall.astype("datetime64[D]"))
+    ends = wall + _DAY * is_early
+    first, last = (edge - edge.astype("datetime64[D]") for edge in (ends.min(), ends.max()))
+    if last or first != step or not 0 < step.astype(int) <= 3600:
+        return wall
+    if step.astype(int) < 3600 or is_early.any():
+        return _starts(table, column, ends, clock)
+    doubt = f"{table.names[column]!r} runs from 01:00 to a last midnight, so it may mark the ends of hours."
+    if is_strict:
+        raise ValueError(f"{doubt} Pass stamps='end' or 'start'.")
+    table.notes.append(f"{doubt} Took them as starts. If they are ends, pass stamps='end'.")
+    return wall
 
 
 def _changing_clock(zone: Zone, wall: np.ndarray) -> str | None:
@@ -154,9 +216,11 @@ def _midnights(table: TextTable, column: int, wall: np.ndarray) -> list[str]:
     return [cell for cell in table.cells(column)[wall == wall.astype("datetime64[D]")] if len(cell) < 21]
 
 
-def _period(table: TextTable, column: int, times: np.ndarray) -> np.ndarray:
-    """The usual step between times that mark the ends of periods."""
-    steps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+def _starts(
+    table: TextTable, column: int, ends: np.ndarray, clock: str | None, offsets: np.ndarray | int = 0
+) -> np.ndarray:
+    """From the ends of periods, which last the usual step between them."""
+    steps, counts = np.unique(np.diff(np.unique(ends - offsets)), return_counts=True)
     if not len(steps) or steps[counts.argmax()] != steps[0]:
         raise ValueError(
             f"{table.names[column]!r} marks the ends of periods whose length is unclear. "
@@ -166,13 +230,20 @@ def _period(table: TextTable, column: int, times: np.ndarray) -> np.ndarray:
     table.notes.append(
         f"Took {table.names[column]!r} as the ends of periods of {minutes:g} minutes, and gave their starts."
     )
-    return steps[0]
+    # The period before a clock change ends by the old clock or by the new. Only the new gives times that all exist.
+    if clock and minutes <= 60:
+        wall = pd.DatetimeIndex(ends)
+        is_summer = ~wall.duplicated("first" if ends[0] <= ends[-1] else "last")
+        placed = wall.tz_localize(clock, ambiguous=is_summer, nonexistent="NaT")
+        if placed.is_unique and not placed.hasnans:
+            return (placed - steps[0]).tz_localize(None).to_numpy(ends.dtype)
+    return ends - steps[0]
 
 
 def _date_column(table: TextTable, dated: list[int], timezone: str | None) -> int:
     columns = [column for column in dated if column not in table.filtered] or dated or [table.key]
     columns = [column for column in columns if not names_end(table.names[column])] or columns
-    in_utc = [column for column in columns if names_utc(table.names[column])]
+    in_utc = [column for column in columns if names_utc(table.names[column]) or names_utc(table.legend(column))]
     if len(columns) == 2 and len(in_utc) == 1:
         # UTC is exact, but without a time zone only the local clock keeps the daily pattern in place.
         columns = [column for column in columns if (column in in_utc) == (timezone is not None)]
@@ -238,7 +309,10 @@ def _is_price(cells: list[str]) -> bool:
     return not all(re.search(r"[:hm]|\.(00|15|30|45)", cell, re.I) for cell in cells)
 
 
-def _add_hours(table: TextTable, column: int, days: np.ndarray, stamps: str | None, timezone: str | None) -> np.ndarray:
+def _add_hours(
+    table: TextTable, column: int, days: np.ndarray, stamps: str | None, clocks: tuple[str | None, str | None]
+) -> np.ndarray:
+    """``clocks`` are the zone for numbered periods, and that for times of day."""
     with table.reading(column) as cells:
         if not _COUNT.fullmatch(cells[0]):
             seconds = parse_times_of_day(cells)
@@ -250,7 +324,7 @@ def _add_hours(table: TextTable, column: int, days: np.ndarray, stamps: str | No
                         int(seconds.argmin()),
                         "may end this day or the one before. Write it as 24:00, or pass stamps='start'.",
                     )
-                return days + seconds - _period(table, column, days + seconds)
+                return _starts(table, column, days + seconds, clocks[1])
             return days + seconds
         codes, texts = pd.factorize(cells)
         matches = [_COUNT.fullmatch(text) for text in texts]
@@ -258,7 +332,7 @@ def _add_hours(table: TextTable, column: int, days: np.ndarray, stamps: str | No
         for position in np.flatnonzero(counts > 100)[:1]:
             raise CellError(position, "is not the number of an hour or period. Correct it.")
         is_range = matches[0] and matches[0][2]
-        return _count_periods(table, column, days, counts, "start" if is_range else stamps, timezone)
+        return _count_periods(table, column, days, counts, "start" if is_range else stamps, clocks[0])
 
 
 def _count_periods(
