@@ -97,6 +97,8 @@ if TYPE_CHECKING:
     from torchfgmc.calibration.options.result import OptionFit
     from torchfgmc.calibration.to_history import calibrate, compare_families
     from torchfgmc.evaluation.result import WalkForward
+    from torchfgmc.evaluation.trading.backtest import backtest_asset
+    from torchfgmc.evaluation.trading.result import AssetBacktest
     from torchfgmc.evaluation.walking import walk_forward
     from torchfgmc.inversion.single_fft import SingleFFT
     from torchfgmc.io.reading import (
@@ -135,6 +137,8 @@ _LAZY = {
     "OptionFit": "calibration.options.result",
     "walk_forward": "evaluation.walking",
     "WalkForward": "evaluation.result",
+    "backtest_asset": "evaluation.trading.backtest",
+    "AssetBacktest": "evaluation.trading.result",
     "PathDataModule": "learn.data",
     "PriceDataModule": "learn.data",
     "Tradable": "learn.instruments",
@@ -155,6 +159,7 @@ __all__ = [
     "TSOU",
     "Accuracy",
     "Asian",
+    "AssetBacktest",
     "Backtest",
     "Barrier",
     "Battery",
@@ -240,6 +245,7 @@ __all__ = [
     "Underlying",
     "WalkForward",
     "backtest",
+    "backtest_asset",
     "black76",
     "calibrate",
     "calibrate_to_futures",

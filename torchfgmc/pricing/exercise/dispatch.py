@@ -78,12 +78,11 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
     """
     from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
 
-    by_name = dict(prices.items()) if isinstance(prices, Mapping) or hasattr(prices, "columns") else {None: prices}
-    timeline = _timeline(getattr(contract, "times", None), list(by_name.values()), calendar)
+    timeline = timeline_of(contract, prices, calendar)
     if isinstance(contract, PPA):
-        return settle(contract, by_name, timeline)
+        return settle(contract, _by_name(prices), timeline)
     terms = control_problem_of(contract, timeline)
-    given = [_aligned(*_named(by_name, price, len(terms.prices)), terms, timeline) for price in terms.prices]
+    given = known_prices(prices, terms, timeline)
     if len({tuple(one.shape) for one in given if one.ndim > 1}) > 1:
         raise ValueError(f"The prices have the shapes {[list(one.shape) for one in given]}. Give each the same paths.")
     device = given[0].device
@@ -102,9 +101,20 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
     return Dispatch(value, cash, volume, level, terms.clock)
 
 
-def _timeline(times: Any, prices: list[Any], calendar: Calendar | None) -> Timeline:
+def known_prices(prices: Any, terms: ControlProblem, timeline: Timeline) -> list[Tensor]:
+    """``[times]`` or ``[paths, times]`` for each of the contract's prices, from what ``dispatch`` takes."""
+    by_name = _by_name(prices)
+    return [_aligned(*_named(by_name, price, len(terms.prices)), terms, timeline) for price in terms.prices]
+
+
+def _by_name(prices: Any) -> dict[Any, Any]:
+    return dict(prices.items()) if isinstance(prices, Mapping) or hasattr(prices, "columns") else {None: prices}
+
+
+def timeline_of(contract: Contract, prices: Any, calendar: Calendar | None) -> Timeline:
     """From the midnight before the first time."""
-    dated = next((one.index for one in prices if has_dated_index(one)), None)
+    times: Any = getattr(contract, "times", None)
+    dated = next((one.index for one in _by_name(prices).values() if has_dated_index(one)), None)
     if not has_dates(times):
         return Timeline()
     if isinstance(times, TimeRule):

@@ -1,0 +1,139 @@
+"""Storage and swing traded through a history, and strategies that users bring."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import linprog
+
+import torchfgmc as fg
+
+MONTHS = ["2027-04", "2027-05", "2027-06", "2027-07"]
+DAYS = pd.date_range("2027-04-01", "2027-06-30")
+MODEL = fg.SpotModel(
+    [fg.GaussianOU(0.5, 0.3), fg.GaussianOU(20, 1.2)],
+    fg.QuotedCurve({"Q1-27": 3.0, "Apr-27": 3.0, "May-27": 3.02, "Jun-27": 3.1, "Jul-27": 3.1}, "2027-03-15"),
+)
+STORAGE = fg.Storage(DAYS, 40, 1, 2, 0.01, 0.01, end_inventory=0)
+SWING = fg.Swing(3.0, DAYS, min_total=20, max_total=45, max_monthly=25)
+
+
+@pytest.fixture(scope="module")
+def market():
+    """Spot prices and settlements on weekdays. A contract trades until its month begins."""
+    dates = pd.bdate_range("2027-03-15", "2027-06-30")
+    paths = MODEL.simulate_market(dates, 1, seed=3, instruments=[fg.Future(month) for month in MONTHS])
+    futures = pd.DataFrame(paths.forwards[0].numpy(), dates, MONTHS)
+    trades = dates.to_numpy()[:, None] < pd.DatetimeIndex(MONTHS).to_numpy()
+    return pd.Series(paths.spot[0].numpy(), dates), futures.where(trades)
+
+
+def rolled_by_linear_programs(futures):
+    days = np.array([30, 31, 30])
+    stored = np.tril(np.ones((3, 3))) @ np.hstack([np.eye(3), -np.eye(3)])
+    plan = np.zeros(6)
+    cash = []
+    for prices in futures[MONTHS[:3]].dropna(how="all").to_numpy():
+        is_fixed = np.isnan(np.tile(prices, 2))
+        paid = np.nan_to_num(np.r_[prices + 0.01, 0.01 - prices])
+        bounds = np.where(is_fixed[:, None], plan[:, None], np.column_stack([np.zeros(6), np.r_[days, 2 * days]]))
+        new = linprog(paid, np.vstack([stored, -stored]), [40] * 3 + [0] * 3, stored[-1:], [0], bounds).x
+        cash.append(-paid @ (new - plan))
+        plan = new
+    return cash[0], sum(cash)
+
+
+def test_the_intrinsic_strategies_agree_with_linear_programs(market):
+    first, rolled = rolled_by_linear_programs(market[1])
+    assert rolled > 1.2 * first
+    assert fg.backtest_asset(STORAGE, market[1], "intrinsic").value.item() == pytest.approx(first)
+    result = fg.backtest_asset(STORAGE, market[1], "rolling_intrinsic")
+    assert result.claim == {"value": pytest.approx(first)}
+    totals = (
+        result.value,
+        result.daily["cash"].sum(),
+        result.to_frame()["cash"].sum(),
+        result.daily["locked_in"].iloc[-1],
+    )
+    assert [float(total) for total in totals] == pytest.approx([rolled] * 4)
+
+
+@pytest.mark.parametrize("asset", [STORAGE, SWING])
+def test_a_roll_pays_for_its_trades(market, asset):
+    result = fg.backtest_asset(asset, market[1], "rolling_intrinsic", cost=0.01)
+    held = result.positions.mask(market[1].isna()).ffill()
+    assert result.daily["costs"].sum() == pytest.approx(-0.01 * held.diff().fillna(held).abs().sum().sum())
+    assert result.daily["locked_in"].is_monotonic_increasing
+    assert result.daily["locked_in"].iloc[-1] == pytest.approx(result.value.item())
+
+
+def test_missing_quotes_are_named(market):
+    futures = market[1].copy()
+    futures.loc["2027-03-15", "2027-06"] = futures.loc["2027-03-18", "2027-05"] = np.nan
+    with pytest.warns(UserWarning, match="starts on 2027-03-16"):
+        result = fg.backtest_asset(STORAGE, futures, "rolling_intrinsic")
+    assert "the first 2027-03-18" in result.notes[1]
+    assert result.daily["locked_in"].iloc[-1] == pytest.approx(result.value.item())
+    with pytest.warns(UserWarning, match="stop for over ten days after 2027-03-19"):
+        fg.backtest_asset(STORAGE, market[1][:"2027-03-19"], "rolling_intrinsic")
+
+
+def below_the_mean(known):
+    volume = 1.0 if known.prices.iloc[-1] < known.prices.mean() else -2.0
+    return volume, {"2027-07": -known.inventory * known.quotes["2027-07"].iloc[-1] / 3}
+
+
+@pytest.mark.parametrize("strategy", ["intrinsic", "rolling_intrinsic", below_the_mean])
+def test_changing_the_future_changes_no_past_decision(market, strategy):
+    cut = pd.Timestamp("2027-04-20")
+    changed = [prices.copy() for prices in market]
+    for prices in changed:
+        later = prices[prices.index > cut]
+        prices.loc[later.index] = later * np.random.default_rng(0).uniform(0.7, 1.4, later.shape)
+    one, other = (fg.backtest_asset(STORAGE, spot, strategy, quotes=quotes) for spot, quotes in (market, changed))
+    pd.testing.assert_frame_equal(one.positions[:cut], other.positions[:cut])
+    pd.testing.assert_series_equal(one.to_frame()["volume"][:cut], other.to_frame()["volume"][:cut])
+    assert strategy == "intrinsic" or not one.to_frame()["volume"].equals(other.to_frame()["volume"])
+
+
+def test_a_function_is_held_to_the_terms(market):
+    result = fg.backtest_asset(STORAGE, market[0], lambda known: 100.0, cost=0.02)
+    volume = np.r_[[1.0] * 40, [0.0] * 31, [-2.0] * 20]
+    assert result.volume.tolist() == volume.tolist()
+    assert result.value.item() == pytest.approx(-volume @ market[0].reindex(DAYS).ffill() - 0.03 * 80)
+    assert "changed 91 of 91" in result.notes[-1]
+    taken = fg.backtest_asset(SWING, market[0], lambda known: 100.0).to_frame()["volume"]
+    assert taken.resample("MS").sum().tolist() == pytest.approx([25, 20, 0])
+
+
+@pytest.mark.parametrize("kind", ["battery", "plant"])
+def test_a_days_bids_come_before_its_prices_and_earn_what_a_dispatch_does(kind):
+    hours = pd.date_range("2027-10-29", "2027-11-02", freq="h", tz="Europe/Berlin", inclusive="left")
+    table = pd.DataFrame(np.random.default_rng(1).uniform(0, 100, (len(hours), 2)), hours, ["power", "wind"])
+    asset = fg.Battery(hours[24:], 1, 2, 0.9, 0.9, cycles_per_day=1.5, start_charge=0.5)
+    if kind == "plant":
+        asset = fg.PowerPlant(hours[24:], 2, 4, 10, fuel=25.0, start_cost=30, min_up=2)
+    best = fg.dispatch(asset, table["power"])
+    volumes = pd.Series(best.volume.numpy(), hours[24:])
+
+    def strategy(known):
+        assert known.prices["power"].last_valid_index() == known.times[0] - pd.Timedelta(hours=1)
+        assert known.prices["wind"].last_valid_index() == known.times[-1]
+        return volumes[known.times]
+
+    result = fg.backtest_asset(asset, table, strategy, volumes=["wind"])
+    pd.testing.assert_frame_equal(result.to_frame(), best.to_frame())
+    assert not result.notes
+
+
+def test_bad_input_is_named(market):
+    spot, futures = market
+    for match, arguments in {
+        "no price for 2027-05-12": (spot.drop(spot["2027-05-10":"2027-05-14"].index), lambda known: 0.0),
+        "one finite volume.*2027-04-01": (spot, lambda known: np.nan),
+        "needs spot prices": (futures, lambda known: 0.0),
+        "table of settlements": (spot, "intrinsic"),
+        "No trade date from 2027-04-01": (futures["2027-04-01":], "intrinsic"),
+        "rolling_intrinsic": (futures, "rolling"),
+    }.items():
+        with pytest.raises(ValueError, match=match):
+            fg.backtest_asset(STORAGE, *arguments)

@@ -1,0 +1,1 @@
+"""Trading an asset through a history, on what was known at each date."""

@@ -1,0 +1,155 @@
+"""What every strategy is given, and what it gives back."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchfgmc.calendars import Timeline
+from torchfgmc.contracts import Contract
+from torchfgmc.contracts.control import CommitmentProblem, ControlProblem, LevelProblem
+from torchfgmc.evaluation.history import DAY, dates_of
+from torchfgmc.market import MarketModel
+from torchfgmc.pricing.exercise.dispatch import known_prices
+from torchfgmc.pricing.exercise.problem import weighted
+from torchfgmc.pricing.exercise.states.grid import VOLUME
+from torchfgmc.pricing.exercise.states.induction import OperatingPlan
+
+_LONGEST_CLOSURE = 4  # days without a price: a weekend and two holidays
+
+
+class Trades(NamedTuple):
+    """What a strategy did.
+
+    Attributes:
+        plan: On ``job.terms``, for one path.
+        positions: By trade date and contract, the futures that are held after that day's settlement.
+        delivered_at: ``[times, 2, 1]``, the prices at which those futures deliver the plan. By default it is traded at
+            the spot.
+        claim: ``[paths]``, draws of the whole cash as the model saw it at the start, or one value without a range.
+        locked_in: By trade date, the whole cash if nothing more were traded.
+    """
+
+    plan: OperatingPlan
+    positions: pd.DataFrame | None = None
+    delivered_at: np.ndarray | None = None
+    claim: np.ndarray | None = None
+    locked_in: pd.Series | None = None
+
+
+@dataclass(frozen=True)
+class TradingJob:
+    """The checked arguments of ``backtest_asset``. A strategy is a function from this to ``Trades``.
+
+    Attributes:
+        terms: The asset's, on ``timeline``, with ``cost`` charged on each unit that is bought or sold.
+        timeline: From the midnight before the first decision.
+        history: The whole of the spot prices, in order; None if only settlements were given.
+        window: None for the strategy's own default.
+        notes: For the result.
+    """
+
+    asset: Contract
+    terms: Any
+    timeline: Timeline
+    history: Any
+    settlements: pd.DataFrame | None
+    fit: Any
+    window: int | None
+    volumes: Any
+    start: pd.Timestamp | None
+    cost: float
+    seed: int
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def times(self) -> pd.DatetimeIndex:
+        """Of the decisions, in the market's time zone if it has one."""
+        elapsed = pd.to_timedelta((365 * 86400 * self.terms.times).round().numpy(), "s")
+        return pd.Timestamp(self.timeline.origin) + elapsed
+
+    @cached_property
+    def days(self) -> pd.DatetimeIndex:
+        """The local date of each decision."""
+        return pd.DatetimeIndex(self.terms.clock).normalize()
+
+    def real_prices(self) -> np.ndarray:
+        """``[times, prices + 1, 1]``, as plans take them. They are for payment: a decision may read only the past."""
+        if self.history is None:
+            raise ValueError(
+                "This strategy trades at the spot. Give spot prices as history, and settlements as quotes."
+            )
+        history = self.history if self.terms.hours is not None else self._carried()
+        return undiscounted([price.cpu().double()[None] for price in known_prices(history, self.terms, self.timeline)])
+
+    def _carried(self) -> Any:
+        """A daily price holds while its market is closed."""
+        known = self.history.dropna(how="all")
+        dates = dates_of(known.index)
+        if dates.has_duplicates:
+            return known
+        every = pd.date_range(dates[0], dates[-1] + _LONGEST_CLOSURE * DAY)
+        closed = self.days.difference(dates)
+        if len(closed):
+            self.note(f"{len(closed)} days have no spot price, the first {closed[0]:%Y-%m-%d}, and take the last one.")
+        return known.set_axis(dates).reindex(every).ffill(limit=_LONGEST_CLOSURE)
+
+    def note(self, text: str, warn: bool = False) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            if warn:
+                warnings.warn(text, UserWarning, stacklevel=4)
+
+    def model(self, before: pd.Timestamp, default: Callable[[Any], Any], window: int) -> MarketModel:
+        """The user's model, or their fit or else ``default`` on the months of history before that local date."""
+        fitted = default if self.fit is None else self.fit
+        if callable(fitted) and not isinstance(fitted, MarketModel):
+            rows: Any = self.settlements if self.history is None else self.history
+            dates = dates_of(rows.index)
+            past = rows[(dates >= before - pd.DateOffset(months=self.window or window)) & (dates < before)].copy()
+            if len(past) < 2:
+                raise ValueError(f"history has no prices to fit before {before:%Y-%m-%d}. Add some, or give a model.")
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(self.seed)
+                fitted = fitted(past)
+        model = fitted if isinstance(fitted, MarketModel) else getattr(fitted, "model", None)
+        if not isinstance(model, MarketModel):
+            raise ValueError(f"fit must be a model, a fit, or a function that gives one, but gave {fitted!r:.60}.")
+        origin = model.timeline.origin
+        if origin is not None and origin.date() > before.date():
+            self.note(
+                f"The model is of {origin.date()}, but is used from {before:%Y-%m-%d}, so it may have seen the prices "
+                "that it trades. Give a function as fit, which is handed the past alone.",
+                warn=True,
+            )
+        return model.detached().on_host()
+
+    def spot_costs(self, plan: OperatingPlan) -> np.ndarray:
+        """``[times, paths]``: the part of the plan's fixed cash that is ``cost``."""
+        volume = plan.flows[:, VOLUME]
+        if not isinstance(self.terms, LevelProblem):
+            return self.cost * volume
+        bought, sold = (side.spot[:, :1].abs().numpy() for side in (self.terms.up, self.terms.down))
+        return self.cost * np.maximum(bought * volume, -sold * volume)
+
+
+def with_cost(terms: ControlProblem, cost: float) -> ControlProblem:
+    """Each unit of the first price that is bought or sold costs that much more."""
+    if isinstance(terms, CommitmentProblem):
+        running = terms.running.copy()
+        running[:, -1] -= cost
+        return dataclasses.replace(terms, running=running)
+    assert isinstance(terms, LevelProblem)
+    up, down = (side._replace(fixed=side.fixed - cost * side.spot[:, 0].abs()) for side in (terms.up, terms.down))
+    return dataclasses.replace(terms, up=up, down=down)
+
+
+def undiscounted(prices: list[torch.Tensor]) -> np.ndarray:
+    """``[times, prices + 1, paths]``, from ``[paths, times]`` for each price."""
+    return weighted(prices, np.ones((prices[0].shape[1], len(prices) + 1, 1)))

@@ -1,0 +1,90 @@
+"""The futures that deliver on an asset's days."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfgmc.calendars.labels import delivery_period
+from torchfgmc.evaluation.history import DAY
+from torchfgmc.evaluation.trading.job import TradingJob
+from torchfgmc.market import Future, MarketModel
+
+
+class Strip:
+    """The shortest contracts that follow each other over the asset's days, among those quoted on the first trade date.
+
+    Args:
+        starts_early: Without a ``start``, whether that is the first date that has them all, or the last.
+        with_next: Whether to add the contract after the last day, if it is quoted.
+
+    Attributes:
+        starts, ends: The first day of each contract's delivery, and the day after its last.
+        contract: ``[times]``, the position of each decision's contract.
+        prices: By trade date and contract, NaN where there is no quote, and once its delivery has begun.
+    """
+
+    def __init__(self, job: TradingJob, starts_early: bool, with_next: bool = False) -> None:
+        if job.settlements is None:
+            raise ValueError("This strategy trades futures. Give their settlements as history, or as quotes.")
+        if len(job.terms.prices) > 1:
+            raise ValueError(
+                f"This strategy takes an asset on one price, but the {job.terms.name} has {len(job.terms.prices)}. "
+                "Give a function as the strategy."
+            )
+        self._job = job
+        self._periods = {label: tuple(map(pd.Timestamp, delivery_period(label))) for label in job.settlements}
+        firsts = np.array([period[0] for period in self._periods.values()], "datetime64[us]")
+        live = job.settlements.where(job.settlements.index.to_numpy()[:, None] < firsts)
+        self.start = self._first_trade_date(live, starts_early)
+        self.labels = self._chain(live.loc[self.start], job.days[-1])
+        if with_next:
+            self.labels = self._chain(live.loc[self.start], self._periods[self.labels[-1]][1]) or self.labels
+        self.starts, self.ends = map(pd.DatetimeIndex, zip(*map(self._periods.get, self.labels), strict=True))
+        self.contract = self.starts.searchsorted(job.days, side="right") - 1
+        self.prices = live.loc[self.start : job.days[-1], self.labels].dropna(how="all")
+
+    def _chain(self, quotes: pd.Series, last: pd.Timestamp) -> list[str]:
+        """From the asset's first day through ``last``; empty if some day has no quote."""
+        periods = {label: self._periods[label] for label in quotes.dropna().index}
+        chain: list[str] = []
+        day = self._job.days[0]
+        while day <= last:
+            holding = [
+                (end - first, label)
+                for label, (first, end) in periods.items()
+                if (first == day if chain else first <= day < end)
+            ]
+            if not holding:
+                return []
+            chain.append(min(holding)[1])
+            day = periods[chain[-1]][1]
+        return chain
+
+    def _first_trade_date(self, live: pd.DataFrame, starts_early: bool) -> pd.Timestamp:
+        job = self._job
+        first, last = job.days[[0, -1]]
+        dates = live.loc[job.start : first].index
+        for date in dates if starts_early or job.start is not None else dates[::-1]:
+            if self._chain(live.loc[date], last):
+                if date != dates[0] and (starts_early or job.start is not None):
+                    job.note(f"Trading starts on {date:%Y-%m-%d}, the first date with a quote for every day.", True)
+                return date
+        raise ValueError(
+            f"No trade date from {job.start or live.index[0]:%Y-%m-%d} on has futures that are still to deliver for "
+            f"all the days from {first:%Y-%m-%d} to {last:%Y-%m-%d}. Give settlements from before the first day, for "
+            "contracts that reach the last."
+        )
+
+    def marked(self, model: Any, date: pd.Timestamp, first: int = 0) -> MarketModel:
+        """Under the last prices by ``date`` of the contracts from ``first`` on, whose first holds until it starts."""
+        quotes = self.prices.loc[:date].ffill().iloc[-1, first:].to_dict()
+        if date < self.starts[first]:
+            quotes = {f"{date:%Y-%m-%d} to {self.starts[first] - DAY:%Y-%m-%d}": quotes[self.labels[first]], **quotes}
+        if not model.commodities:
+            return model.under_quotes(f"{date:%Y-%m-%d}", quotes)
+        raise ValueError(f"The model has the prices {list(model.commodities)}. Give the model of the asset's alone.")
+
+    def futures(self, first: int = 0) -> list[Future]:
+        """For a simulation. A few deliveries stand for each period's days."""
+        return [Future(label, steps=3) for label in self.labels[first:]]
