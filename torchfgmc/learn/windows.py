@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfgmc._common.checks import as_count, check_memory
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.labels import delivery_period
-from torchfgmc.calendars.timeline import DAY
+from torchfgmc.calendars.timeline import DAY, Timeline
 from torchfgmc.contracts import European
 from torchfgmc.io.reading.deliveries import period_of
 from torchfgmc.io.reading.nearby import nearby_numbers
@@ -58,7 +58,7 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     dynamics = layout.focus.dynamics
     every_spot = list(dynamics.commodities or ["spot"])
     spots = [every_spot[position] for position in layout.focus.commodities]
-    table = _as_table(history)
+    table = _as_table(history, dynamics.timeline)
     if len(spots) == 1 and spots[0] not in table:
         table = table.rename(columns={"spot": spots[0]})
     prices = table.drop(columns=[*every_spot, *layout.parameters], errors="ignore")
@@ -87,7 +87,7 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
         )
 
     index = table.index.to_numpy("datetime64[s]")
-    offsets = np.round(layout.times.numpy() / DAY * 86400).astype("timedelta64[s]")
+    offsets = _since_midnight(layout.times, dynamics.timeline)
     if is_by_contract:
         starts, columns = _matched(prices, layout, index, every)
     else:
@@ -98,15 +98,15 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     rows = (np.searchsorted(index, moments, "right") - 1).clip(min=0)
 
     def sampled(frame: pd.DataFrame, chosen: np.ndarray | None = None) -> np.ndarray:
-        """``[windows, times, columns]``, NaN where the last price is stale."""
+        """``[windows, times, columns]``, NaN where the last price is stale, or the column has ended."""
         chosen = np.arange(frame.shape[1])[None] if chosen is None else chosen
         seen = np.maximum.accumulate(np.where(frame.notna(), np.arange(len(frame))[:, None], 0), 0)[
             rows[..., None], chosen[:, None]
         ]
         age = moments[..., None] - index[seen]
-        return np.where(
-            (age >= np.timedelta64(0, "s")) & (age <= _STALE), frame.to_numpy()[seen, chosen[:, None]], np.nan
-        )
+        is_fresh = (age >= np.timedelta64(0, "s")) & (age <= _STALE)
+        is_alive = moments.astype("datetime64[D]")[..., None] <= _last_days(frame)[chosen[:, None]]
+        return np.where(is_fresh & is_alive, frame.to_numpy()[seen, chosen[:, None]], np.nan)
 
     has_spot = all(name in table for name in spots) and (layout.needs_spot or not columns.size)
     spot = sampled(table[spots * has_spot])
@@ -147,7 +147,7 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
             continue
         link = dynamics.series[commodity].link
         first = sampled(reference, chosen)[:, :1, 0]
-        scale[..., commodity] = (first / target) ** link.elasticity
+        scale[..., commodity] = first**link.elasticity / target**link.elasticity
         shift[..., commodity] = first - scale[..., commodity] * target
         if commodity == layout.commodity:
             volatility = sampled(_trailing(reference, link), chosen)[..., 0]
@@ -167,7 +167,22 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     return HistoryWindows(paths, *(part[is_whole] for part in found))
 
 
-def _as_table(history: Any) -> pd.DataFrame:
+def _since_midnight(times: Tensor, timeline: Timeline) -> np.ndarray:
+    """From the start of the valuation date to each time, by the local clock. Whole days stay whole days."""
+    elapsed = np.round(times.numpy() / DAY * 86400).astype("timedelta64[s]")
+    if timeline.origin is None:
+        return elapsed
+    now = np.datetime64(timeline.origin.replace(tzinfo=None), "s")
+    are_days = not (elapsed % np.timedelta64(1, "D")).any()
+    return (now + elapsed if are_days else timeline.wall_clock(times)) - now.astype("datetime64[D]")
+
+
+def _last_days(prices: pd.DataFrame) -> np.ndarray:
+    """Of each column's prices."""
+    return prices.index.to_numpy("datetime64[D]")[-1 - prices.notna().to_numpy(bool)[::-1].argmax(0)]
+
+
+def _as_table(history: Any, timeline: Timeline) -> pd.DataFrame:
     table = history.to_frame("spot") if isinstance(history, pd.Series) else history
     if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex) or len(table) < 2:
         raise ValueError(f"history must be a Series or a DataFrame of prices by date, but got {history!r:.60}.")
@@ -175,6 +190,8 @@ def _as_table(history: Any) -> pd.DataFrame:
     if table.index.has_duplicates:
         raise ValueError(f"The history has {table.index[table.index.duplicated()][0]} twice. Keep one row for it.")
     table = table.astype(float)
+    if table.index.tz and timeline.zone and (table.index != table.index.normalize()).any():
+        table = table.tz_convert(timeline.zone)
     clock = table.index.tz_localize(None)
     return table.set_axis(clock.normalize() if clock.normalize().is_unique else clock)[~clock.duplicated()]
 
@@ -199,15 +216,17 @@ def _matched(
     periods = np.array([delivery_period(label) for label in prices.columns], "datetime64[D]").astype(int)
     lengths = periods[:, 1] - periods[:, 0]
     starts = None if every is None else _regular(index, every)
+    timeline = layout.focus.dynamics.timeline
+    days = _since_midnight(layout.times, timeline).astype("timedelta64[D]")
     columns = []
-    for instrument in layout.quoted:
+    for position, instrument in enumerate(layout.quoted):
         if isinstance(instrument, European):
             raise ValueError(
                 f"A history of futures has no prices for the option {name_of(instrument)}. Give it a column."
             )
-        parts = instrument.deliveries(layout.focus.dynamics.timeline, DAY)
+        parts = instrument.deliveries(timeline, DAY)
         assert parts is not None
-        begin = round(parts.starts[0].item() / DAY)
+        begin = round(_since_midnight(parts.starts[:1], timeline)[0] / np.timedelta64(1, "D"))
         length = round((parts.starts[-1] + parts.lengths[-1] - parts.starts[0]).item() / DAY)
         alike = np.flatnonzero(np.abs(lengths - (length or 30)) <= 3 + length // 30)
         if not len(alike):
@@ -216,7 +235,11 @@ def _matched(
                 "does."
             )
         if starts is None:
-            starts = (periods[alike, 0] - begin).astype("datetime64[D]").astype(index.dtype)
+            starts = (periods[alike, 0] - begin).astype("datetime64[D]")
+            # A contract stops trading some days before it delivers, so its window starts that much earlier.
+            needed = days if layout.is_needed is None else days[layout.is_needed[:, position].numpy()]
+            latest = _last_days(prices)[alike] - needed.max(initial=days[0])
+            starts = np.where(starts - latest <= _STALE, np.minimum(starts, latest), starts).astype(index.dtype)
         misses = np.abs(periods[alike, 0] - starts.astype("datetime64[D]").astype(int)[:, None] - begin)
         columns.append(np.where(misses.min(1) <= _FURTHEST, alike[misses.argmin(1)], -1))
     assert starts is not None
