@@ -110,6 +110,8 @@ if TYPE_CHECKING:
         read_table,
     )
     from torchfgmc.learn.data import PathDataModule, PriceDataModule
+    from torchfgmc.learn.data.cutting import WindowBatch
+    from torchfgmc.learn.data.windowed import WindowDataModule
     from torchfgmc.learn.exercise import ExercisePolicy
     from torchfgmc.learn.hedging import Hedger
     from torchfgmc.learn.hedging.backtest import Backtest, backtest
@@ -141,6 +143,8 @@ _LAZY = {
     "AssetBacktest": "evaluation.trading.result",
     "PathDataModule": "learn.data",
     "PriceDataModule": "learn.data",
+    "WindowDataModule": "learn.data.windowed",
+    "WindowBatch": "learn.data.cutting",
     "Tradable": "learn.instruments",
     "backtest": "learn.hedging.backtest",
     "Backtest": "learn.hedging.backtest",
@@ -244,6 +248,8 @@ __all__ = [
     "Transition",
     "Underlying",
     "WalkForward",
+    "WindowBatch",
+    "WindowDataModule",
     "backtest",
     "backtest_asset",
     "black76",
