@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchfgmc._common.autograd import is_tracked
-from torchfgmc.contracts.ppa.steps import AN_HOUR, Slots
+from torchfgmc.contracts.ppa.steps import AN_HOUR, ShortPeriods
 
 _RAMP = 0.02  # of the negative prices: those nearest to 0, which carry the gradient of the jump there
 
@@ -36,7 +36,7 @@ class PPATerms:
         sign: 1 for the buyer, and -1 for the seller.
     """
 
-    periods: Slots
+    periods: ShortPeriods
     profile: Tensor | None
     share: float
     floor: Tensor

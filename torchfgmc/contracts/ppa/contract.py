@@ -20,7 +20,7 @@ from torchfgmc.contracts.base import PathContract, Step, unit_step
 from torchfgmc.contracts.exercise.terms import ByDate, as_plain
 from torchfgmc.contracts.ppa.cash import PPATerms
 from torchfgmc.contracts.ppa.output import checked_output
-from torchfgmc.contracts.ppa.steps import A_YEAR, AN_HOUR, Readings, Slots
+from torchfgmc.contracts.ppa.steps import A_YEAR, AN_HOUR, Readings, ShortPeriods
 from torchfgmc.market.underlyings import Spot
 
 _LONGEST_RUN = 168.0  # hours
@@ -128,9 +128,9 @@ class PPA(PathContract):
         if len({spot.commodity for spot in self.underlyings}) < len(self.underlyings):
             raise ValueError(f"volume={self.volume!r} is the price's own name. Name the output, or give a commodity.")
 
-    def periods_on(self, timeline: Timeline) -> Slots:
+    def periods_on(self, timeline: Timeline) -> ShortPeriods:
         """Of all its deliveries, past ones too."""
-        periods = Slots.starting_at(timeline.with_past(self.times), timeline)
+        periods = ShortPeriods.starting_at(timeline.with_past(self.times), timeline)
         every = getattr(self.times, "every", None)
         if periods.is_coarse or every not in (None, "hour", "quarter_hour") or not periods.lengths.all():
             raise ValueError(
@@ -147,7 +147,7 @@ class PPA(PathContract):
             )
         return periods
 
-    def profile_in(self, periods: Slots) -> Readings | None:
+    def profile_in(self, periods: ShortPeriods) -> Readings | None:
         """The checked MW, unless they go by a name."""
         if isinstance(self.volume, str):
             return None
@@ -156,7 +156,7 @@ class PPA(PathContract):
             given = _by_period("volume", given, periods)
         return checked_output("volume", given, periods, self.share, self.capacity)
 
-    def terms_in(self, periods: Slots, pieces: Slots) -> PPATerms:
+    def terms_in(self, periods: ShortPeriods, pieces: ShortPeriods) -> PPATerms:
         """In some ``pieces`` of its own ``periods``."""
 
         def read(name: str, default: float = 0.0) -> Tensor:
@@ -198,13 +198,13 @@ class PPA(PathContract):
                 f"The PPA's last delivery is on {periods.name(-1)}, so nothing is left on {timeline.describe(0.0)}. "
                 "Leave out what has ended, or settle it with dispatch."
             )
-        left = Slots(periods.starts[n_past:], periods.lengths[n_past:], timeline)
+        left = ShortPeriods(periods.starts[n_past:], periods.lengths[n_past:], timeline)
         terms = self.terms_in(periods, left)
         if n_past:
             self._warn_of_the_past(periods, n_past)
         return self.with_attributes(times=left.years, _terms=terms)
 
-    def _warn_of_the_past(self, periods: Slots, n_past: int) -> None:
+    def _warn_of_the_past(self, periods: ShortPeriods, n_past: int) -> None:
         last_past, first_left = periods.months[n_past - 1 : n_past + 1]
         lost = ["What is still to be paid for them is too."] if self.payment_date is not None else []
         if self.index == "month" and last_past == first_left:
@@ -226,7 +226,7 @@ class PPA(PathContract):
         return self.terms.flows(*prices).cash[..., None]
 
 
-def _by_period(name: str, term: Any, periods: Slots) -> Tensor:
+def _by_period(name: str, term: Any, periods: ShortPeriods) -> Tensor:
     """``[periods]``."""
     if isinstance(term, Mapping):
         first = periods.timeline.years(list(term), name, signed=True).min().item() if term else math.inf

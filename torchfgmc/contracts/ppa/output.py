@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfgmc.contracts.ppa.steps import AN_HOUR, Readings, Slots
+from torchfgmc.contracts.ppa.steps import AN_HOUR, Readings, ShortPeriods
 
 _A_DAY = 24 * AN_HOUR
 _LARGEST_PLANT = 5000.0  # MW
@@ -19,7 +19,7 @@ _LOW_OUTPUTS = ((0.002, 7, "GW"), (0.26, 180, "MWh a quarter-hour"))
 
 
 def checked_output(
-    name: str, given: Any, periods: Slots, share: float = 1.0, capacity: float | None = None
+    name: str, given: Any, periods: ShortPeriods, share: float = 1.0, capacity: float | None = None
 ) -> Readings:
     """MW at their own steps, within the ``periods``. Each error and warning names a date.
 
@@ -45,7 +45,7 @@ def checked_output(
     return Readings(name, pieces, output)
 
 
-def check_size(name: str, output: np.ndarray, periods: Slots, capacity: float | None) -> None:
+def check_size(name: str, output: np.ndarray, periods: ShortPeriods, capacity: float | None) -> None:
     """Of ``[periods]`` in MW."""
     limit = _LARGEST_PLANT if capacity is None else _OVERSHOOT * capacity
     for first in np.flatnonzero(output > limit)[:1]:
@@ -58,7 +58,7 @@ def check_size(name: str, output: np.ndarray, periods: Slots, capacity: float | 
         )
 
 
-def _without_own_use(name: str, output: Tensor, periods: Slots) -> Tensor:
+def _without_own_use(name: str, output: Tensor, periods: ShortPeriods) -> Tensor:
     lowest = output.detach().reshape(-1, output.shape[-1]).amin(0).numpy()
     if lowest.min() >= 0:
         return output
@@ -69,7 +69,7 @@ def _without_own_use(name: str, output: Tensor, periods: Slots) -> Tensor:
     return output.clamp(min=0)
 
 
-def _warn_of_a_change_of_unit(name: str, output: np.ndarray, periods: Slots) -> None:
+def _warn_of_a_change_of_unit(name: str, output: np.ndarray, periods: ShortPeriods) -> None:
     """If the days' peaks fall into two groups that are far apart, and each of one or two spells."""
     _, firsts = np.unique((periods.starts - periods.starts[0]) // _A_DAY, return_index=True)
     peaks = np.maximum.reduceat(output, firsts)

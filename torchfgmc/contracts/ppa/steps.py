@@ -14,7 +14,7 @@ AN_HOUR = 3600
 A_YEAR = 8760 * AN_HOUR
 
 
-class Slots(NamedTuple):
+class ShortPeriods(NamedTuple):
     """``[periods]``, in whole seconds from the valuation date. There may be holes between them."""
 
     starts: np.ndarray
@@ -22,14 +22,14 @@ class Slots(NamedTuple):
     timeline: Timeline
 
     @staticmethod
-    def starting_at(years: Tensor, timeline: Timeline) -> "Slots":
+    def starting_at(years: Tensor, timeline: Timeline) -> "ShortPeriods":
         """Each lasts until the next, and an hour at most. One before a hole is as long as the one before it."""
         starts = np.round(years.numpy() * A_YEAR).astype(np.int64)
         steps = np.concatenate([[A_YEAR], np.diff(starts), [A_YEAR, A_YEAR]])
         before = steps[:-2]
         own = steps[1:-1]
         is_regular = (own == steps[2:]) & (own <= AN_HOUR)
-        return Slots(starts, np.where(is_regular, own, np.minimum(before, own)).clip(max=AN_HOUR), timeline)
+        return ShortPeriods(starts, np.where(is_regular, own, np.minimum(before, own)).clip(max=AN_HOUR), timeline)
 
     @property
     def ends(self) -> np.ndarray:
@@ -61,13 +61,13 @@ class Slots(NamedTuple):
         rows = np.searchsorted(self.starts, instants, "right") - 1
         return np.where(instants < self.ends[rows], rows, -1)
 
-    def cut_at(self, *others: "Slots") -> "Slots":
+    def cut_at(self, *others: "ShortPeriods") -> "ShortPeriods":
         """The same spans of time, in pieces that each lie in one of every other's periods, or in a hole."""
         edges = np.unique(np.concatenate([edge for one in (self, *others) for edge in (one.starts, one.ends)]))
         is_inside = self.holding(edges[:-1]) >= 0
-        return Slots(edges[:-1][is_inside], np.diff(edges)[is_inside], self.timeline)
+        return ShortPeriods(edges[:-1][is_inside], np.diff(edges)[is_inside], self.timeline)
 
-    def sums(self, pieces: "Slots", values: Tensor) -> Tensor:
+    def sums(self, pieces: "ShortPeriods", values: Tensor) -> Tensor:
         """``[..., periods]`` from ``[..., pieces]``."""
         owners = torch.from_numpy(self.holding(pieces.starts)).to(values.device)
         return values.new_zeros(*values.shape[:-1], len(self.starts)).index_add(-1, owners, values)
@@ -77,11 +77,11 @@ class Readings(NamedTuple):
     """Values ``[..., periods]``, each of which holds through its period. Errors call them ``name``."""
 
     name: str
-    periods: Slots
+    periods: ShortPeriods
     values: Tensor
 
     @staticmethod
-    def of(name: str, given: Any, periods: Slots) -> "Readings":
+    def of(name: str, given: Any, periods: ShortPeriods) -> "Readings":
         """From a Series by date, at its own steps, or from one value or ``[..., periods]``."""
         if has_dated_index(given) and periods.timeline.origin is not None:
             return Readings._of_series(name, given, periods.timeline)
@@ -100,7 +100,7 @@ class Readings(NamedTuple):
         series = as_series(name, given.astype(float).fillna(np.inf))  # an empty row still shows how long a step is
         if series.empty:
             raise ValueError(f"{name} is empty. Give a value for each of the contract's times.")
-        own = Slots.starting_at(timeline.years(series.index, name, signed=True), timeline)
+        own = ShortPeriods.starting_at(timeline.years(series.index, name, signed=True), timeline)
         if own.is_coarse:
             raise ValueError(
                 f"{name} goes from {own.name(0)} to {own.name(1)}, but a value is needed for each hour or less."
@@ -111,7 +111,7 @@ class Readings(NamedTuple):
             )
         return Readings(name, own, torch.tensor(series.to_numpy(), device="cpu"))
 
-    def on(self, pieces: Slots) -> Tensor:
+    def on(self, pieces: ShortPeriods) -> Tensor:
         """``[..., pieces]``, for pieces that are cut at its periods. A gap is an error."""
         rows = self.periods.holding(pieces.starts)
         values = self.values[..., torch.from_numpy(rows)]
@@ -125,7 +125,7 @@ class Readings(NamedTuple):
             )
         return values
 
-    def means_over(self, periods: Slots) -> Tensor:
+    def means_over(self, periods: ShortPeriods) -> Tensor:
         """``[..., periods]``, which may be longer or shorter than its own."""
         pieces = periods.cut_at(self.periods)
         return periods.sums(pieces, self.on(pieces) * pieces.hours) / periods.hours
