@@ -158,7 +158,6 @@ def test_a_batterys_greeks_match_differences():
         (lambda: fg.dispatch(battery(), SHAPE.where(SHAPE > 20)), "finite"),
         (lambda: fg.dispatch(fg.PowerPlant(HOURS, 2, 1, 2), {"power": SHAPE}), "one for 'gas'"),
         (lambda: fg.price(battery(), POWER, fg.DynamicProgramming()), "DayAheadMonteCarlo"),
-        (lambda: fg.ExercisePolicy(POWER, battery()), "more than that"),
         (lambda: fg.PowerPlant(HOURS, 2, 1, 2, carbon_price=80), "carbon_intensity"),
     ],
 )

@@ -153,21 +153,6 @@ class LevelProblem(ControlProblem):
         kept = self.kept[t] * level
         return (kept - down).clamp(lower, upper), (kept + up).clamp(lower, upper)
 
-    def volumes_along(self, levels: Tensor) -> Tensor:
-        """``[paths, times]``, from levels ``[paths, times + 1]``."""
-        return levels[:, 1:] - self.kept * levels[:, :-1] + self.base
-
-    def cash_along(self, levels: Tensor, spot: Tensor) -> Tensor:
-        """``[paths, times]``, with the final settlement, if the spot is the only price."""
-        change = self.volumes_along(levels) - self.base
-        rise = torch.relu(change) + self.base
-        fall = torch.relu(-change)
-        cash = rise * (self.up.spot[:, 0] * spot + self.up.fixed) + fall * (
-            self.down.spot[:, 0] * spot + self.down.fixed
-        )
-        settlement = self.end_spot * levels[:, -1] * spot[:, -1] + self.end_cash(levels[:, -1])
-        return cash + self.holding * levels[:, 1:] + torch.nn.functional.pad(settlement[:, None], (len(self) - 1, 0))
-
     def end_cash(self, level: Tensor) -> Tensor:
         """The part of the final settlement that does not depend on the spot."""
         penalties = (cash * torch.relu(side * (level - limit)) for limit, side, cash in self.penalties)

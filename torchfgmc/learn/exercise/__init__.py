@@ -1,4 +1,4 @@
-"""Neural exercise of swing and storage contracts."""
+"""Neural operation of swings, storages, batteries and plants."""
 
 from torchfgmc.learn.exercise.policy import ExercisePolicy
 

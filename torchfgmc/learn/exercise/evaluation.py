@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.plots import save_figure
-from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.learn.base import Evaluation
-from torchfgmc.market import MarketModel
-from torchfgmc.pricing.exercise import DynamicProgramming
 
 
 class Run(NamedTuple):
@@ -24,20 +21,32 @@ class Run(NamedTuple):
 
 
 @torch.no_grad()
-def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, market: MarketModel | None) -> Evaluation:
-    parts, levels = [], []
-    for run in runs:
+def evaluate(
+    runs: Iterable[tuple[Run, Tensor | None]], terms: ControlProblem, rival: tuple[Any, bool] | None = None
+) -> Evaluation:
+    """A run may have its cash in hindsight. ``rival`` is the best rule's result, and whether it sees no more."""
+    parts, levels, hindsight = [], [], []
+    for run, most in runs:
         parts.append(run.cash.cpu())
         levels.append(run.levels[:, 1:].mean(0).cpu())
+        hindsight += [] if most is None else [most]
     cash = torch.cat(parts)
-    profiles = {"policy": terms.unseen_level + torch.stack(levels).mean(0)}
+    profiles = {"policy": torch.stack(levels).mean(0)}
+    is_own_term = len(profiles["policy"]) == len(terms)
+    if is_own_term:
+        profiles["policy"] += terms.unseen_level
     value = cash.mean().item()
     stderr = cash.std().item() / len(cash) ** 0.5
     figures: dict[str, Any] = {"value": value, "stderr": stderr, "n_paths": len(cash)}
-    if market is not None and DynamicProgramming().obstacle(contract, market) is None:
-        best = DynamicProgramming().price(contract, market)
-        figures |= {"optimum": best.value.item(), "shortfall": best.value.item() - value}
-        figures["intrinsic"], profiles["optimum"] = best.intrinsic.item(), best.inventory
+    if hindsight:
+        figures["hindsight"] = torch.cat(hindsight).mean().item()
+    if rival is not None:
+        best, is_alike = rival
+        name = "optimum" if is_alike else "upper_bound"
+        figures[name] = best.value.item()
+        figures |= {"shortfall": figures[name] - value} if is_alike else {}
+        figures["intrinsic"] = best.intrinsic.item()
+        profiles["optimum" if is_alike else "a holder who sees the factors"] = best.inventory
 
     def plot(path: str | Path) -> None:
         from matplotlib.figure import Figure
@@ -48,8 +57,8 @@ def evaluate(runs: Iterable[Run], terms: ControlProblem, contract: Contract, mar
         spread.hist(cash, 80, range=(low, high), density=True)
         spread.set(title=f"Discounted cash, mean {value:.6g} ± {stderr:.2g}")
         for name, levels in profiles.items():
-            profile.plot(365 * terms.times, levels, label=name)
-        profile.set(title=f"Expected {terms.titles[1]}", xlabel="days")
+            profile.plot(365 * terms.times if is_own_term else range(len(levels)), levels, label=name)
+        profile.set(title=f"Expected {terms.titles[1]}", xlabel="days" if is_own_term else "periods")
         profile.legend()
         save_figure(figure, path)
 

@@ -1,44 +1,50 @@
-"""The LightningModule that learns when to exercise."""
+"""The LightningModule that learns how to run an asset."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchfgmc._common.checks import as_count
-from torchfgmc._common.parameters import float64_device
-from torchfgmc.calendars.days import span_named
-from torchfgmc.calendars.grids import SAME_TIME, merge_grids, unrounded
-from torchfgmc.calendars.timeline import DAY
-from torchfgmc.contracts.control import LevelProblem
+from torchfgmc.calendars.grids import merge_grids
+from torchfgmc.contracts.control import CommitmentProblem, LevelProblem
 from torchfgmc.contracts.exercise import ExerciseContract
+from torchfgmc.contracts.steps import Flows, PlantSteps, steps_of
 from torchfgmc.io.spec import from_spec
-from torchfgmc.learn.base import Evaluation, TrainedModule, perceptron
+from torchfgmc.learn.base import Evaluation, TrainedModule, keep, perceptron
+from torchfgmc.learn.clock import DayTable, on_circles
 from torchfgmc.learn.data import PathDataModule
-from torchfgmc.learn.data.sources import as_paths, held_out
+from torchfgmc.learn.data.sources import held_out
+from torchfgmc.learn.exercise.auction import MEMORY, DayForecaster, DayPlanner, one_day, with_memory
+from torchfgmc.learn.exercise.decisions import by_commitment, n_outputs, towards_targets
 from torchfgmc.learn.exercise.evaluation import Run, evaluate
-from torchfgmc.learn.focus import Focus
-from torchfgmc.learn.inference import SpotFilter
-from torchfgmc.market import MarketModel, MarketPaths, Underlying
-from torchfgmc.market.days import MeanObservation, PeriodMean, spot_times
+from torchfgmc.learn.exercise.view import HolderView, check_finite
+from torchfgmc.market import Forward, Future, MarketModel, MarketPaths, Underlying
+from torchfgmc.market.observation import Observation
+from torchfgmc.pricing.exercise import DynamicProgramming
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 
-_OVERSHOOT = 0.02  # lets a target reach its bounds at a finite output
 _TABLE_SPEED = 3.0  # the tables' entries are each seen by one date only, so they take larger steps than the network
 
 
 class ExercisePolicy(TrainedModule):
-    """Learns to run a ``Swing`` or a ``Storage`` for the most expected discounted cash.
+    """Learns to run a ``Swing``, a ``Storage``, a ``Battery`` or a ``PowerPlant`` for the most expected cash.
 
-    From the date and the factors, a network names the level to fill up to and the level to empty down to. The holder
-    moves towards them as far as the terms allow, so any weights, trained or not, keep every constraint.
+    It sees the prices so far, and infers the model's factors from them. A network names the levels to fill up to and
+    to empty down to, or when to start and to stop. For a battery that bids, it forecasts each day from the days before,
+    and the day is planned on that forecast. Any weights, trained or not, keep every constraint.
 
     Args:
         market: The model, with any number of factors.
-        contract: The swing or storage.
+        contract: The asset. A battery with ``foresight='day'`` is at its best without training.
         width, depth: Of the perceptron.
         learning_rate: The peak of its schedule.
+        instruments: Forwards and futures whose prices it sees beside the spot. They tell slow factors from fast ones.
+        sees_factors: Read the factors in a batch, which no holder can, unless prices show them. This may overstate
+            the value by half. Checkpoints that were stored without this argument have it on.
 
     >>> import torchfgmc as fg
     >>> market = fg.SpotModel(fg.GaussianOU(4, 1), 30.0)
@@ -50,9 +56,11 @@ class ExercisePolicy(TrainedModule):
 
     market: MarketModel
     contract: ExerciseContract
+    network: Any
     calendar: Tensor
     centre: Tensor
     spread: Tensor
+    _margin: Tensor
 
     def __init__(
         self,
@@ -61,66 +69,82 @@ class ExercisePolicy(TrainedModule):
         width: int = 32,
         depth: int = 2,
         learning_rate: float = 1e-2,
+        *,
+        instruments: Sequence[Underlying] = (),
+        sees_factors: bool = False,
     ) -> None:
-        market, contract = from_spec(market), from_spec(contract)
+        market, contract, instruments = from_spec(market), from_spec(contract), from_spec(instruments)
         if not isinstance(market, MarketModel):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
+        if not isinstance(instruments, list | tuple) or not all(isinstance(i, Forward | Future) for i in instruments):
+            raise ValueError(f"instruments must be a list of Forwards or Futures, but got {instruments!r:.80}.")
         own = market.detached().to("cpu")
         self._problem = problem = ExerciseProblem.of(contract, own)
-        terms = problem.terms
-        if not isinstance(terms, LevelProblem) or not terms.triggers:
+        self._terms: Any = problem.terms
+        if problem.terms.sees_round_trip and (instruments or sees_factors):
             raise ValueError(
-                "ExercisePolicy takes a level that moves on one price, with no limit by month or by day and no "
-                f"foresight, and this {type(contract).__name__} is more than that. Use torchfgmc.price."
+                "A battery in the auction sees that auction's prices alone. Drop instruments and sees_factors."
             )
-        super().__init__(learning_rate, {"market": market, "contract": contract, "width": width, "depth": depth})
+        arguments = {"market": market, "contract": contract, "width": width, "depth": depth}
+        super().__init__(learning_rate, arguments | {"instruments": list(instruments), "sees_factors": sees_factors})
         vars(self).update(market=own, contract=contract)  # no children, so that they stay in float64 on the CPU
+        self.sees_factors = sees_factors
+        self._view = HolderView(problem, instruments)
+        self.spot_times = self._view.spot_times
+        self._placed: dict[Any, Any] = {}
+        sizes = as_count("width", width, most=2**14), as_count("depth", depth, most=64)
+        if problem.terms.bids_ahead:
+            self.network = DayForecaster(self._table.n_slots, *sizes)
+        elif problem.terms.sees_round_trip:  # they are added to the day's prices before it is planned
+            self.offsets = nn.Parameter(torch.zeros(len(self.times), dtype=torch.float32))
+        else:
+            self._set_up_network(*sizes)
 
-        self._terms = terms
-        whole = self.market.prepare()
-        self._n_states = whole.n_states
-        self._focus = Focus(whole, [terms.commodity])
-        dynamics = self._focus.dynamics
-        self._commodity = dynamics.commodity(terms.commodity)
-        self._spot = dynamics.forwards(terms.times[:, None], terms.times[:, None], self._commodity)
-        price = terms.prices[0]
-        self._days = MeanObservation(dynamics, price, terms.times) if isinstance(price, PeriodMean) else None
-        self.spot_times = spot_times(terms.prices, terms.times, dynamics)
-        self._written: Any = terms.times  # as simulate needs them, to give base prices for days
-        if self._days is not None:
-            self._written = dynamics.timeline.stamps(terms.times) if dynamics.timeline.origin else contract.times
-        self._period = DAY
-        if isinstance(price, PeriodMean) and price.spans is not None:
-            self._period = span_named(self._written, dynamics.timeline)
-            if (price.spans.lengths - self._period).abs().max() > SAME_TIME:
-                raise ValueError(
-                    "The model's prices vary within the contract's periods, and a network's paths hold the means of "
-                    "days or hours only. Give the contract a Schedule by the hour or quarter-hour."
-                )
-        self._placed: dict[Any, tuple[LevelProblem, Tensor, Tensor]] = {}
-        left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
-        prices = problem.forward[:, 0] * problem.discount
-        columns = torch.stack([left, left.sqrt(), terms.lower[1:], terms.upper[1:], prices], 1)
+    def _set_up_network(self, width: int, depth: int) -> None:
+        problem = self._problem
+        terms = self._terms
+        dynamics = self._view.focus.dynamics
+        margin = (problem.forward * torch.from_numpy(terms.margin)).sum(1)
+        if isinstance(terms, CommitmentProblem):
+            margin = margin + torch.from_numpy(terms.running[:, -1])
+        keep(self, _margin=margin)
+        columns = torch.stack(self._calendar_columns(margin * problem.discount), 1)
         spread = columns.std(0, correction=0).maximum(1e-3 * columns.abs().amax(0)).clamp(min=1e-12)
         self.register_buffer("calendar", ((columns - columns.mean(0)) / spread).float())
 
         means, variances = (torch.stack(moments, 1) for moments in dynamics.state_moments(terms.times))
         deviations = variances.amax(0).sqrt().clamp(min=1e-12)
+        # A line in the inputs for each date carries the calendar's detail. It starts by buying low and selling high.
+        loadings = dynamics.loadings(terms.times, self._view.commodity)
+        exposures = torch.stack(torch.broadcast_tensors(*loadings), 1) * deviations
+        slopes = exposures / exposures.norm(dim=1, keepdim=True).clamp(min=1e-12)
+        if not terms.triggers:  # the margin is one more input, and the line starts on it alone
+            is_plant = isinstance(terms, CommitmentProblem)
+            deviation = (self._view.pilot.margin_deviation**2 + margin.var(correction=0)).sqrt().clamp(min=1e-12)
+            means = nn.functional.pad(means, (0, 1), value=0.0 if is_plant else margin.mean().item())
+            deviations = torch.cat([deviations, deviation[None]])
+            slopes = nn.functional.pad(0 * slopes, (0, 1), value=1.0)
+        if isinstance(terms, LevelProblem):
+            slopes = terms.up.spot[:, :1].sign() * slopes
         self.register_buffer("centre", means.float())
         self.register_buffer("spread", deviations.float())
-
-        n_inputs = columns.shape[1] + dynamics.n_states
-        n_outputs = len(terms.triggers)
-        self.network = perceptron(
-            n_inputs, n_outputs, as_count("width", width, most=2**14), as_count("depth", depth, most=64)
-        )
-        # A line in the factors for each date carries the calendar's detail. It starts by buying low and selling high.
-        exposures = (
-            torch.stack(torch.broadcast_tensors(*dynamics.loadings(terms.times, self._commodity)), 1) * deviations
-        )
-        slopes = terms.up.spot.sign() * exposures / exposures.norm(dim=1, keepdim=True).clamp(min=1e-12)
-        self.slopes = nn.Parameter(slopes.float() / _TABLE_SPEED)
+        self.network = perceptron(columns.shape[1] + len(deviations), n_outputs(terms), width, depth)
+        self.slopes = nn.Parameter(slopes.expand(len(terms), -1).float() / _TABLE_SPEED)
         self.offsets = nn.Parameter(self.slopes.new_zeros(len(terms)))
+
+    def _calendar_columns(self, prices: Tensor) -> list[Tensor]:
+        terms = self._terms
+        left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
+        bounds = [terms.lower[1:], terms.upper[1:]] if isinstance(terms, LevelProblem) else []
+        columns = [left, left.sqrt(), *bounds, prices]
+        if not terms.triggers and self._table.n_slots > 1:
+            columns += on_circles(torch.from_numpy(self._table.moments), 1, 1 / 2).unbind(1)
+        if bounds and terms.budget is not None:
+            ends = np.flatnonzero(np.append(terms.budget.resets[:-1], True))
+            now = np.arange(len(terms))
+            until_reset = ends[np.searchsorted(ends, now)] - now
+            columns += map(torch.from_numpy, (np.sqrt(until_reset), terms.budget.lower[1:], terms.budget.upper[1:]))
+        return columns
 
     def datamodule(
         self,
@@ -136,101 +160,134 @@ class ExercisePolicy(TrainedModule):
         persistent_workers: bool = False,
         pin_memory: bool = False,
     ) -> PathDataModule:
-        """Paths of the model at the times that the contract needs. The keywords are those of ``PathDataModule``."""
+        """Paths of the model at the times that the contract needs. The keywords are those of ``PathDataModule``.
+
+        Any ``instruments`` follow those that are ``quoted``. The policy sees only those that it was made with.
+        """
         return PathDataModule(
-            self.market, self._written, batch_size, steps_per_epoch, seed, num_workers,
-            val_steps, test_steps, instruments, factors=True, dtype=dtype,
+            self.market, self._view.written, batch_size, steps_per_epoch, seed, num_workers,
+            val_steps, test_steps, [*self.quoted, *(instruments or [])], factors=True, dtype=dtype,
             persistent_workers=persistent_workers, pin_memory=pin_memory,
         )  # fmt: skip
-
-    def _targets(self, factors: Tensor) -> Tensor:
-        """``[paths, times, decisions]``, as shares of the range of levels: to fill up to, and to empty down to."""
-        state = torch.asinh((factors.float().to(self.centre) - self.centre) / self.spread)
-        outputs = self.network(torch.cat([self.calendar.expand(len(state), -1, -1), state], -1))
-        fill = outputs[..., :1] + _TABLE_SPEED * (self.offsets + (self.slopes * state).sum(-1))[..., None]
-        logits = torch.cat([fill, fill + nn.functional.softplus(outputs[..., 1:] - 1)], -1)
-        return (1 + 2 * _OVERSHOOT) * torch.sigmoid(logits) - _OVERSHOOT
 
     @property
     def times(self) -> Tensor:
         """Of the decisions, in years."""
-        return self._problem.terms.times
+        return self._terms.times
 
-    def _factors(self, paths: MarketPaths) -> Tensor:
-        """The batch's own if they give its spot under this model, and else what the spot so far shows of them."""
-        has_factors = paths.factors.shape[1:] == (len(self.times), self._n_states)
-        if self._days is not None and not self._days.is_known_at_once:
-            if not has_factors:
-                raise ValueError(
-                    "Under this model a day's base price is known only at its end, after the decision. Give the batch "
-                    "the factors at the start of each day, as policy.datamodule() does."
-                )
-            return paths.factors
-        if has_factors:
-            states = self._focus.states(paths.factors[:8]).cpu().double().unbind(-1)
-            own = (
-                self._spot.single(states)
-                if self._days is None
-                else self._days(states, self._days.read_at[:, 0].clone())
-            )
-            given = self._spot_in(paths)[:8].cpu()
-            if (own - given).abs().max() <= 1e-4 * given.abs().max():
-                return paths.factors
-        return self._from_spot(paths.spot)
+    @property
+    def quoted(self) -> list[Underlying]:
+        """What a batch's ``forwards`` must start with: the ``instruments``, and any futures that set a strike."""
+        return self._view.quoted
 
     @cached_property
-    def _from_spot(self) -> SpotFilter:
-        return SpotFilter(self.market, self._written, self._focus)
+    def _table(self) -> DayTable:
+        return DayTable(self._terms)
 
-    def _spot_in(self, paths: MarketPaths) -> Tensor:
-        return paths.spot[..., self._commodity] if self.market.commodities else paths.spot
+    def _steps(self, is_one_day: bool = False) -> tuple[Any, DayPlanner]:
+        """Of the contract, or of one day of it with no discounting."""
+        if (self.device, is_one_day) not in self._placed:
+            terms = one_day(self._terms, self._table) if is_one_day else self._terms
+            discounts = np.ones((len(terms), 2, 1)) if is_one_day else self._problem.discounts
+            steps = steps_of(terms, discounts[..., 0], self.device)
+            self._placed[self.device, is_one_day] = steps, DayPlanner(terms, discounts)
+        return self._placed[self.device, is_one_day]
 
-    def _at_own_times(self, batch: Any) -> MarketPaths:
-        paths = as_paths(batch)
-        times = unrounded(paths.times.cpu()).double()
-        columns = torch.searchsorted(times, self.times - 1e-6).clamp(max=len(times) - 1)
-        if not paths.spot.numel() or (times[columns] - self.times).abs().max() > 1e-6:
+    def flows(self, paths: MarketPaths) -> Flows:
+        """As ``run``, with the discounted ``cash`` of each decision, ``[paths, times]``."""
+        return self._flows(paths, as_chances=False)
+
+    def _flows(self, batch: Any, as_chances: bool) -> Flows:
+        if self._terms.sees_round_trip:
+            return self._auction_flows(batch)
+        steps, _ = self._steps()
+        paths = self._view.at_own_times(batch)
+        prices = steps.placed(self._view.prices(paths))
+        states = self._view.given_states(paths) if self.sees_factors else self._view.inferred_states(paths)
+        inputs = states.float().to(self.centre)
+        if not self._terms.triggers:
+            margin = self._margin + self._view.margins(prices).to(self.centre)
+            inputs = torch.cat([inputs, margin[..., None]], -1)
+        inputs = torch.asinh((inputs - self.centre) / self.spread)
+        outputs = self.network(torch.cat([self.calendar.expand(len(inputs), -1, -1), inputs], -1))
+        line = _TABLE_SPEED * (self.offsets + (self.slopes * inputs).sum(-1))
+        if isinstance(steps, PlantSteps):
+            return steps.flows(0, by_commitment(steps, outputs, line, margin > 0, as_chances), prices)
+        return steps.flows(0, towards_targets(steps, outputs, line), prices)
+
+    def _forecast(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """What an auction's days are planned on, and the prices that they are paid. Windows have a row for each day."""
+        if _is_windows(batch):
+            return self._forecast_of_windows(batch)
+        steps, _ = self._steps()
+        prices = steps.placed(self._view.prices(self._view.at_own_times(batch))[..., 0])
+        check_finite(prices)
+        if not self._terms.bids_ahead:
+            return prices + self.offsets, prices
+        table = self._table
+        sources, cells = (torch.from_numpy(part).to(self.device) for part in (table.sources, table.cells))
+        curve = steps.placed(self._problem.forward[None, :, 0])
+        known = with_memory(prices[:, sources[:-1]], curve[:, sources])
+        return self.network(known, steps.placed(table.days[None])).flatten(1)[:, cells], prices
+
+    def _forecast_of_windows(self, batch: Any) -> tuple[Tensor, Tensor]:
+        n_slots = self._table.n_slots
+        parts = [part[..., self._view.commodity] if part.ndim == 3 else part for part in (batch.context, batch.target)]
+        if any(part.shape[1] % n_slots for part in parts) or (batch.start % 86400).any():
             raise ValueError(
-                f"The paths must have spot prices at the contract's {len(self.times)} times. Make them with "
-                "market.simulate_market(contract.times, ...), or cut them with PriceDataModule.from_history."
+                f"Windows must start at midnight, and hold whole days of {n_slots} prices. Use align='day'."
             )
-        if len(columns) == len(times):
-            return paths
-        own = MarketPaths(self.times, *(part[:, columns.to(part.device)] for part in paths[1:]))
-        if self._days is None or times.diff().min() > 0.9 * self._period:
-            return own
-        hours = torch.searchsorted(times, self._days.maturities - 1e-6).clamp(max=len(times) - 1)
-        if (times[hours] - self._days.maturities).abs().max() > 1e-6:
+        earlier, prices = (part.unflatten(1, (-1, n_slots)) for part in parts)
+        check_finite(prices)
+        return self._forecast_days(earlier, prices[:, :-1], batch.start // 86400).flatten(0, 1), prices.flatten(0, 1)
+
+    def _forecast_days(self, earlier: Tensor, later: Tensor, first_days: Tensor) -> Tensor:
+        n_slots = self._table.n_slots
+        if not self._terms.bids_ahead:
             raise ValueError(
-                "The paths must have a mean price for each period, or the spot at all of policy.spot_times."
+                "Only a Battery with foresight='bid' runs on any dates. Give paths at the contract's times."
             )
-        by_hour = paths.spot[:, hours.to(paths.spot.device)]
-        return own._replace(spot=torch.einsum("pdh...,dh->pd...", by_hour, self._days.weights.to(by_hour)))
+        if earlier.ndim != 3 or earlier.shape[2] != n_slots or not earlier.numel():
+            raise ValueError(f"Earlier prices must be [paths, days, {n_slots}], but have shape {list(earlier.shape)}.")
+        check_finite(earlier)
+        known = torch.cat([with_memory(earlier, earlier)[:, -MEMORY:], later], 1)
+        days = first_days.reshape(-1, 1).to(self.device) + torch.arange(later.shape[1] + 1, device=self.device)
+        return self.network(known, days.float())
+
+    def _auction_flows(self, batch: Any) -> Flows:
+        steps, planner = self._steps(_is_windows(batch))
+        forecast, prices = self._forecast(batch)
+        flows = steps.flows(0, planner.follow(steps, forecast), steps.placed(prices)[..., None])
+        if not _is_windows(batch):
+            return flows
+        cash, levels, volumes = (part.unflatten(0, (len(batch.start), -1)) for part in flows)
+        levels = torch.cat([levels[:, 0, :1], levels[..., 1:].flatten(1)], 1)
+        return Flows(cash.flatten(1), levels, volumes.flatten(1))
+
+    def bid(self, earlier: Tensor, day: Any) -> Tensor:
+        """What a battery that bids adds to its store in each period of any day, ``[paths, periods]``, in MWh.
+
+        Args:
+            earlier: ``[paths, days, periods]``, the prices up to the day before. It reads the last 28 days.
+            day: The date, or one for each path: text, NumPy datetimes, or days since 1970.
+        """
+        earlier = torch.as_tensor(earlier)
+        days = np.asarray(day.cpu() if isinstance(day, Tensor) else day).astype("datetime64[D]").astype(int)
+        forecast = self._forecast_days(earlier, earlier[:, :0], torch.from_numpy(np.asarray(days)))[:, 0]
+        steps, planner = self._steps(is_one_day=True)
+        return steps.flows(0, planner.follow(steps, forecast), steps.placed(forecast.detach())[..., None]).volumes
 
     def run(self, batch: MarketPaths) -> Run:
         """Each path's discounted ``cash``, and its ``levels`` from the start on, ``[paths, times + 1]``.
 
-        They are float64 where the device has it, so that rounding does not break a limit.
+        They are float64 where the device has it, so that rounding does not break a limit. A battery that bids also
+        takes ``Windows`` of any dates, on the terms of its first whole day and with no discounting.
         """
-        paths = self._at_own_times(batch)
-        dtype = torch.float64 if float64_device(self.device) == self.device else torch.float32
-        if (self.device, dtype) not in self._placed:
-            delay = self._problem.spot_discount / self._problem.discount
-            discount, delay = (part.to(dtype).to(self.device) for part in (self._problem.discount, delay))
-            self._placed[self.device, dtype] = self._terms.to(self.device, dtype), discount, delay
-        terms, discount, delay = self._placed[self.device, dtype]
-        shares = self._targets(self._focus.states(self._factors(paths))).to(dtype)
-        targets = torch.lerp(terms.lower[1:, None], terms.upper[1:, None], shares).permute(2, 1, 0).contiguous()
-        visited = [terms.lower[0].expand(len(shares))]
-        for t, (fill, *empty) in enumerate(zip(*(target.unbind() for target in targets), strict=True)):
-            wanted = _clamp(terms.kept[t] * visited[-1], fill, empty[0]) if empty else fill
-            visited.append(_clamp(wanted, *terms.reach(t, visited[-1])))
-        levels = torch.stack(visited, 1)
-        spot = self._spot_in(paths).to(dtype).to(self.device)
-        return Run(terms.cash_along(levels, spot * delay) @ discount, levels, terms.volumes_along(levels))
+        flows = self.flows(batch)
+        return Run(flows.cash.sum(1), flows.levels, flows.volumes)
 
     def forward(self, paths: MarketPaths) -> Tensor:
-        """The volumes ``[paths, times]`` that a swing takes, or that a storage injects (negative: withdraws)."""
+        """The volumes ``[paths, times]`` that a swing takes, a plant makes, or a store gains (negative: loses)."""
         return self.run(paths).volumes
 
     def cash(self, paths: MarketPaths) -> Tensor:
@@ -238,23 +295,53 @@ class ExercisePolicy(TrainedModule):
         return self.run(paths).cash
 
     def loss(self, batch: MarketPaths) -> Tensor:
-        return -self.cash(batch).mean()
+        """Minus the mean cash. For a plant or an auction that has no gradient, so training mode gives a smooth one."""
+        if self.training and self._terms.sees_round_trip:
+            forecast, prices = self._forecast(batch)
+            days_a_window = len(prices) / len(batch[1])
+            return days_a_window * self._steps(_is_windows(batch))[1].loss(forecast, prices)
+        return -self._flows(batch, as_chances=self.training).cash.sum(1).mean()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.sees_factors = self.hparams["sees_factors"] = checkpoint["hyper_parameters"].get("sees_factors", True)
 
     def windows(self, history: Any, every: int | None = None) -> Any:
         """A history of spot prices cut into ``paths`` at the contract's times, scaled to start as the model does."""
         from torchfgmc.learn.windows import Layout, cut  # loads pandas
 
+        view = self._view
         grid = merge_grids([self.times.new_zeros(1), self.spot_times])
-        return cut(history, Layout(self._focus, grid, self._commodity, needs_spot=True), every)
+        today = [Observation(view.focus.dynamics, one, grid[:1]).expected().item() for one in self.quoted]
+        return cut(history, Layout(view.focus, grid, view.commodity, True, self.quoted, first_prices=today), every)
 
     def evaluate(self, datamodule: Any) -> Evaluation:
-        """The value on a DataModule's test split, or on any paths. For one model's, it is set beside the optimum."""
-        is_one_model = isinstance(datamodule, PathDataModule) and datamodule.ranges is None
+        """The ``value`` on a DataModule's test split, or on any paths, beside what could be earned.
+
+        On one model's paths, dynamic programming gives the ``optimum`` if the policy knows the factors as well as it
+        does, and otherwise an ``upper_bound``. A battery in the auction has the ``hindsight`` of the same prices.
+        """
+        model = datamodule.model if isinstance(datamodule, PathDataModule) and datamodule.ranges is None else None
         with self.evaluating():
-            runs = map(self.run, held_out(datamodule))
-            return evaluate(runs, self._problem.terms, self.contract, datamodule.model if is_one_model else None)
+            if self._terms.sees_round_trip:
+                return evaluate(self._runs_beside_hindsight(datamodule), self._terms)
+            return evaluate(
+                ((self.run(batch), None) for batch in held_out(datamodule)), self._terms, self._rival(model)
+            )
+
+    def _rival(self, model: MarketModel | None) -> tuple[Any, bool] | None:
+        """The result of dynamic programming if it has one, and whether the policy knows as much."""
+        if model is None or DynamicProgramming().obstacle(self.contract, model) is not None:
+            return None
+        view = HolderView(ExerciseProblem.of(self.contract, model.to("cpu")), self._view.instruments)
+        return DynamicProgramming().price(self.contract, model), self.sees_factors or view.shows_state
+
+    def _runs_beside_hindsight(self, data: Any) -> Iterator[tuple[Run, Tensor]]:
+        is_by_window = hasattr(data, "batch") and _is_windows(data.batch("test", 0))
+        for batch in [data] if _is_windows(data) else data.test_dataloader() if is_by_window else held_out(data):
+            hindsight, _ = self._steps(_is_windows(batch))[1].best(self._forecast(batch)[1])
+            yield self.run(batch), hindsight.view(len(batch[1]), -1).sum(1)
 
 
-def _clamp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Unlike ``torch.clamp``, it keeps the gradient where the two bounds are equal."""
-    return torch.where(x < low, low, torch.where(x > high, high, x))
+def _is_windows(batch: Any) -> bool:
+    return hasattr(batch, "context") and isinstance(batch, tuple)
