@@ -204,6 +204,8 @@ def _aged(ages: Tensor, entering: Tensor, leaving: Tensor) -> Tensor:
 
 
 def steps_of(terms: ControlProblem, discounts: np.ndarray, device: torch.device) -> Steps:
+    if getattr(terms, "site", None) is not None:
+        raise ValueError("A battery with a plant or a connection cannot be run step by step. Use torchfgmc.price.")
     with torch.inference_mode(False):  # they may be made in validation, and then used in training
         if isinstance(terms, LevelProblem):
             return LevelSteps(terms, discounts, device)

@@ -92,6 +92,7 @@ class ExercisePolicy(TrainedModule):
         self._view = HolderView(problem, instruments)
         self.spot_times = self._view.spot_times
         self._placed: dict[Any, Any] = {}
+        self._steps()  # it refuses what it cannot run
         sizes = as_count("width", width, most=2**14), as_count("depth", depth, most=64)
         if problem.terms.bids_ahead:
             self.network = DayForecaster(self._table.n_slots, *sizes)
@@ -281,7 +282,7 @@ class ExercisePolicy(TrainedModule):
         """Each path's discounted ``cash``, and its ``levels`` from the start on, ``[paths, times + 1]``.
 
         They are float64 where the device has it, so that rounding does not break a limit. A battery that bids also
-        takes ``Windows`` of any dates, on the terms of its first whole day and with no discounting.
+        takes a ``WindowBatch`` of any dates, on the terms of its first whole day and with no discounting.
         """
         flows = self.flows(batch)
         return Run(flows.cash.sum(1), flows.levels, flows.volumes)
