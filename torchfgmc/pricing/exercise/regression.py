@@ -19,6 +19,8 @@ from torchfgmc.sampling.fused import in_threads
 class RegressionPolicy:
     """Fitted backwards, for every node of the grid at once, on the ``n_paths`` of some samples.
 
+    Samples with fewer times than there are decisions are of the last ones, and so is the policy.
+
     Args:
         with_penalties: Also fit how each node's value moves with the surprises in each state, for a dual bound.
     """
@@ -38,10 +40,13 @@ class RegressionPolicy:
         self._hedges: dict[int, np.ndarray] = {}  # by date, the forwards to hold into it from each node
         self._penalties: dict[int, np.ndarray] = {}
         rows, n_inputs = _by_time(samples, n_paths)
-        values = last_values(grid, self._discounted(len(rows) - 1, rows[-1]))
-        for t in progress(range(len(rows))[::-1], "fitting"):
-            inputs = self._inputs(t, rows[t, :n_inputs])
-            surprises = rows[t + 1 : t + 2, n_inputs:].reshape(-1, n_paths)
+        n_times = len(grid.terms)
+        first = n_times - len(rows)
+        values = last_values(grid, self._discounted(n_times - 1, rows[-1]))
+        for t in progress(range(first, n_times)[::-1], "fitting"):
+            now = t - first
+            inputs = self._inputs(t, rows[now, :n_inputs])
+            surprises = rows[now + 1 : now + 2, n_inputs:].reshape(-1, n_paths)
             basis = Basis(inputs)
             functions = basis(inputs)
             # The next surprise is no part of the policy, but as a regressor it takes the noise out of the others.
@@ -52,12 +57,12 @@ class RegressionPolicy:
                 self._penalties[t + 1] = _regress(
                     values - later, functions[:, :0], _martingales(basis, functions, surprises)
                 )[1]
-            values = best_moves(grid.stage(t), self._discounted(t, rows[t]), later)[0]
+            values = best_moves(grid.stage(t), self._discounted(t, rows[now]), later)[0]
             if grid.terms.triggers:
                 ray = _ray(inputs[:, :PATHS_FOR_KNOTS])
                 self.boundary.record(t, ray[0], weights @ basis(ray).T, problem.discounts[t, :, 0])
-        first = rows[0, n_inputs:].T * (problem.terms.times[0].item() > 0)
-        self._hedges[0] = _regress(values - values.mean(), np.empty((n_paths, 0)), first)[1]
+        so_far = rows[0, n_inputs:].T * (problem.terms.times[0].item() > 0)
+        self._hedges[first] = _regress(values - values.mean(), np.empty((n_paths, 0)), so_far)[1]
 
     def _discounted(self, t: int, rows: np.ndarray) -> np.ndarray:
         discounts = self._problem.discounts[t]
@@ -68,18 +73,18 @@ class RegressionPolicy:
         margin = self._problem.terms.margin[t]
         return rows if len(margin) == 1 else np.vstack([margin @ rows[: len(margin)], rows[1:]])
 
+    def later(self, t: int, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value of the nodes after decision t, as ``follow`` takes it, from ``[prices and factors, paths]``."""
+        basis, weights = self._fits[t]
+        return weights, basis(self._inputs(t, known))
+
     def plan(self, sample: Sample) -> tuple[OperatingPlan, np.ndarray]:
         """And ``[times, paths]``, the gain on forwards held from date to date: of mean 0, and most of the noise."""
 
         def work(first: int, end: int) -> tuple[OperatingPlan, np.ndarray]:
             own = Sample(*([part[first:end] for part in parts] for parts in sample))
             rows, n_inputs = _by_time([own], end - first)
-
-            def later(t: int) -> tuple[np.ndarray, np.ndarray]:
-                basis, weights = self._fits[t]
-                return weights, basis(self._inputs(t, rows[t, :n_inputs]))
-
-            plan = follow(self.grid, self._problem.discounted(own.prices), later)
+            plan = follow(self.grid, self._problem.discounted(own.prices), lambda t: self.later(t, rows[t, :n_inputs]))
             gains = np.zeros((len(rows), end - first))
             for k in range(rows.shape[1] - n_inputs):
                 for t in range(len(rows)):

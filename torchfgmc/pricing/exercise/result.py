@@ -16,6 +16,8 @@ from torchfgmc.pricing.exercise.sources import PathSource
 from torchfgmc.pricing.revenue import revenue_table
 from torchfgmc.sampling.uniforms import resolve_seed
 
+_FACTORS_ARE_SEEN = "the holder sees the model's factors; prices_only gives the value to one who sees only the spot"
+
 
 @dataclass(frozen=True)
 class Bounds:
@@ -73,6 +75,7 @@ class ExerciseResult(PriceResult):
             depends on more than a level and one price.
         dates: ``[times]``, local NumPy datetimes; None without a calendar.
         titles: What ``volume`` and ``inventory`` are, in words.
+        assumes: For a storage or a swing under a model, what its holder is taken to know.
     """
 
     intrinsic: Tensor
@@ -86,6 +89,7 @@ class ExerciseResult(PriceResult):
     boundary: dict[str, Tensor] = field(repr=False)
     dates: np.ndarray | None = field(default=None, repr=False)
     titles: tuple[str, str] = field(default=("volume", "inventory"), repr=False)
+    assumes: str | None = None
     _groups: list[str] = field(default_factory=list, repr=False)
     _study: Any = field(default=None, repr=False, compare=False)
 
@@ -119,6 +123,30 @@ class ExerciseResult(PriceResult):
             return pair and PriceResult(self.intrinsic.new_tensor(pair[0]), self.intrinsic.new_tensor(pair[1]), pair[2])
 
         return Bounds(PriceResult(self.intrinsic, torch.zeros_like(self.intrinsic)), *map(placed, found))
+
+    def prices_only(self, n_paths: float = 10_000, seed: int | None = None) -> PriceResult:
+        """The value of a storage or a swing to a holder who sees its spot prices so far, and not the model's factors.
+
+        That holder must guess whether a move will last. The factors are filtered from the prices since the first
+        decision, and a least-squares policy acts on the estimates, so the value is too low but for its standard
+        error. One who also watches the futures earns between this and ``value``. For one factor the two are the same.
+
+        Args:
+            n_paths: For the valuation.
+            seed: None draws one from torch's generator.
+
+        >>> import torchfgmc as fg
+        >>> model = fg.SpotModel([fg.GaussianOU(b=1, sigma=0.7), fg.GaussianOU(b=190, sigma=1.5)], 4.0)
+        >>> result = fg.price(fg.Storage(fg.Schedule(10 / 365, 10), 2, 1, 1, end_inventory=0), model)
+        >>> bool(result.prices_only(seed=0).value < result.value)
+        True
+        """
+        if self.assumes is None:
+            raise ValueError("prices_only is for a Storage or a Swing that was priced under a model.")
+        found = self._study.on_prices_alone(as_count("n_paths", n_paths, 100, most=10**7), resolve_seed(seed))
+        if found is None:
+            return PriceResult(self.value.detach(), self.stderr, self.n_paths, error=self.error)
+        return PriceResult(self.intrinsic.new_tensor(found[0]), self.intrinsic.new_tensor(found[1]), found[2])
 
     def revenue(self, by: Literal["month", "quarter", "year", "term"] = "month") -> Any:
         """A pandas table of the undiscounted cash in each period: its mean, and P10, P50 and P90.
@@ -190,6 +218,7 @@ def make_result(
         boundary={} if boundary is None else {name: placed(prices) for name, prices in boundary.prices.items()},
         dates=terms.clock,
         titles=terms.titles,
+        assumes=_FACTORS_ARE_SEEN if problem.model is not None and terms.hours is None else None,
         _groups=groups,
         _study=study,
     )

@@ -11,6 +11,8 @@ from torchfgmc.calendars.grids import positions_in, take_columns
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.market import Dynamics
 from torchfgmc.market.factor_dynamics import narrowed
+from torchfgmc.market.filtering import StateFilter
+from torchfgmc.market.links import Link, scaled_columns
 from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.sampling.streams import Stream
 from torchfgmc.sampling.uniforms import Uniforms
@@ -52,7 +54,7 @@ class SimulatedPaths:
         self.sampler = dynamics.sampler(self.reader.read_at)
         self._now = dynamics.state_times(terms.times)
         loading = dynamics.loadings(terms.times, self.reader.commodities[0])[0]
-        self._spot_shows_all = dynamics.n_states == 1 and bool(loading.all())
+        self.spot_shows_all = dynamics.n_states == 1 and bool(loading.all())
 
     def fitting(self, paths: range) -> Sample:
         return self.read(self.states(Stream.FITTING, paths), self.sampler.grid)
@@ -68,8 +70,31 @@ class SimulatedPaths:
         if not self._wants_more:
             return Sample(prices)
         now = positions_in(grid, self._now)
-        factors = [] if self._spot_shows_all else [take_columns(state, now) for state in states]
+        factors = [] if self.spot_shows_all else [take_columns(state, now) for state in states]
         return Sample(prices, factors, self.reader.surprises(prices, states, grid))
+
+
+class FilteredPaths:
+    """A model's paths for a holder who sees their prices alone, and estimates the state from those so far."""
+
+    def __init__(self, paths: SimulatedPaths, links: Sequence[Link], n_pilot: int) -> None:
+        self._paths = paths
+        self._links = links
+        pilot = paths.fitting(range(n_pilot))
+        self._filter = StateFilter(self._scaled(pilot.prices), torch.stack(list(pilot.factors), -1))
+
+    def fitting(self, paths: range) -> Sample:
+        return self.seen(self._paths.fitting(paths))
+
+    def valuing(self, paths: range) -> Sample:
+        return self.seen(self._paths.valuing(paths))
+
+    def seen(self, sample: Sample) -> Sample:
+        """The surprises stay: they take noise out of a mean, and no decision reads them."""
+        return sample._replace(factors=self._filter(self._scaled(sample.prices)).double().unbind(-1))
+
+    def _scaled(self, prices: Sequence[Tensor]) -> Tensor:
+        return scaled_columns(self._links, torch.stack(list(prices), -1))
 
 
 class StoredPaths:

@@ -11,7 +11,7 @@ from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.pricing.exercise.hindsight import Hindsight
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, weighted
 from torchfgmc.pricing.exercise.regression import RegressionPolicy
-from torchfgmc.pricing.exercise.sources import PathSource, SimulatedPaths
+from torchfgmc.pricing.exercise.sources import FilteredPaths, PathSource, SimulatedPaths
 from torchfgmc.pricing.exercise.states import grid_of
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan, known_plan, known_value
 from torchfgmc.sampling.streams import Stream
@@ -20,6 +20,8 @@ Estimate = tuple[float, float, int]  # a mean, its standard error, and the numbe
 
 _VALUES_AT_ONCE = 2 * 10**6
 _FIT_VALUES = 5 * 10**6  # paths times decisions
+_FILTER_PATHS = 2000
+_HEDGES = 3  # forwards that serve as control variates
 _ROLLED_DECISIONS = 40_000  # rolls times decisions
 
 
@@ -43,9 +45,9 @@ class ExerciseStudy:
     def intrinsic(self) -> float:
         return float(Hindsight(self.problem.terms).value(self._curve)[0])
 
-    def _simulated(self, seed: int) -> SimulatedPaths:
+    def _simulated(self, seed: int, hedges: int = 0) -> SimulatedPaths:
         assert self.problem.model is not None
-        return SimulatedPaths(self.problem.model.prepare(), self.problem.terms, seed)
+        return SimulatedPaths(self.problem.model.prepare(), self.problem.terms, seed, hedges)
 
     def _parts(self, n_paths: int) -> list[range]:
         size = max(_VALUES_AT_ONCE // len(self.problem.terms), 128)
@@ -94,6 +96,20 @@ class ExerciseStudy:
             return self._rolling_auction(n_paths, seed), _estimate(foresight), None
         rolling = None if self._stored else self._rolling(n_paths // 10, seed, rolls)
         return rolling, _estimate(foresight), _estimate(dual) if dual else None
+
+    @torch.no_grad()
+    def on_prices_alone(self, n_paths: int, seed: int) -> Estimate | None:
+        """Least squares on the filtered state; None if the spot shows the whole state."""
+        simulated = self._simulated(seed, _HEDGES)
+        if simulated.spot_shows_all:
+            return None
+        paths = FilteredPaths(simulated, self.problem.links, _FILTER_PATHS)
+        policy = self._fitted(paths, False)
+        cash = []
+        for sample in map(paths.valuing, progress(self._parts(n_paths), "prices alone")):
+            plan, gains = policy.plan(sample)
+            cash.append((plan.cash(self.problem.discounted(sample.prices)) - gains).sum(0))
+        return _estimate(cash)
 
     def _rolling(self, n_paths: int, seed: int, rolls: int | None) -> Estimate:
         """Each new plan locks in what it gains on the old, at the forwards of then. Those gains have little noise."""
