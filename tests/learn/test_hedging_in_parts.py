@@ -33,13 +33,13 @@ def test_moments_of_uneven_parts_are_those_of_the_whole():
 
 def test_our_perceptron_is_torchs_and_a_users_gets_the_batch_whole():
     network = plain_perceptron()
-    policies = [HedgePolicy("memoryless", 3, 2, 32, 2, given) for given in (None, network)]
+    policies = [HedgePolicy("memoryless", 3, 2, 32, 2, given, 20) for given in (None, network)]
     policies[0].network.load_state_dict(network.state_dict())
     sizes = [[], []]
     found = []
     for policy, seen in zip(policies, sizes, strict=True):
         policy.network[0].register_forward_hook(lambda _, inputs, output, seen=seen: seen.append(len(output)))
-        positions = policy(normal(1000, 20, 3), normal(1000, 20, 2), torch.ones(20, 2))
+        positions = policy(normal(1000, 20, 3), normal(1000, 20, 2), torch.tensor([[-1.0], [1.0]]).expand(20, 2, 2))
         found.append([positions, *torch.autograd.grad(positions.square().mean(), list(policy.parameters()))])
     torch.testing.assert_close(*found)
     assert len(sizes[0]) > 1

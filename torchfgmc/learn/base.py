@@ -21,6 +21,8 @@ from torchfgmc.learn.data import NumberedDataModule
 from torchfgmc.sampling.splitmix import output
 
 CHECKPOINT_VERSION = 1
+# Steps in a row that a GradScaler may skip. It halves its scale at each, which can mend a gradient but not a loss.
+_MOST_SKIPS = {"loss": 3, "gradient": 64}
 
 
 class NonFiniteLoss(ValueError):
@@ -44,6 +46,7 @@ class TrainedModule(LightningModule, ABC):
         self.learning_rate = as_finite("learning_rate", learning_rate, constraints.positive).item()
         self.hparams.update(to_spec(arguments | {"learning_rate": learning_rate}))
         self._noise_seed = torch.initial_seed() % 2**62
+        self._skips = dict.fromkeys(_MOST_SKIPS, 0)
 
     @classmethod
     def load_from_checkpoint(
@@ -129,7 +132,10 @@ class TrainedModule(LightningModule, ABC):
     @torch.compiler.disable
     def _stop_unless(self, is_finite: Tensor, what: str) -> None:
         # Every rank stops, or the others would wait for this one for ever.
-        if not self.trainer.strategy.reduce_boolean_decision(bool(is_finite)):
+        is_sound = self.trainer.strategy.reduce_boolean_decision(bool(is_finite))
+        self._skips[what] = 0 if is_sound else self._skips[what] + 1
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if self._skips[what] > (_MOST_SKIPS[what] if scaler is not None and scaler.is_enabled() else 0):
             raise NonFiniteLoss(
                 f"The {what} is not finite at step {self.global_step}, so training stopped, and no checkpoint was "
                 f"changed. {self._likely_cause}"

@@ -163,7 +163,7 @@ class Baselines(nn.Module):
     def guess(self, scenario: Scenario, black: Sequence[Black] | None = None) -> Tensor:
         """At the given deltas, or else at those of the model's variance."""
         legs = zip(self.deltas, self.black(scenario) if black is None else black, strict=True)
-        static = self.static.to(scenario.prices).expand(len(scenario.prices), -1, -1)
+        static = self.static.to(scenario.prices).expand(scenario.prices.shape[0], -1, -1)
         return sum((deltas.positions(own.delta) for deltas, own in legs), static)
 
     def model(self, scenario: Scenario, pilot: Callable[[], Scenario]) -> Tensor:

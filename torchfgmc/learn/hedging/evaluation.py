@@ -45,6 +45,14 @@ def fair_price(problem: HedgingProblem, model: MarketModel | None, payoffs: Tens
     return problem.sign * fair.value.item(), fair.stderr.item()
 
 
+def adapt(data: PathDataModule, problem: HedgingProblem) -> None:
+    """Make its batches carry the prices that the hedge needs, and no factors of another model."""
+    is_foreign = data.factors and data.model.prepare().n_states != problem.dynamics.n_states
+    if is_foreign or not data.instruments:
+        data.factors = data.factors and not is_foreign
+        data.carry(data.instruments or problem.quotes.quoted)
+
+
 @torch.no_grad()
 def evaluate(hedge: Judged, data: Any) -> Evaluation:
     problem, model = hedge.problem, None
@@ -53,9 +61,8 @@ def evaluate(hedge: Judged, data: Any) -> Evaluation:
             f"{data.test_steps:,} test batches", 120.0 * data.test_steps * data.batch_size, CPU, "Lower test_steps."
         )
         model = data.model if data.ranges is None else None
-        if not data.instruments:
-            data = copy.copy(data)
-            data.carry(problem.quotes.quoted)
+        data = copy.copy(data)
+        adapt(data, problem)
     parts: dict[str, list[Tensor]] = {}
     payoffs = []
     for batch in held_out(data):

@@ -1,14 +1,18 @@
 """What a hedging network sees. A stored hedger depends on the order of the columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor, nn
 
 from torchfgmc.learn.base import keep
+from torchfgmc.learn.data.sources import rows_of
 from torchfgmc.learn.hedging.baselines import Black
+from torchfgmc.learn.hedging.causality import N_PATHS, leak
 from torchfgmc.learn.hedging.moments import pooled_means
 from torchfgmc.learn.hedging.problem import HedgingProblem, Scenario
+from torchfgmc.market import MarketPaths
 from torchfgmc.market.links import scaled_columns
 
 _MOST_LEGS = 8  # of a book, that are seen one by one
@@ -60,3 +64,26 @@ class Features(nn.Module):
             ratios = (self._squares(scenario).cumsum(1) + prior) / (self.usual + prior)
             columns.append(nn.functional.pad(ratios.log()[:, :-1], (1, 0)))
         return columns
+
+
+def check_own_features(features: Callable[[MarketPaths], Tensor], pilot: MarketPaths) -> None:
+    """``pilot`` is as the function gets its paths."""
+    usual = rows_of(pilot, slice(N_PATHS))
+    others = rows_of(pilot, slice(N_PATHS, 2 * N_PATHS))
+    given = features(usual)
+    wanted = [N_PATHS, len(pilot.times)]
+    if not isinstance(given, Tensor) or given.ndim not in (2, 3) or list(given.shape[:2]) != wanted:
+        found = list(given.shape) if isinstance(given, Tensor) else f"a {type(given).__name__}"
+        raise ValueError(f"features must give [paths, times] = {wanted}, or [paths, times, n], but gave {found}.")
+    if not given.isfinite().all():
+        raise ValueError("features gives a NaN or an infinity. Fill the first times, which have no past, with 0.")
+
+    def run(is_changed: Tensor) -> Tensor:
+        parts = (
+            torch.where(is_changed.reshape(*wanted, *[1] * (own.ndim - 2)).to(own.device), other, own)
+            for own, other in zip(usual[1:], others[1:], strict=True)
+        )
+        return features(MarketPaths(pilot.times, *parts)).reshape(*wanted, -1).float()
+
+    if fault := leak(run, len(pilot.times)):
+        raise ValueError(f"features {fault}. A feature may depend on its own path so far alone.")

@@ -1,16 +1,16 @@
 """The LightningModule that learns a hedge."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import constraints
 
-from torchfgmc._common.checks import as_count, as_finite, check_choice
+from torchfgmc._common.checks import as_count, check_choice
 from torchfgmc._common.parameters import delivered
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts import Contract
@@ -19,9 +19,18 @@ from torchfgmc.learn.base import Evaluation, TrainedModule, keep
 from torchfgmc.learn.data import NumberedDataModule, PathDataModule, PriceDataModule
 from torchfgmc.learn.data.sources import PathsOfModels, rows_of
 from torchfgmc.learn.exercise import ExercisePolicy
+from torchfgmc.learn.hedging.arguments import (
+    CODE,
+    check_terms,
+    exercise_policy,
+    per_instrument,
+    position_bounds,
+    split_features,
+)
 from torchfgmc.learn.hedging.baselines import Baselines
-from torchfgmc.learn.hedging.evaluation import Judged, evaluate
-from torchfgmc.learn.hedging.features import Features
+from torchfgmc.learn.hedging.evaluation import Judged, adapt, evaluate
+from torchfgmc.learn.hedging.export import export
+from torchfgmc.learn.hedging.features import Features, check_own_features
 from torchfgmc.learn.hedging.moments import pooled_moments
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
 from torchfgmc.learn.hedging.policies import HedgePolicy, PolicyName
@@ -58,12 +67,18 @@ class Hedger(TrainedModule):
         cost: The share of the traded value that a trade costs: one number, or one an instrument.
         position_limit: The largest position, long or short: one number, or one an instrument.
         width, depth, learning_rate: Of the perceptron, and of its training.
-        network: Your own module in place of the perceptron. Lazy layers are sized for you.
+        network: Your own module in place of the perceptron. Lazy layers are sized for you. One that works over dates,
+            such as an LSTM, gets ``[paths, dates, features]``. One that looks ahead or across paths is refused.
         bid_ask: The spread in units of price, of which a trade pays half: one number, or one an instrument.
         side: Whether the contract is sold ('short') or held ('long').
         exercise: The trained ``ExercisePolicy`` that runs a swing or storage, or the path of its checkpoint.
         ranges: As in ``PathDataModule``, to train on many models at once.
         sees_parameters: Whether the network is told the values that vary in ``ranges``.
+        sees_factors: Whether it is told the model's factors, which no holder sees, and not what prices show of them.
+        features: Further inputs. Either a function from the ``MarketPaths`` that a holder sees, at ``grid``, to
+            ``[paths, times, n]``; or the names of columns of your own, of a size near 1, which come last in a batch's
+            ``factors`` and are read from a history by name.
+        long_limit, short_limit: The largest position on one side, as a size: ``long_limit=0`` allows none but sales.
 
     >>> import torchfgmc as fg
     >>> market, call = fg.SpotModel(fg.GaussianOU(4, 1), 30.0), fg.European(30.0, 0.1)
@@ -77,7 +92,7 @@ class Hedger(TrainedModule):
     spread: Tensor
     cost: Tensor
     bid_ask: Tensor
-    limit: Tensor
+    bounds: Tensor
 
     def __init__(
         self,
@@ -101,16 +116,23 @@ class Hedger(TrainedModule):
         exercise: ExercisePolicy | str | Path | None = None,
         ranges: Any = None,
         sees_parameters: bool = False,
+        sees_factors: bool = False,
+        features: Callable[[MarketPaths], Tensor] | list[str] | None = None,
+        long_limit: float | list[float] | None = None,
+        short_limit: float | list[float] | None = None,
     ) -> None:
         market, contract, instruments, times = map(from_spec, (market, contract, instruments, times))
-        _check_terms(market, contract, exercise is not None, ranges is not None, sees_parameters)
+        check_terms(market, contract, exercise is not None, ranges is not None, sees_parameters)
         check_choice("side", side, ("short", "long"))
         box = None if ranges is None else Ranges(market.to("cpu"), ranges)
-        runner = _exercise_policy(exercise)
+        runner = exercise_policy(exercise)
         arguments = {"market": market, "contract": contract, "instruments": instruments, "times": times}
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
         arguments |= {"bid_ask": bid_ask, "side": side, "ranges": box and box.given, "sees_parameters": sees_parameters}
+        arguments |= {"sees_factors": sees_factors, "long_limit": long_limit, "short_limit": short_limit}
+        own_features, own_columns = split_features(features)
+        arguments["features"] = CODE if own_features else own_columns or None
         arguments["exercise"] = (
             None if runner is None else {"arguments": dict(runner.hparams), "weights": runner.state_dict()}
         )
@@ -124,11 +146,14 @@ class Hedger(TrainedModule):
         self.objective = objective
         self.level = level
         self.risk_aversion = risk_aversion
-        self._ranges, self._trusts_factors = box, False
+        self._ranges = box
+        self._trusts_factors = sees_factors
         self.parameter_names = box.names if box is not None and sees_parameters else []
         sign = 1.0 if side == "short" else -1.0
+        self._own_columns = own_columns
+        carried = self.parameter_names + own_columns
         self._problem = problem = HedgingProblem(
-            market, contract, tradables, times, sign, runner, len(self.parameter_names)
+            market, contract, tradables, times, sign, runner, carried, own_features
         )
         risk_measure(objective, level, risk_aversion)
         if objective == "entropic" and any(link.elasticity for link in problem.links):
@@ -138,15 +163,19 @@ class Hedger(TrainedModule):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        limit = self._per_instrument("position_limit", 1e30 if position_limit is None else position_limit)
         keep(
-            self, cost=self._per_instrument("cost", cost), bid_ask=self._per_instrument("bid_ask", bid_ask), limit=limit
+            self,
+            cost=per_instrument("cost", cost, len(tradables)),
+            bid_ask=per_instrument("bid_ask", bid_ask, len(tradables)),
+            bounds=position_bounds(position_limit, long_limit, short_limit, len(tradables)),
         )
         self._is_free = not (self.cost.any() or self.bid_ask.any())
         self._starts_warm = self._is_free and (policy, objective, network) == ("memoryless", "variance", None)
 
         paths = self._pilot_paths()
         problem.learn_state(rows_of(paths, slice(_FILTER_PATHS)))
+        if own_features:
+            check_own_features(own_features, problem.visible(paths))
         is_plain = not contract.is_book and runner is None and box is None
         pilot = [problem.scenario(part, with_payoff=not is_plain, trusts_factors=box is None) for part in _parts(paths)]
         self._baselines = Baselines(problem, pilot, with_static=contract.is_book or runner is not None)
@@ -154,9 +183,11 @@ class Hedger(TrainedModule):
         centre, spread = pooled_moments(
             (len(part.prices) * len(self.times), self._features(part, self._baselines.black(part))) for part in pilot
         )
+        is_constant = spread == 0  # in the pilot, as the user's own columns are
+        spread = torch.where(is_constant & (centre == 0) & bool(own_columns), 1.0, spread)
         self.register_buffer("centre", centre)
         self.register_buffer("spread", spread.maximum(1e-5 * centre.abs()).clamp(min=1e-12))
-        self.policy = HedgePolicy(policy, len(centre), len(tradables), *sizes, network)
+        self.policy = HedgePolicy(policy, len(centre), len(tradables), *sizes, network, len(self.times))
 
     def _pilot_paths(self) -> MarketPaths:
         """They fix the baselines, which are not stored, so a stored hedger depends on their number and their stream."""
@@ -169,13 +200,8 @@ class Hedger(TrainedModule):
         source = PathsOfModels(models, self.grid, self.quoted, True, values if self.parameter_names else None)
         n_paths = max(min(_PILOT_VALUES // len(self.grid), 2**16), 2**11)
         paths = source(Uniforms(0, Stream.FITTING), range(n_paths), torch.float32)
+        paths = paths._replace(factors=nn.functional.pad(paths.factors, (0, len(self._own_columns))))
         return MarketPaths(*(part.to(problem.at_dates.device) for part in paths))
-
-    def _per_instrument(self, name: str, value: float | list[float]) -> Tensor:
-        tensor = as_finite(name, value, constraints.nonnegative).float()
-        if tensor.shape not in ((), (len(self.instruments),)):
-            raise ValueError(f"{name} must be one number, or one for each of {len(self.instruments)} instruments.")
-        return tensor
 
     @property
     def times(self) -> Tensor:
@@ -208,6 +234,8 @@ class Hedger(TrainedModule):
         pin_memory: bool = False,
     ) -> PathDataModule:
         """Paths of the model or its ranges, with all that the hedge needs. The keywords are ``PathDataModule``'s."""
+        if self._own_columns:
+            raise ValueError(f"The model cannot simulate {self._own_columns}. Train on a PriceDataModule of your own.")
         kind = _ModelData if instruments is None else PathDataModule
         return kind(
             self._problem.model, self.grid, batch_size, steps_per_epoch, seed, num_workers, val_steps, test_steps,
@@ -218,9 +246,10 @@ class Hedger(TrainedModule):
 
     def _scenario(self, batch: Any, with_payoff: bool = True) -> Scenario:
         paths = self._problem.quotes(batch)
-        trusts = self._trusts_factors and not torch.compiler.is_compiling() and self._problem.quotes.are_own(paths)
+        trusts = self._trusts_factors and (torch.compiler.is_compiling() or self._problem.quotes.are_own(paths))
         placed = MarketPaths(paths.times, *(delivered(part, self.device) for part in paths[1:]))
-        return self._problem.scenario(placed, with_payoff, trusts)
+        with _in_full_precision(self.device.type):
+            return self._problem.scenario(placed, with_payoff, trusts)
 
     def _inputs_and_guess(self, scenario: Scenario) -> tuple[Tensor, Tensor]:
         """asinh keeps a spike from throwing the inputs far outside what the network has seen."""
@@ -231,20 +260,17 @@ class Hedger(TrainedModule):
         return inputs, self._baselines.guess(scenario, black).to(inputs)
 
     def _limits(self) -> Tensor:
-        return self.limit * self._problem.is_live
+        """``[dates, lowest and highest, instruments]``."""
+        return self.bounds * self._problem.is_live[:, None]
 
     def _positions(self, scenario: Scenario, held: Tensor | None = None, n_dates: int | None = None) -> Tensor:
         """Of the first ``n_dates``, before the last of which the position may be ``held``, whatever the policy did."""
         scale = self._baselines.scale
         inputs, guess = self._inputs_and_guess(scenario)
-        dates = slice(n_dates)
-        guess = guess[:, dates]
-        limits = self._limits()[dates]
+        limits = self._limits()[:n_dates]
         if scale == 1:
-            return self.policy(inputs[:, dates], guess, limits, held)
-        return scale * self.policy(
-            inputs[:, dates], guess / scale, limits / scale, None if held is None else held / scale
-        )
+            return self.policy(inputs, guess, limits, held)
+        return scale * self.policy(inputs, guess / scale, limits / scale, None if held is None else held / scale)
 
     def _costs(self) -> Costs:
         return Costs(self.cost, self.bid_ask, self._is_free)
@@ -256,6 +282,18 @@ class Hedger(TrainedModule):
         """Positions ``[paths, len(times), instruments]``, each held until the next date. ``torch.export`` takes it."""
         return self._positions(self._scenario(batch, with_payoff=False))
 
+    def export(self, path: str | Path | None = None) -> torch.export.ExportedProgram:
+        """The hedge as a program for any number of paths, also written to ``path`` (.pt2, or .onnx).
+
+        It takes a batch's ``times``, ``spot``, ``factors`` and ``forwards`` in the hedger's dtype, and gives the
+        positions. Its ``factors`` have none of the model's, so ``[paths, times, 0]`` as a rule. Times other than
+        ``grid`` raise an error, or in ONNX give NaN.
+        """
+        example = rows_of(self._pilot_paths(), slice(8))
+        example = example._replace(factors=self._problem.quotes.carried_in(example))
+        with self.evaluating():
+            return export(self, MarketPaths(*(part.to(self.centre) for part in example)), path)
+
     def loss(self, batch: MarketPaths) -> Tensor:
         scenario = self._scenario(batch)
         return self._risk(self._problem.losses(scenario, self._positions(scenario), self._costs()))
@@ -263,8 +301,8 @@ class Hedger(TrainedModule):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, PathDataModule) and not data.instruments:
-            data.carry(self.quoted)
+        if isinstance(data, PathDataModule):
+            adapt(data, self._problem)
 
     def on_fit_start(self) -> None:
         data = getattr(self.trainer, "datamodule", None)
@@ -287,7 +325,7 @@ class Hedger(TrainedModule):
             for number in range(min(-(-n_paths // data.batch_size), 256)):
                 scenario = self._scenario(data.batch("train", _WARM_BATCHES + number))
                 inputs, guess = self._inputs_and_guess(scenario)
-                moves = self._baselines.scale * self._problem.moves(scenario.prices.float())
+                moves = self._baselines.scale * self._problem.moves(scenario.prices.to(inputs))
                 yield inputs, moves, self._problem.losses(scenario, guess, self._costs())
 
         solve_last_layer(network, batches())  # type: ignore[arg-type]
@@ -317,8 +355,8 @@ class Hedger(TrainedModule):
                     others["trailing Black"] = baselines.guess(scenario, baselines.black(scenario, volatility))
             elif baselines.has_static:
                 others["static hedge"] = baselines.guess(scenario)
-            limits = self._limits()
-            return {"learnt": learnt} | {name: held.to(learnt).clamp(-limits, limits) for name, held in others.items()}
+            limits = self._limits().unbind(1)
+            return {"learnt": learnt} | {name: held.to(learnt).clamp(*limits) for name, held in others.items()}
 
         # Variance is not in units of money, so there the price that leaves the mean P&L at 0 stands in.
         indifference = torch.mean if self.objective == "variance" else self._risk
@@ -337,7 +375,7 @@ class Hedger(TrainedModule):
             self.quoted,
             problem.is_quoted.cpu(),
             problem.quotes.first_prices().tolist(),
-            self.parameter_names,
+            problem.quotes.carried,
         )
         return cut(history, layout, every)
 
@@ -377,17 +415,23 @@ class Hedger(TrainedModule):
             return self._positions(self._scenario(paths, with_payoff=False), held.to(self.centre), n_dates)[0, -1]
 
         with self.evaluating(), torch.no_grad():
-            desk = Desk(self._problem, self._pilot_paths(), self._costs(), self._ranges, self.parameter_names)
+            reads_the_past = self.policy.takes_sequences or self._problem.features is not None
+            pilot = self._pilot_paths()
+            desk = Desk(self._problem, pilot, self._costs(), self._ranges, self.parameter_names, reads_the_past)
             return desk.trade(target, quotes, date, position, volume, lot)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["torchfgmc"]["trusts_factors"] = self._trusts_factors
+        checkpoint["torchfgmc"]["keeps_close_factors"] = bool(self._problem.is_shown.all())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         # The first release trained on the model's own factors, even those that no price shows.
-        self._trusts_factors = checkpoint["torchfgmc"].get("trusts_factors", True)
+        self._trusts_factors = checkpoint["torchfgmc"].get("trusts_factors", True) or self._trusts_factors
+        # The second read them wherever they were close to what the prices show.
+        if checkpoint["torchfgmc"].get("keeps_close_factors", True):
+            self._problem.is_shown.fill_(True)
 
 
 class _ModelData(PathDataModule):
@@ -400,35 +444,14 @@ def _parts(paths: MarketPaths) -> list[MarketPaths]:
     return [rows_of(paths, slice(first, first + size)) for first in range(0, len(paths.spot), size)]
 
 
+def _in_full_precision(kind: str) -> AbstractContextManager[Any]:
+    """Half precision is for the network. It would round the prices, and overflow sums of money."""
+    is_mixed = kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_mixed else nullcontext()
+
+
 def _asinh(x: Tensor) -> Tensor:
     """``torch.asinh`` is far slower."""
+    if torch.compiler.is_exporting():
+        return x.asinh()  # ONNX has no copysign
     return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)
-
-
-def _check_terms(market: Any, contract: Any, has_exercise: bool, has_ranges: bool, sees_parameters: bool) -> None:
-    if not isinstance(market, MarketModel) or market.batch_shape:
-        raise ValueError(f"market must be one market model, such as SpotModel(process), but got {market!r}.")
-    if not isinstance(contract, Contract) or (not contract.is_book and contract.shape.numel() != 1):
-        raise ValueError(f"contract must be a contract with one strike, or a Book, but got {contract!r}.")
-    if (contract.as_holding() is None) != has_exercise:
-        raise ValueError(
-            "A swing or storage needs exercise=, the ExercisePolicy that runs it, and other contracts take none. "
-            f"This is a {type(contract).__name__}."
-        )
-    if sees_parameters and not has_ranges:
-        raise ValueError("sees_parameters=True tells the network the values that vary, so it needs ranges.")
-
-
-def _exercise_policy(given: Any) -> ExercisePolicy | None:
-    """A frozen copy. A checkpoint has its arguments and its weights, since the baselines depend on both."""
-    if given is None:
-        return None
-    if isinstance(given, str | Path):
-        given = ExercisePolicy.load_from_checkpoint(given, map_location="cpu")
-    if not isinstance(given, ExercisePolicy | Mapping):
-        raise ValueError(f"exercise must be an ExercisePolicy, or the path of its checkpoint, but got {given!r:.80}.")
-    if isinstance(given, ExercisePolicy):
-        given = {"arguments": given.hparams, "weights": given.state_dict()}
-    policy = ExercisePolicy(**given["arguments"])
-    policy.load_state_dict({name: torch.as_tensor(value) for name, value in given["weights"].items()})
-    return policy.requires_grad_(False)

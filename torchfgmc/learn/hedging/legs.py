@@ -107,12 +107,12 @@ class Leg(nn.Module):
         found = []
         has_twins = None not in self._twins and all(column is None for column in self._columns)
         if self.option is not None and self.option.average is None and has_twins:  # nothing reads it
-            return paths.forwards.new_zeros(()).expand(len(paths.forwards), len(self.n_fixed), len(self._twins), 1)
+            return paths.forwards.new_zeros(()).expand(paths.forwards.shape[0], len(self.n_fixed), len(self._twins), 1)
         for fixings, start in zip(self.fixed(paths), self.starts, strict=True):
-            start = start.to(fixings).expand(len(fixings), 1)
+            start = start.to(fixings).expand(fixings.shape[0], 1)
             running = [torch.cat([0 * start, fixings], 1).cumsum(1)]
-            for extreme in (torch.cummin, torch.cummax) if with_extremes else ():
-                running.append(torch.cat([start, extreme(fixings, 1).values], 1))
+            for sign in (-1, 1) if with_extremes else ():
+                running.append(torch.cat([start, sign * _running_most(sign * fixings)], 1))
             found.append(torch.stack(running, -1))
         return torch.stack(found, 2)[:, self.n_fixed]
 
@@ -145,6 +145,15 @@ class Leg(nn.Module):
         assert self.option is not None
         past = 0.0 if self.option.past is None else self.option.past.sum().to(total)
         return (total + past) / (self.count + self.option.n_past)
+
+
+def _running_most(values: Tensor) -> Tensor:
+    """Along the second dimension. ONNX has no such operator, so an export doubles the reach at each step."""
+    if not torch.compiler.is_exporting():
+        return values.cummax(1).values
+    for reach in (2**power for power in range((values.shape[1] - 1).bit_length())):
+        values = torch.cat([values[:, :reach], values[:, reach:].maximum(values[:, :-reach])], 1)
+    return values
 
 
 def _delivers_at(parts: Deliveries | None, times: Tensor) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchfgmc._common.checks import check_choice
 from torchfgmc.learn.base import perceptron
+from torchfgmc.learn.hedging.causality import takes_sequences
 
 PolicyName = Literal["memoryless", "feedforward", "recurrent", "band"]
 
@@ -44,7 +45,14 @@ class HedgePolicy(nn.Module):
     """Adds a network's output to the guess. Each date's position depends on that date and earlier ones only."""
 
     def __init__(
-        self, name: PolicyName, n_features: int, n_instruments: int, width: int, depth: int, network: nn.Module | None
+        self,
+        name: PolicyName,
+        n_features: int,
+        n_instruments: int,
+        width: int,
+        depth: int,
+        network: nn.Module | None,
+        n_dates: int,
     ) -> None:
         super().__init__()
         with_previous = n_features + n_instruments
@@ -58,46 +66,45 @@ class HedgePolicy(nn.Module):
         self._width = width if network is None else None
         linear = _TallLinear if self._is_all_at_once else nn.Linear
         self.network = perceptron(inputs[name], n_outputs, width, depth, linear) if network is None else network
-        try:
-            shape = self.network(torch.zeros(2, inputs[name], dtype=torch.float32)).shape  # also sizes lazy layers
-        except RuntimeError as error:
-            raise ValueError(f"network must take float32 of shape [..., {inputs[name]}], but: {error}") from None
-        if shape != (2, n_outputs):
-            raise ValueError(
-                f"network must give {n_outputs} outputs under policy={name!r}, but gave {list(shape[1:])}."
-            )
+        self.takes_sequences = network is not None and takes_sequences(
+            network, inputs[name], n_outputs, n_dates if self._is_all_at_once else None
+        )
 
     def _outputs(self, features: Tensor) -> Tensor:
         """Of all the dates at once. A user's network gets the batch whole, since it may normalise over it."""
+        if self.takes_sequences:
+            return self.network(features)
         rows = features.flatten(0, 1)
         parts = [rows] if self._width is None else cached_parts(rows, self._width)
         return torch.cat([self.network(part) for part in parts]).unflatten(0, features.shape[:2])
 
     def forward(self, features: Tensor, guess: Tensor, limits: Tensor, before_last: Tensor | None = None) -> Tensor:
-        """``limits`` are ``[dates, instruments]``.
+        """``limits`` are ``[dates, lowest and highest, instruments]``, for as many first dates as are wanted.
 
-        ``before_last`` replaces the position that the last date starts from.
+        ``before_last`` replaces the position that the last of those starts from.
         """
+        dates = slice(len(limits))
+        guess = guess[:, dates]
         if self._is_all_at_once:
-            output = self._outputs(features).to(guess.dtype)
+            output = self._outputs(features)[:, dates].to(guess.dtype)
             if self.name == "memoryless":
-                return (guess + output).clamp(-limits, limits)
+                return (guess + output).clamp(*limits.unbind(1))
             shift, below, above = output.chunk(3, -1)
             below, above = (0.1 * nn.functional.softplus(4 * side) for side in (below, above))
-            lower, upper = ((guess + shift + side).clamp(-limits, limits) for side in (-below, above))
+            lower, upper = ((guess + shift + side).clamp(*limits.unbind(1)) for side in (-below, above))
             return stay_within(lower, upper, before_last)
 
         held = torch.zeros_like(guess[:, 0])
         hidden = None
         positions = []
         for date, (seen, first_guess, limit) in enumerate(
-            zip(features.unbind(1), guess.unbind(1), limits, strict=True), 1
+            zip(features[:, dates].unbind(1), guess.unbind(1), limits, strict=True), 1
         ):
             if before_last is not None and date == len(limits):
                 held = before_last
             inputs = torch.cat([seen, 4 * (held - first_guess)], -1)
             if self.name == "recurrent":
                 inputs = hidden = self.memory(inputs, hidden)
-            held = (first_guess + self.network(inputs)).clamp(-limit, limit)
+            held = (first_guess + self.network(inputs)).clamp(*limit)
             positions.append(held)
         return torch.stack(positions, 1)

@@ -1,6 +1,6 @@
 """A hedging problem: what can be seen, traded and lost along each path."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -30,7 +30,7 @@ class Scenario(NamedTuple):
     prices: Tensor  # [paths, dates + 1, instruments]; 0 where one is not quoted
     expected: list[Tensor]  # for each leg, [paths, dates + 1]: the expected mean of what it is written on
     histories: list[Tensor]  # for each leg, [paths, dates + 1, underlyings, 1 or 3]
-    others: Tensor  # [paths, dates + 1, n]: the exercised volume so far, and the model's parameters
+    others: Tensor  # [paths, dates + 1, n]: the exercised volume so far, what the batch carries, and own features
     payoff: Tensor  # [paths], discounted; empty unless it was asked for
 
 
@@ -43,17 +43,20 @@ class HedgingProblem(nn.Module):
         links: Of each price that is quoted.
         commodity: The position of the first that the contract is written on.
         is_quoted: ``[grid, quoted]``, whether a batch must have that price.
+        is_shown: ``[dates + 1, factors]``, whether the prices so far determine each.
     """
 
     at_dates: Tensor
     is_live: Tensor
     is_quoted: Tensor
     is_seen: Tensor
+    is_shown: Tensor
     is_option: Tensor
     discount: Tensor
     n_decided: Tensor
     filter: StateFilter
     model: MarketModel
+    features: Callable[[MarketPaths], Tensor] | None
 
     def __init__(
         self,
@@ -63,7 +66,8 @@ class HedgingProblem(nn.Module):
         times: Times | None,
         sign: float,
         exercise: ExercisePolicy | None,
-        n_parameters: int,
+        carried: Sequence[str],
+        features: Callable[[MarketPaths], Tensor] | None,
     ) -> None:
         super().__init__()
         vars(self)["model"] = model.on_host().detached().to("cpu")  # no child, so that it stays in float64 where it is
@@ -71,6 +75,7 @@ class HedgingProblem(nn.Module):
         self.contract = contract
         self.sign = sign
         self.exercise = exercise
+        vars(self)["features"] = features  # no child: it is neither trained nor stored
         self.n_instruments = len(instruments)
         holding = contract.as_holding()
         parts = [] if holding is None else under_model(holding.contracts, dynamics)
@@ -95,7 +100,7 @@ class HedgingProblem(nn.Module):
             one.key(dynamics.timeline) not in columns for part in parts for one in part.underlyings
         )
         self.quotes = BatchQuotes(
-            self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, n_parameters, self.focus
+            self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, carried, self.focus
         )
         self._set_spans(instruments, parts, fixings, columns)
 
@@ -159,13 +164,33 @@ class HedgingProblem(nn.Module):
     def learn_state(self, pilot: MarketPaths) -> None:
         """Fit the filter to paths that have their factors."""
         states = self.focus.states(pilot.factors[:, self.at_dates])
-        self.filter = StateFilter(self.observed(pilot), states).to(states.device)
+        observed = self.observed(pilot)
+        self.filter = StateFilter(observed, states).to(states.device)
+        is_close = (self.filter(observed) - states).abs() <= self.filter.close
+        keep(self, is_shown=is_close.float().mean(0) > 0.99)
+
+    def _factors(self, paths: MarketPaths, trusts_factors: bool) -> Tensor:
+        """Unless they are trusted, a batch's own serve only to take the rounding out of what the prices determine."""
+        given = self.quotes.states_in(paths)
+        if given is None:
+            return self.filter(self.observed(paths))
+        given = self._on_dates(self.focus.states(given))
+        if trusts_factors:
+            return given
+        return self.filter(self.observed(paths), torch.where(self.is_shown, given, torch.inf))
+
+    def visible(self, paths: MarketPaths) -> MarketPaths:
+        """What a holder sees of a batch, and so what is needed of real prices too. The rest is left out, or 0."""
+        spot = paths.spot if self.quotes.needs_spot else paths.forwards[..., :0]
+        if self.quotes.needs_spot and len(self.focus.commodities) < len(self.dynamics.series):
+            is_read = [i in self.focus.commodities for i in range(len(self.dynamics.series))]
+            spot = torch.where(spot.new_tensor(is_read, dtype=torch.bool), spot, 0.0)
+        forwards = torch.where(self.is_quoted, paths.forwards, 0.0)
+        return MarketPaths(paths.times, spot, self.quotes.carried_in(paths), forwards)
 
     def scenario(self, paths: MarketPaths, with_payoff: bool = True, trusts_factors: bool = False) -> Scenario:
         """Of what ``quotes`` gives."""
-        given = self.quotes.states_in(paths)
-        given = None if given is None else self._on_dates(self.focus.states(given))
-        factors = given if trusts_factors and given is not None else self.filter(self.observed(paths), given)
+        factors = self._factors(paths, trusts_factors)
         forwards = self._on_dates(paths.forwards)
         prices = forwards[..., : self.n_instruments]
         if not self._sees_all:
@@ -175,11 +200,14 @@ class HedgingProblem(nn.Module):
         expected = [
             leg.expected(forwards, sums[..., 0], states) for leg, sums in zip(self.legs, histories, strict=True)
         ]
-        others = self._on_dates(paths.factors[..., paths.factors.shape[-1] - self.quotes.n_parameters :]).to(prices)
-        payoff = prices.new_zeros(len(prices) if with_payoff else 0)
+        others = self._on_dates(self.quotes.carried_in(paths)).to(prices)
+        if self.features is not None:
+            own = self.features(self.visible(paths)).reshape(*paths.forwards.shape[:2], -1)
+            others = torch.cat([others, self._on_dates(own).to(others)], -1)
+        payoff = prices.new_zeros(prices.shape[0] if with_payoff else 0)
         if self.exercise is not None:
             with torch.no_grad():
-                states = paths.factors[..., : paths.factors.shape[-1] - self.quotes.n_parameters]
+                states = paths.factors[..., : paths.factors.shape[-1] - len(self.quotes.carried)]
                 run = self.exercise.run(MarketPaths(paths.times, paths.spot, states, paths.forwards))
             others = torch.cat([run.levels[:, self.n_decided, None].to(others), others], -1)
             payoff = self.sign * run.cash.to(prices)

@@ -30,7 +30,7 @@ class ModelPaths(MarketPaths):
 
 
 class BatchQuotes:
-    """Completes batches. The last ``n_parameters`` columns of a batch's factors are its model's parameters.
+    """Completes batches. Their factors are the model's or none, and then a column for each name in ``carried``.
 
     Args:
         grid: Every time at which the model's state matters.
@@ -45,7 +45,7 @@ class BatchQuotes:
         needed: Tensor,
         quoted: Sequence[Instrument],
         needs_spot: bool,
-        n_parameters: int,
+        carried: Sequence[str],
         focus: Focus,
     ) -> None:
         self._model = model
@@ -53,13 +53,17 @@ class BatchQuotes:
         self._dynamics = model.prepare()
         self.grid = grid
         self._needed = needed
-        self.quoted, self.needs_spot, self.n_parameters = quoted, needs_spot, n_parameters
+        self.quoted = quoted
+        self.needs_spot = needs_spot
+        self.carried = list(carried)
         self._prices = InstrumentPrices(self._dynamics, quoted, grid)
 
     def __call__(self, batch: Any) -> MarketPaths:
         """On ``grid``, with the spot if it is needed, and with every forward."""
         if torch.compiler.is_compiling() and len(batch[0]) == len(self.grid) and batch[3].shape[-1] == len(self.quoted):
-            return MarketPaths(*batch)
+            paths = MarketPaths(*(batch[3][..., :0] if part is None else part for part in batch))
+            self._check_factors(paths)
+            return self._guarded(paths)
         paths, is_complete = self._on_grid(as_paths(batch))
         n_given = paths.forwards.shape[-1]
         has_spot = bool(paths.spot.numel())
@@ -71,10 +75,7 @@ class BatchQuotes:
                 f"spot has shape {list(paths.spot.shape)}, but the model's commodities are "
                 f"{self._dynamics.commodities}."
             )
-        if paths.factors.shape[-1] < self.n_parameters:
-            raise ValueError(
-                "This hedger sees its model's parameters, but the batch has none. Put them last in factors."
-            )
+        self._check_factors(paths)
         if n_given == len(names) and (has_spot or not self.needs_spot):
             return paths
         states = self.states_in(paths) if is_complete else None
@@ -102,10 +103,28 @@ class BatchQuotes:
         forwards = torch.cat([paths.forwards.to(implied), implied[..., n_given:]], -1)
         return MarketPaths(paths.times, paths.spot if has_spot else self._spot_of(states), paths.factors, forwards)
 
+    def _check_factors(self, paths: MarketPaths) -> None:
+        count = paths.factors.shape[-1]
+        if count - len(self.carried) not in (0, self._dynamics.n_states):
+            raise ValueError(
+                f"The batch's factors have {count} columns, but this hedger takes its model's "
+                f"{self._dynamics.n_states} or none of them, and then {self.carried or 'nothing'}. Drop the rest, or "
+                "name columns of your own in features=."
+            )
+
+    def _guarded(self, paths: MarketPaths) -> MarketPaths:
+        """A traced program checks its times as it runs. ONNX drops assertions, so there the prices become NaN."""
+        is_on_grid = ((paths.times - self.grid.to(paths.times)).abs() <= _SAME_TIME).all()
+        torch._assert_async(is_on_grid, "The batch's times must be hedger.grid.")  # noqa: SLF001
+        return MarketPaths(paths.times, *(torch.where(is_on_grid, part, torch.nan) for part in paths[1:]))
+
+    def carried_in(self, paths: MarketPaths) -> Tensor:
+        return paths.factors[..., paths.factors.shape[-1] - len(self.carried) :]
+
     def states_in(self, paths: MarketPaths) -> Tensor | None:
         """The batch's own factors, if it has as many as the model."""
         count = self._dynamics.n_states
-        return paths.factors[..., :count] if paths.factors.shape[-1] == count + self.n_parameters else None
+        return paths.factors[..., :count] if paths.factors.shape[-1] == count + len(self.carried) else None
 
     def are_own(self, paths: MarketPaths) -> bool:
         """Whether the batch's factors give its spot under this model, if it has a spot."""

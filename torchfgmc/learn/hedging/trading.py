@@ -12,6 +12,7 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite, as_number, check_keys
 from torchfgmc.calendars.dates import Time
+from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.contracts import European
 from torchfgmc.learn.hedging.problem import Costs, HedgingProblem
@@ -33,15 +34,18 @@ class Desk:
         costs: Costs,
         ranges: Ranges | None,
         parameters: Sequence[str],
+        reads_the_past: bool,
     ) -> None:
         self._problem = problem
         self._costs = costs
         self._ranges = ranges
+        self._reads_the_past = reads_the_past
         self._parameters = list(parameters)
+        self._carried = problem.quotes.carried
         self._timeline, self._pilot = problem.dynamics.timeline, pilot
         self._spots = list(problem.dynamics.commodities or ["spot"])
         self._quoted = [name_of(one) for one in problem.quotes.quoted]
-        self._names = [*self._spots, *self._quoted, *self._parameters]
+        self._names = [*self._spots, *self._quoted, *self._carried]
 
     def trade(
         self,
@@ -72,7 +76,7 @@ class Desk:
             return torch.tensor(table[columns].fillna(1.0).to_numpy(), dtype=torch.float32)[None]
 
         spot = part(self._spots) if problem.dynamics.commodities else part(self._spots)[..., 0]
-        paths = MarketPaths(problem.grid, spot, part(self._parameters), part(self._quoted))
+        paths = MarketPaths(problem.grid, spot, part(self._carried), part(self._quoted))
         wanted = target(paths, torch.tensor(held * lots / volume)[None].float(), n_dates).cpu().numpy() * volume / lots
         prices = table[names].iloc[now].to_numpy(copy=True)
         units = (wanted - held) * lots
@@ -106,9 +110,7 @@ class Desk:
         """``[grid, names]``. Today's quotes stand from position ``now`` on, and the past is the user's or a guess."""
         problem = self._problem
         grid = self._problem.grid.numpy()
-        history = self._as_history(quotes, today).reindex(columns=self._names)
-        if history.empty or history.index[-1] < today - DAY / 2:
-            raise ValueError(f"quotes has no row for {self._timeline.describe(today)}. Add today's prices.")
+        history = self._as_history(quotes, today)
         at = np.where(np.arange(len(grid)) < now, grid, today)
         table = pd.DataFrame({name: _as_of(history[name].dropna(), at) for name in self._names})
         table.iloc[now:] = history.iloc[-1].to_numpy()
@@ -127,7 +129,7 @@ class Desk:
         if (table[self._spots + self._quoted].iloc[: now + 1] < floors).any(axis=None):
             raise ValueError("quotes has a negative price, but the model has the log form. Check it.")
         if lacking.iloc[:now].any(axis=None):
-            if self._ranges is not None or problem.depends_on_the_past(now):
+            if self._ranges is not None or self._reads_the_past or problem.depends_on_the_past(now):
                 first = self._timeline.describe(grid[lacking.any(axis=1).argmax()])
                 raise ValueError(
                     f"This hedge depends on past prices, but quotes has none for {first}. Give a DataFrame with a row "
@@ -139,7 +141,7 @@ class Desk:
         return table
 
     def _as_history(self, quotes: Any, today: float) -> pd.DataFrame:
-        """By years, up to today."""
+        """By years, with a column for each name. The last row is today's."""
         if isinstance(quotes, pd.DataFrame):
             years = self._timeline.years(quotes.index, "The dates of quotes", signed=True).numpy()
             history = quotes.set_axis(years).sort_index()
@@ -153,18 +155,35 @@ class Desk:
         history = history.rename(columns=self._name).filter(self._names).astype(float)
         if np.isinf(history).any(axis=None):
             raise ValueError("quotes has an infinite price. Correct it.")
-        return history[history.index <= today + 1e-9]
+        since = today - DAY / 2
+        years = torch.tensor([*history.index, today], dtype=torch.float64, device="cpu")
+        midnights = self._timeline.day_starts(years).where(years >= 0, years).numpy()
+        if (self._problem.dates[:-1].diff() > 0.9 * DAY).all() and abs(today - midnights[-1]) < SAME_TIME:
+            # To a hedge that trades by the day, a date is all of it: a settlement at 17:30 is that day's.
+            since = today - SAME_TIME
+            days = pd.Index(midnights[:-1])
+            is_moved = (days >= since) | ~days.duplicated(keep=False)
+            history = history.set_axis(np.where(is_moved, days, history.index))
+        history = history[history.index <= today + 1e-9].reindex(columns=self._names)
+        latest = history[history.index >= since].ffill().tail(1)
+        if latest.empty:
+            raise ValueError(f"quotes has no row for {self._timeline.describe(today)}. Add today's prices.")
+        return pd.concat([history.iloc[:-1], latest])
 
     def _pilot_prices(self, column: int) -> Tensor:
-        pilot, count = self._pilot, len(self._parameters)
+        pilot, count = self._pilot, len(self._carried)
         parts = pilot.spot[:, column].reshape(len(pilot.spot), -1), pilot.forwards[:, column]
         return torch.cat([*parts, pilot.factors[:, column, pilot.factors.shape[-1] - count :]], 1).cpu()
 
     def _warn_if_strange(self, prices: pd.Series, now: int) -> None:
         seen = self._pilot_prices(max(now, 1)).double()  # all paths start alike, so the next date shows their spread
         low, high = seen.quantile(seen.new_tensor([_RARE, 1 - _RARE]), 0).numpy().copy()
+        first = len(self._names) - len(self._carried)
+        low[first:] = -np.inf  # the pilot has none of the user's own columns
+        high[first:] = np.inf
         if self._ranges is not None and self._parameters:
-            low[-len(self._parameters) :], high[-len(self._parameters) :] = self._ranges.bounds.numpy()
+            varied = slice(first, first + len(self._parameters))
+            low[varied], high[varied] = self._ranges.bounds.numpy()
         for i in np.flatnonzero((prices < low - 1e-6 * abs(low)) | (prices > high + 1e-6 * abs(high)))[:1]:
             warnings.warn(
                 f"{self._names[i]} is {prices.iloc[i]:g}, outside the {low[i]:.4g} to {high[i]:.4g} that the hedge was "

@@ -34,6 +34,6 @@ def solve_last_layer(network: nn.Sequential, batches: Iterable[tuple[Tensor, Ten
     # Each instrument has its own scale.
     sizes = gram.diagonal().reshape(len(last.bias), -1)
     ridge = _RIDGE / len(x) * sizes.mean(1, keepdim=True).expand_as(sizes).flatten() + 1e-30
-    weights = torch.linalg.solve(gram + torch.diag(ridge), x.T @ y).reshape(sizes.shape).float()
+    weights = torch.linalg.solve(gram + torch.diag(ridge), x.T @ y).reshape(sizes.shape).to(last.bias.dtype)
     if weights.isfinite().all():
         last.load_state_dict({"weight": weights[:, :-1], "bias": weights[:, -1]})
