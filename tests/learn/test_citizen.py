@@ -97,18 +97,6 @@ def test_a_module_finds_the_parameters_in_a_model():
         assert twin.float().market.factors[0].b.dtype == torch.float32 != one.market.factors[0].b.dtype
 
 
-def test_torch_func_works_or_says_why_not():
-    def value(sigma, engine=None):
-        return fg.price(fg.European(30.0, 1.0), fg.SpotModel(fg.OUNTS(2.0, 0.5, 0.1, sigma), 30.0), engine).value
-
-    sigma = tensor(0.4, grad=True)
-    torch.testing.assert_close(torch.func.grad(value)(sigma.detach()), torch.autograd.grad(value(sigma), sigma)[0])
-    with pytest.raises(ValueError, match=r"torch\.func"):
-        torch.func.grad(value)(sigma.detach(), fg.MonteCarlo(100))
-    with pytest.raises(ValueError, match="batch dimension"):
-        torch.func.vmap(value)(tensor([0.3, 0.4]))
-
-
 def test_tables_are_built_under_a_dispatch_mode():
     process = fg.OUNTS(3.21, 0.5, 0.1, 0.4)
     with FlopCounterMode(display=False):

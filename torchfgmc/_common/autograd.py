@@ -1,9 +1,14 @@
 """Whether a tensor carries a derivative, in either mode of autograd."""
 
+from contextvars import ContextVar
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+# A promise that the backward pass of what runs now is differentiated only in the gradient that it is given.
+IS_TRANSPOSED = ContextVar("is_transposed", default=False)
 
 
 def has_tangent(tensor: Tensor) -> bool:
@@ -24,8 +29,8 @@ def refuse_transforms() -> None:
         torch.zeros(1, device="cpu").data_ptr()
     except RuntimeError:
         raise ValueError(
-            "Draws cannot run under torch.func's grad or jacrev. Use backward(), torch.autograd.grad or "
-            "torchfgmc.greeks. The Fourier engine does run under them."
+            "Under a transform of torch.func's, only simulate, simulate_market and torchfgmc.price can draw. Use one "
+            "of those, or backward()."
         ) from None
 
 

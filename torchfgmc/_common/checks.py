@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc._common.autograd import has_tangent
 from torchfgmc._common.figures import money
 from torchfgmc._common.memory import memory_of
+from torchfgmc._common.transforms import transformable
 
 
 def as_real(name: str, value: Any) -> Tensor:
@@ -46,7 +48,7 @@ def as_finite(name: str, value: Any, constraint: constraints.Constraint = constr
 def as_number(name: str, value: Any, constraint: constraints.Constraint = constraints.nonnegative) -> float:
     """One checked number, which carries no gradient."""
     tensor = as_finite(name, value, constraint)
-    if tensor.requires_grad:
+    if tensor.requires_grad or has_tangent(tensor):
         raise ValueError(f"{name} requires a gradient, but there is none in it. Pass {name}.detach().")
     if tensor.ndim:
         raise ValueError(f"{name} must be one number, but has shape {list(tensor.shape)}.")
@@ -90,16 +92,12 @@ def suggestion(word: Any, known: Collection[str]) -> str:
     return "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(str(word), known, 1))
 
 
+@transformable
 def check_constraint(name: str, value: Tensor, constraint: constraints.Constraint) -> None:
     value = value.detach()
     valid = torch.isfinite(value) & constraint.check(value)
-    try:
-        if valid.all():
-            return
-    except RuntimeError as error:
-        if "vmap" not in str(error):
-            raise
-        raise ValueError(f"{name} is under vmap, but its values must be checked. Give it a batch dimension.") from None
+    if valid.all():
+        return
     position = (~valid).nonzero()[0].tolist()
     where = f" at index {position}" if position else ""
     raise ValueError(f"{name} must be {_describe(constraint)}, but got {value[tuple(position)].item():g}{where}.")

@@ -39,10 +39,18 @@ class AsModule(nn.Module):
     def _parameters(self) -> dict[str, Any]:  # type: ignore[override]
         return _WriteThrough(self, {name: x for name, x in vars(self).items() if isinstance(x, nn.Parameter)})
 
+    @_parameters.setter
+    def _parameters(self, _: Any) -> None:
+        """torch.compile runs a module's own set-up on each one that it sees made."""
+
     @property
     def _modules(self) -> dict[str, Any]:  # type: ignore[override]
         parts = {prefix.rstrip(".").replace(".", "_"): part for prefix, part in self.named_parts().items()}
         return {name or ("law" if "law" in vars(self) else "process"): part for name, part in parts.items()}
+
+    @_modules.setter
+    def _modules(self, _: Any) -> None:
+        pass
 
     def __getattr__(self, name: str) -> Any:
         if name in _MODULE_STATE - {"_parameters", "_modules"}:

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_real, broadcast_shapes, check_constraint
 from torchfgmc._common.module import AsModule
+from torchfgmc._common.transforms import transformable, untraced
 
 Value = float | list[float] | Tensor
 Device = torch.device | str
@@ -60,6 +61,14 @@ class Parameterized(AsModule):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     placed_on: torch.device | None = None  # what ``to`` was given
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in vars(cls).keys() & {"validate", "finish"}:  # checks branch on values, which vmap hides
+            setattr(cls, name, transformable(vars(cls)[name]))
+        for name in vars(cls).keys() & {"__init__", "mark", "with_curve", "simulate_chunks"}:
+            untraced(vars(cls)[name])
+
+    @untraced
     def __init__(self, **parameters: Value) -> None:
         if parameters.keys() != self.arg_constraints.keys():
             raise ValueError(
@@ -159,6 +168,7 @@ class Parameterized(AsModule):
             new.placed_on = device
         return new
 
+    @untraced
     def with_parameters(self, values: dict[str, Value]) -> Self:
         """A checked copy with new values for some of the names in ``named_parameters``."""
         known = self.named_parameters()

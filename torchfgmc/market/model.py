@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfgmc._common.checks import broadcast_shapes
 from torchfgmc._common.parameters import Device, Parameterized, Value, delivered, float64_device
+from torchfgmc._common.transforms import transformable, untraced
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.calendars.timeline import Timeline
@@ -74,6 +75,7 @@ class MarketModel(Parameterized, ABC):
     def factor_starts(self, x0: Any) -> list[Any]:
         """A user's ``x0`` as one entry for each factor."""
 
+    @transformable
     def forward(
         self, times: Times | Time, maturity: Time, factors: Tensor | None = None, commodity: str | None = None
     ) -> Tensor:
@@ -105,6 +107,7 @@ class MarketModel(Parameterized, ABC):
         forwards = dynamics.forwards(torch.minimum(grid, delivery)[:, None], delivery[None], position)
         return delivered(forwards.single(states), factors.device)
 
+    @transformable
     def simulate(
         self,
         times: Times,
@@ -149,6 +152,7 @@ class MarketModel(Parameterized, ABC):
         options = _Options(chunk_size, x0, dtype, device, backend, stream, first_path, tolerance, method)
         return (paths.spot for paths in self._chunks(times, n_paths, seed, options))
 
+    @transformable
     def simulate_market(
         self,
         times: Times,
@@ -194,6 +198,7 @@ class MarketModel(Parameterized, ABC):
         check_paths_fit((*batch, size, len(grid)), options.dtype, dynamics.result_device, copies)
         make = PathMaker(dynamics, grid, instruments, with_factors, options.tolerance, options.method, times)
 
+        @untraced
         def simulate(part: range) -> MarketPaths:
             own = [start.narrow(-1, part.start - paths.start, len(part)) for start in starts]
             return make(uniforms, part, own or None, options.dtype, options.backend)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import compress
 
+from torchfgmc._common.transforms import is_transformed, untraced
 from torchfgmc.contracts import Book, Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.culprits import naming_the_contract
@@ -13,6 +14,7 @@ from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.in_parts import InParts
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 from torchfgmc.pricing.on_the_curve import OnTheCurve
+from torchfgmc.pricing.transformed import transformed_price
 
 _IN_ORDER_OF_CHOICE = (OnTheCurve, Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo, DayAheadMonteCarlo)
 
@@ -50,6 +52,7 @@ def resolve(
         return contract, engine or default_engine(contract, model)
 
 
+@untraced
 def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: Engine | None = None) -> PriceResult:
     """The present value of a contract, or of a list or ``Book`` of them, differentiable in the model's tensors.
 
@@ -69,6 +72,8 @@ def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: E
     >>> bool(((sampled.value - exact.value).abs() < 4 * sampled.stderr).all())
     True
     """
+    if is_transformed():
+        return transformed_price(price, contract, model, engine)
     contract, engine = resolve(contract, model, engine)
     with naming_the_contract(contract, model):
         return engine.price(contract, model)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfgmc._common.checks import broadcast_shapes
 from torchfgmc._common.parameters import Device, Parameterized, Value, delivered, float64_device
+from torchfgmc._common.transforms import transformable, untraced
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, Method
@@ -87,6 +88,7 @@ class Factor(Parameterized, ABC):
         steps = factor.steps(*steps_of(grid), self.batch_shape)
         return Stepper(steps, bool(grid[0] == 0), batch_shape, tolerance, method)
 
+    @transformable
     def simulate(
         self,
         times: Times,
@@ -152,6 +154,7 @@ class Factor(Parameterized, ABC):
         check_paths_fit((*batch_shape, size, len(grid)), dtype, factor.device)
         stepper = factor.stepper(grid, batch_shape, tolerance, method)
 
+        @untraced
         def simulate(part: range) -> Tensor:
             own_start = start.narrow(-1, part.start - paths.start, len(part))
             return delivered(stepper.sample(uniforms, 0, part, own_start, dtype, backend), factor.device)

@@ -112,7 +112,7 @@ def refuse_tangents(increment: Increment) -> None:
         if has_tangent(value):
             raise ValueError(
                 f"{name} has a forward-mode tangent, but draws have reverse-mode derivatives only. Use backward(), "
-                "torch.autograd.grad or torchfgmc.greeks."
+                "torch.func.jvp or torchfgmc.greeks."
             )
 
 

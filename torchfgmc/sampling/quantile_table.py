@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfgmc._common.autograd import is_tracked
+from torchfgmc._common.autograd import IS_TRANSPOSED, is_tracked
 
 GUIDE_SIZE = 4096
 
@@ -143,14 +143,15 @@ class _Moving(torch.autograd.Function):
     def forward(ctx: Any, motion: Tensor, quantiles: Tensor, piece: Tensor, share: Tensor) -> Tensor:
         ctx.save_for_backward(piece, share)
         ctx.shape = motion.shape
+        ctx.is_transposed = IS_TRANSPOSED.get()
         return quantiles.view_as(quantiles)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() and not ctx.is_transposed:
             raise RuntimeError(
-                "Draws have first derivatives only, so create_graph=True would give wrong second ones. "
-                "Use torchfgmc.greeks for gamma, or the Fourier engine."
+                "Draws have first derivatives only, so create_graph=True, or a transform of torch.func's within "
+                "another, would give wrong second ones. Use torchfgmc.greeks for gamma, or the Fourier engine."
             )
         piece, share = ctx.saved_tensors
         size = ctx.shape[0] * ctx.shape[1]

@@ -12,6 +12,7 @@ from torch.quasirandom import SobolEngine
 from torchfgmc._common.autograd import is_tracked, refuse_transforms
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import CPU
+from torchfgmc._common.transforms import next_seed
 from torchfgmc.sampling.splitmix import output, outputs, top_bits
 
 BITS = 53
@@ -21,7 +22,7 @@ MOST_PATHS = 2**49  # a sliver of the generator's period, so that streams do not
 def resolve_seed(seed: int | None) -> int:
     """The seed itself, or one drawn from torch's generator for None."""
     if seed is None:
-        return int(torch.randint(2**63 - 1, (), device=CPU))
+        return next_seed()
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
         raise ValueError(f"seed must be None or a whole number from 0 to 2^64 - 1, but got {seed!r}.")
     return int(seed)
