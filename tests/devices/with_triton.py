@@ -69,6 +69,47 @@ def test_deterministic_gradients_avoid_the_atomic_additions(monkeypatch):
     assert calls
 
 
+def test_determinism_that_is_asked_for_after_the_draw_holds_too(monkeypatch):
+    from torchfgmc.sampling import triton_kernel
+
+    sigma = tensor(1.1).requires_grad_()
+    total = models(sigma)["three factors"].simulate(TIMES, 50, 0, backend="triton").sum()
+    expected = torch.autograd.grad(total, sigma, retain_graph=True)
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    monkeypatch.delattr(triton_kernel, "backward")
+    torch.testing.assert_close(torch.autograd.grad(total, sigma), expected, rtol=1e-9, atol=0)
+
+
+@pytest.mark.filterwarnings("error:The Triton kernel")
+@pytest.mark.parametrize("form", ["log", "additive"])
+def test_second_derivatives_are_the_torch_back_ends(form):
+    def hessian(backend, point):
+        def value(point):
+            model = fg.SpotModel([GAS, SPIKES], point[0], form=form, x0=[point[1], 0.0], loadings=[point[2], 1.0])
+            return model.simulate(TIMES, 130, 0, backend=backend).square().mean()
+
+        return torch.autograd.functional.hessian(value, point)
+
+    found, expected = (hessian(backend, tensor([20.0, 0.1, 0.9])) for backend in ("triton", "torch"))
+    assert expected.all()
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=0)
+    sigma = tensor(1.1).requires_grad_()
+    paths = models(sigma)["process"].simulate(TIMES, 10, 0, backend="triton")
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.grad(paths.sum(), sigma, create_graph=True)
+
+
+@pytest.mark.parametrize("name", ["batch", "regimes"])
+def test_a_jvp_is_the_torch_back_ends(name):
+    def tangent(backend):
+        def paths(sigma):
+            return models(sigma)[name].simulate(TIMES, 20, 0, backend=backend)
+
+        return torch.func.jvp(paths, (tensor(1.1),), (tensor(1.0),))
+
+    torch.testing.assert_close(tangent("triton"), tangent("torch"), rtol=1e-9, atol=1e-9)
+
+
 def test_a_kernel_that_fails_its_first_check_is_replaced_by_torch(monkeypatch):
     from torchfgmc.sampling import triton_kernel
 

@@ -1,5 +1,7 @@
 """What a sampling kernel runs: the recursions of some factors together, and how to read prices off them."""
 
+import contextvars
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +12,7 @@ from torch import Tensor
 from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.parameters import CPU
 from torchfgmc.sampling.quantile_table import QuantileTable, motion_gradient
-from torchfgmc.sampling.recursion import Recursion
+from torchfgmc.sampling.recursion import Recursion, sample_torch
 from torchfgmc.sampling.uniforms import Uniforms
 
 
@@ -116,17 +118,44 @@ def run(kernel: Kernel, program: Program) -> Tensor:
 class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, program: Program, *_: Tensor | None) -> Tensor:
-        ctx.kernel, ctx.program = kernel, program
+        ctx.kernel = kernel
+        ctx.program = program
+        ctx.was_deterministic = torch.are_deterministic_algorithms_enabled()  # so the kernel was chosen for that
+        ctx.context = contextvars.copy_context()  # a device's backward pass runs on another thread
         return kernel.forward(program)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "The fused kernels have first derivatives only. For create_graph=True, use backend='torch'."
-            )
+        if torch.is_grad_enabled() or (torch.are_deterministic_algorithms_enabled() and not ctx.was_deterministic):
+            return None, None, *ctx.context.run(_backward_in_torch, ctx.program, gradient, ctx.needs_input_grad[2:])
         moments, *others = ctx.kernel.backward(ctx.program, gradient.double().contiguous())
         triples = zip(
             [motion_gradient(*moments.unbind(-1)), *others], ctx.program.inputs(), ctx.needs_input_grad[2:], strict=True
         )
         return None, None, *(found.to(given.device) if is_needed else None for found, given, is_needed in triples)
+
+
+def _backward_in_torch(program: Program, gradient: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
+    """Slower than a kernel's, but it can be differentiated, and adds in a fixed order if torch is asked to."""
+    create_graph = torch.is_grad_enabled()
+    steps = program.steps
+    readout = program.readout
+    with torch.enable_grad():
+        # Views, so that an input that was made from another does not count twice.
+        inputs: list[Any] = [None if given is None else given.view_as(given) for given in program.inputs()]
+        table = copy.copy(steps.table)
+        table.motion, decay, shift, weights, level, starts = inputs
+        weights = weights.to(starts.device)[:, None]
+        level = level.to(starts.device)[:, None]
+        shock: Any = 0.0
+        for i, factor in enumerate(steps.factors):
+            recursion = Recursion(table, decay, shift, steps.rows[:, i], True, program.offsets)
+            start = starts[i].expand(-1, len(program.paths))
+            states = sample_torch(recursion, program.uniforms, factor, program.paths, start, torch.float64)
+            shock = shock + weights[..., i] * states[..., readout.done]
+        prices = level * shock.exp() if readout.is_exponential else level + shock
+        if readout.sums is not None:
+            prices = prices @ readout.sums.T
+    wanted = [given for given, is_needed in zip(inputs, needs, strict=True) if is_needed]
+    found = iter(torch.autograd.grad(prices, wanted, gradient.double(), create_graph=create_graph))
+    return [next(found) if is_needed else None for is_needed in needs]
