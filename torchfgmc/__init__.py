@@ -112,6 +112,7 @@ if TYPE_CHECKING:
     from torchfgmc.learn.data import PathDataModule, PriceDataModule
     from torchfgmc.learn.data.cutting import WindowBatch
     from torchfgmc.learn.data.windowed import WindowDataModule
+    from torchfgmc.learn.environment import AssetEnv
     from torchfgmc.learn.exercise import ExercisePolicy
     from torchfgmc.learn.hedging import Hedger
     from torchfgmc.learn.hedging.backtest import Backtest, backtest
@@ -153,6 +154,7 @@ _LAZY = {
     "Surrogate": "learn.surrogate",
     "SurrogateDataModule": "learn.surrogate",
     "ExercisePolicy": "learn.exercise",
+    "AssetEnv": "learn.environment",
 }
 
 __all__ = [
@@ -164,6 +166,7 @@ __all__ = [
     "Accuracy",
     "Asian",
     "AssetBacktest",
+    "AssetEnv",
     "Backtest",
     "Barrier",
     "Battery",

@@ -7,6 +7,7 @@ from common.kinds import KINDS, TIMES, model_of, names_of
 import torchfgmc as fg
 
 from devices.stand_in import NAME, Device, strategy
+from exercise.assets import ASSETS, scrambled
 from learn.trainings import MARKET, hedger, trainer
 from references import GAS
 
@@ -116,6 +117,27 @@ def test_training(device, make):
         trainer(max_epochs=1, **options).fit(module, module.datamodule(**STREAM))
         weights.append({name: value.cpu().float() for name, value in module.named_parameters()})
     torch.testing.assert_close(*weights, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["indexed swing", "battery that bids", "plant"])
+def test_policies_and_environments(device, name):
+    model, asset, _ = ASSETS[name]
+    policy = scrambled(fg.ExercisePolicy(model, asset, width=4), 0.1)
+    paths = policy.datamodule(batch_size=4, test_steps=1).batch("test", 0)
+    expected = policy.cash(paths)
+    found = policy.to(device).cash(fg.MarketPaths(*(part.float().to(device) for part in paths)))
+    torch.testing.assert_close(found.cpu().double(), expected, rtol=1e-4, atol=1e-3)
+    assert policy.requires_grad_().loss(fg.MarketPaths(*(part.float().to(device) for part in paths))).requires_grad
+
+    pytest.importorskip("gymnasium")
+    results = []
+    for place in device, "cpu":
+        env = fg.AssetEnv(asset, model.to(place), 4, tensors=True)
+        env.reset(seed=0)
+        results.append(env.step(torch.ones(4, 1, device=place))[:2])
+    for found, expected in zip(*results, strict=True):
+        assert found.device.type == NAME
+        torch.testing.assert_close(found.cpu().double(), expected.double(), rtol=1e-4, atol=1e-3)
 
 
 def test_a_surrogate_trains_on_labels_made_there(device):

@@ -203,14 +203,20 @@ def _aged(ages: Tensor, entering: Tensor, leaving: Tensor) -> Tensor:
     return torch.cat([entering[:, None], ages[:, :-1]], 1) + pad(staying, (ages.shape[1] - 1, 0))
 
 
-def steps_of(terms: ControlProblem, discounts: np.ndarray, device: torch.device) -> Steps:
-    if getattr(terms, "site", None) is not None:
-        raise ValueError("A battery with a plant or a connection cannot be run step by step. Use torchfgmc.price.")
-    with torch.inference_mode(False):  # they may be made in validation, and then used in training
-        if isinstance(terms, LevelProblem):
-            return LevelSteps(terms, discounts, device)
-        assert isinstance(terms, CommitmentProblem)
-        return PlantSteps(terms, discounts, device)
+class StepsByDevice(dict[torch.device, Any]):
+    """A problem's ``Steps``, made for each device when it is first asked for."""
+
+    def __init__(self, terms: ControlProblem, discounts: np.ndarray) -> None:
+        if getattr(terms, "site", None) is not None:
+            raise ValueError("A battery with a plant or a connection cannot be run step by step. Use torchfgmc.price.")
+        self._kind: Any = LevelSteps if isinstance(terms, LevelProblem) else PlantSteps
+        self._terms = terms
+        self._discounts = discounts
+
+    def __missing__(self, device: torch.device) -> Steps:
+        with torch.inference_mode(False):  # they may be made in validation, and then used in training
+            self[device] = self._kind(self._terms, self._discounts, device)
+        return self[device]
 
 
 def between(x: Tensor, low: Tensor, high: Tensor) -> Tensor:

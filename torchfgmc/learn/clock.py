@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.contracts.control import ControlProblem
 
+YEAR = 365.25  # days
 _MOST_SLOTS = 288
 _HALF_A_SECOND = 0.5 / 86400  # in days, so that midnight falls on the right side
 

@@ -1,10 +1,12 @@
 """A model's state, inferred from its spot prices so far."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchfgmc.calendars.dates import Times
 from torchfgmc.learn.focus import Focus
-from torchfgmc.market import MarketModel
+from torchfgmc.market import Forward, Future, MarketModel, Underlying
 from torchfgmc.market.filtering import StateFilter
 from torchfgmc.sampling.streams import Stream
 
@@ -22,3 +24,10 @@ class SpotFilter:
 
     def __call__(self, spot: Tensor) -> Tensor:
         return self._filter.to(spot.device)(self._focus.scaled_spots(spot))
+
+
+def as_quoted(instruments: Any) -> list[Underlying]:
+    """The checked forwards and futures whose prices a holder sees."""
+    if not isinstance(instruments, list | tuple) or not all(isinstance(one, Forward | Future) for one in instruments):
+        raise ValueError(f"instruments must be a list of Forwards or Futures, but got {instruments!r:.80}.")
+    return list(instruments)

@@ -1,77 +1,28 @@
 """A battery that plans whole days. Its cash is linear in prices, so the best plan is the best one on their means."""
 
 import dataclasses
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
+from torchfgmc._common.checks import as_real
 from torchfgmc._common.parameters import delivered
 from torchfgmc.contracts.control import LevelProblem, Side
-from torchfgmc.contracts.steps import LevelSteps, StoreStanding
-from torchfgmc.learn.base import keep, perceptron
-from torchfgmc.learn.clock import DayTable, on_circles
-from torchfgmc.pricing.exercise.problem import weighted
+from torchfgmc.contracts.steps import Flows, StepsByDevice
+from torchfgmc.learn.clock import DayTable
+from torchfgmc.learn.data import NumberedDataModule
+from torchfgmc.learn.data.cutting import WindowBatch
+from torchfgmc.learn.data.sources import held_out
+from torchfgmc.learn.exercise.forecaster import MEMORY, DayForecaster, with_memory
+from torchfgmc.learn.exercise.view import HolderView, check_finite
+from torchfgmc.pricing.exercise.problem import ExerciseProblem, weighted
 
-MEMORY = 28  # days
-_YEAR = 365.25
-_LAGS = [1], [2], [7], range(1, 8), range(1, MEMORY + 1), range(7, MEMORY + 1, 7)  # each summary is a mean over some
-_TABLE_SPEED = 0.1
-
-
-class DayForecaster(nn.Module):
-    """Each day's prices from those of the 28 days before it, the time of day, the weekday and the season.
-
-    It works in units of last week's spread about last week's level, so it serves any level of prices and any date.
-    Untrained, it gives the mean of last week's shape and last month's.
-    """
-
-    slots: Tensor
-
-    def __init__(self, n_slots: int, width: int, depth: int) -> None:
-        super().__init__()
-        keep(self, slots=on_circles(torch.arange(n_slots) / n_slots, 1, 1 / 2, 1 / 3))
-        n_own = 2 * len(_LAGS) + 4 + 7 + 2
-        self.perceptron = perceptron(n_own + self.slots.shape[1], 1, width, depth)
-        self.slopes = nn.Parameter(torch.zeros(n_slots, n_own, dtype=torch.float32))
-
-    def forward(self, prices: Tensor, days: Tensor) -> Tensor:
-        """``[paths, days, slots]``, from the prices from 28 days before the first of ``days`` to the eve of the last.
-
-        ``days``, ``[paths or 1, days]``, count from 1970.
-        """
-        prices = prices.to(self.slopes)
-        n_days = days.shape[1]
-
-        def mean_over(values: Tensor, lags: range | list[int]) -> Tensor:
-            return torch.stack([values[:, MEMORY - lag :][:, :n_days] for lag in lags]).mean(0)
-
-        summaries = torch.stack([mean_over(prices, lags) for lags in _LAGS], -1)
-        means = summaries.mean(2, keepdim=True)
-        level = means[..., 3:4]
-        spreads = (prices - prices.mean(2, keepdim=True)).abs().mean(2, keepdim=True)
-        scale = mean_over(spreads, _LAGS[3])[..., None] + 0.01 * level.abs() + 1e-12
-        shapes = (summaries - means) / scale
-        yesterday = shapes[..., :1]
-        of_day = torch.cat([means - level, level], -1) / scale
-        neighbours = [yesterday.roll(1, 2), yesterday.roll(-1, 2), yesterday[:, :, -1:]]
-        weekday = one_hot(days.long() % 7, 7).to(shapes)
-        calendar = torch.cat([weekday, on_circles(days, _YEAR).to(shapes)], -1)[:, :, None]
-
-        def joined(parts: list[Tensor]) -> Tensor:
-            return torch.cat([part.expand(*shapes.shape[:3], -1) for part in parts], -1)
-
-        own = joined([2 * torch.asinh(joined([shapes, *neighbours, of_day]) / 2), calendar])
-        learnt = self.perceptron(joined([own, self.slots]))[..., 0] + _TABLE_SPEED * (own * self.slopes).sum(-1)
-        return level[..., 0] + scale[..., 0] * (shapes[..., 3:5].mean(-1) + learnt)
-
-
-def with_memory(days: Tensor, stand_in: Tensor) -> Tensor:
-    """``days [paths, days, slots]`` after 28 more, for which the first week of ``stand_in`` is repeated."""
-    earlier = stand_in[:, torch.arange(MEMORY, device=stand_in.device) % 7 % stand_in.shape[1]]
-    return torch.cat([earlier.expand(len(days), -1, -1), days], 1)
+_SECONDS_A_DAY = 86400
+ONLY_BIDS = "Only a Battery with foresight='bid' runs on any dates. Give MarketPaths at the contract's times."
 
 
 class DayPlanner:
@@ -80,26 +31,29 @@ class DayPlanner:
     def __init__(self, terms: LevelProblem, discounts: np.ndarray) -> None:
         self._terms = terms
         self._discounts = discounts
+        self.steps = StepsByDevice(terms, discounts[..., 0])
 
     def _plan(self, prices: Tensor) -> tuple[Any, np.ndarray]:
         from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
 
-        discounted = weighted([prices.detach().cpu().double().nan_to_num(0, 0, 0)], self._discounts)
+        discounted = weighted([prices.detach().cpu().double()], self._discounts)
         return Hindsight(self._terms).plan(discounted), discounted
 
-    def follow(self, steps: LevelSteps, forecast: Tensor) -> list[StoreStanding]:
-        """The best plan on a forecast."""
+    def flows(self, forecast: Tensor, prices: Tensor) -> Flows:
+        """Of the best plan on a forecast."""
+        if not forecast.isfinite().all():
+            raise ValueError("The network's forecast is not finite. Check its weights, and the sizes of the prices.")
+        steps = self.steps[forecast.device]
         visited = [steps.start(len(forecast))]
         for t, wanted in enumerate(steps.placed(self._plan(forecast)[0].states[..., 0])):
             visited.append(steps.move(t, visited[-1], wanted))
-        return visited
+        return steps.flows(0, visited, steps.placed(prices)[..., None])
 
     def best(self, prices: Tensor) -> tuple[Tensor, Tensor]:
         """The cash of the best plan, ``[paths]``, and its slope in each price."""
         plan, discounted = self._plan(prices)
         slopes = plan.flows[:, 0] * self._discounts[:, 0]
-        cash = plan.cash(discounted).sum(0)
-        return torch.from_numpy(cash), torch.from_numpy(slopes.T)
+        return torch.from_numpy(plan.cash(discounted).sum(0)), torch.from_numpy(slopes.T)
 
     def loss(self, forecast: Tensor, prices: Tensor) -> Tensor:
         """A bound on minus the cash that is convex in the forecast, where the cash itself has no gradient.
@@ -107,14 +61,117 @@ class DayPlanner:
         With V the cash of the best plan, it is V(2 forecast - prices) - 2 (forecast - prices) . V'(prices) -
         2 V(prices). See Elmachtoub and Grigas, "Smart 'Predict, then Optimize'".
         """
-        errors = forecast.cpu().double() - prices.cpu()
+        prices = prices.cpu().double()
+        errors = forecast.cpu().double() - prices
         hindsight, slopes = self.best(prices)
-        mirrored, mirrored_slopes = self.best(prices.cpu() + 2 * errors)
+        mirrored, mirrored_slopes = self.best((prices + 2 * errors).nan_to_num(0, 0, 0))
         change = 2 * ((errors - errors.detach()) * mirrored_slopes - errors * slopes).sum(1)
         return delivered((mirrored + change - 2 * hindsight).mean(), forecast.device)
 
 
-def one_day(terms: LevelProblem, table: DayTable) -> LevelProblem:
+class AuctionPolicy(nn.Module):
+    """A batch is paths at the contract's times or, for a battery that bids, a ``WindowBatch`` of any dates.
+
+    With foresight there is nothing to learn: its only weights are added to the day's prices, and are best at 0.
+    """
+
+    def __init__(self, problem: ExerciseProblem, view: HolderView, width: int, depth: int) -> None:
+        super().__init__()
+        self._terms: Any = problem.terms
+        self._curve = problem.forward[None, :, 0]
+        self._view = view
+        self._table = DayTable(problem.terms)
+        self._whole_term = DayPlanner(self._terms, problem.discounts)
+        self._n_series = len(view.focus.dynamics.series)
+        if self._terms.bids_ahead:
+            self.forecaster = DayForecaster(self._table.n_slots, width, depth)
+        else:
+            self.offsets = nn.Parameter(torch.zeros(len(self._terms), dtype=torch.float32))
+
+    @cached_property
+    def _any_day(self) -> DayPlanner:
+        return DayPlanner(_one_day(self._terms, self._table), np.ones((self._table.n_slots, 2, 1)))
+
+    def _read(self, batch: Any) -> tuple[DayPlanner, Tensor, Tensor]:
+        """The planner, what it plans on, and the prices that are paid. Windows have a row for each of their days."""
+        if isinstance(batch, WindowBatch):
+            return self._any_day, *self._read_windows(batch)
+        steps = self._whole_term.steps[next(self.parameters()).device]
+        prices = steps.placed(self._view.prices(self._view.at_own_times(batch))[..., 0])
+        check_finite(prices)
+        if not self._terms.bids_ahead:
+            return self._whole_term, prices + self.offsets, prices
+        table = self._table
+        sources, cells = (torch.from_numpy(part).to(steps.device) for part in (table.sources, table.cells))
+        known = with_memory(prices[:, sources[:-1]], steps.placed(self._curve)[:, sources])
+        forecast = self.forecaster(known, steps.placed(table.days[None]))
+        return self._whole_term, forecast.flatten(1)[:, cells], prices
+
+    def _read_windows(self, batch: WindowBatch) -> tuple[Tensor, Tensor]:
+        n_slots = self._table.n_slots
+        parts = [part.reshape(*part.shape[:2], -1) for part in (batch.context, batch.target)]
+        if parts[0].shape[2] != self._n_series:
+            raise ValueError(
+                f"The windows have {parts[0].shape[2]} series. Give the model's {self._n_series}, in order."
+            )
+        if any(part.shape[1] % n_slots for part in parts) or (batch.start % _SECONDS_A_DAY).any():
+            raise ValueError(
+                f"Windows must start at midnight, and hold whole days of {n_slots} prices. Use align='day'."
+            )
+        earlier, prices = (part[..., self._view.commodity].unflatten(1, (-1, n_slots)) for part in parts)
+        check_finite(prices.flatten(1))
+        forecast = self._forecast(earlier, prices[:, :-1], batch.start // _SECONDS_A_DAY)
+        return forecast.flatten(0, 1), prices.flatten(0, 1)
+
+    def _forecast(self, earlier: Tensor, later: Tensor, first_days: Tensor) -> Tensor:
+        """Of the day after the ``earlier`` ones, and of the day after each of the ``later`` ones."""
+        n_slots = self._table.n_slots
+        if not self._terms.bids_ahead:
+            raise ValueError(ONLY_BIDS)
+        if earlier.ndim != 3 or earlier.shape[2] != n_slots or not earlier.numel():
+            raise ValueError(f"Earlier prices must be [paths, days, {n_slots}], but have shape {list(earlier.shape)}.")
+        if first_days.numel() not in (1, len(earlier)):
+            raise ValueError(
+                f"There are {first_days.numel()} days for {len(earlier)} paths. Give one, or one for each."
+            )
+        check_finite(earlier.flatten(1))
+        known = torch.cat([with_memory(earlier, earlier)[:, -MEMORY:], later], 1)
+        days = first_days.reshape(-1, 1) + torch.arange(later.shape[1] + 1, device=first_days.device)
+        return self.forecaster(known, days.float().to(self.forecaster.slopes.device))
+
+    def flows(self, batch: Any) -> Flows:
+        planner, forecast, prices = self._read(batch)
+        cash, levels, volumes = (part.unflatten(0, (_n_rows(batch), -1)) for part in planner.flows(forecast, prices))
+        levels = torch.cat([levels[:, 0, :1], levels[..., 1:].flatten(1)], 1)
+        return Flows(cash.flatten(1), levels, volumes.flatten(1))
+
+    def loss(self, batch: Any) -> Tensor:
+        planner, forecast, prices = self._read(batch)
+        return planner.loss(forecast, prices) * (len(prices) / _n_rows(batch))
+
+    def hindsight(self, batch: Any) -> Tensor:
+        """``[paths]``, on the CPU."""
+        planner, _, prices = self._read(batch)
+        return planner.best(prices)[0].view(_n_rows(batch), -1).sum(1)
+
+    def bid(self, earlier: Any, day: Any) -> Tensor:
+        earlier = as_real("earlier", earlier)
+        days = np.asarray(day.cpu() if isinstance(day, Tensor) else day).astype("datetime64[D]").astype(int)
+        forecast = self._forecast(earlier, earlier[:, :0], torch.from_numpy(np.asarray(days)))[:, 0].detach()
+        return self._any_day.flows(forecast, forecast).volumes
+
+    @staticmethod
+    def held_out(data: Any) -> Iterable[Any]:
+        if isinstance(data, WindowBatch):
+            return [data]
+        return data.test_dataloader() if isinstance(data, NumberedDataModule) else held_out(data)
+
+
+def _n_rows(batch: Any) -> int:
+    return len(batch[1])
+
+
+def _one_day(terms: LevelProblem, table: DayTable) -> LevelProblem:
     """The terms of the first day that has one decision in every slot."""
     edges = np.searchsorted(table.cells, table.n_slots * np.arange(len(table.days) + 1))
     whole = np.flatnonzero(np.diff(edges) == table.n_slots)

@@ -1,7 +1,6 @@
 """The LightningModule that learns how to run an asset."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,18 @@ from torchfgmc._common.checks import as_count
 from torchfgmc.calendars.grids import merge_grids
 from torchfgmc.contracts.control import CommitmentProblem, LevelProblem
 from torchfgmc.contracts.exercise import ExerciseContract
-from torchfgmc.contracts.steps import Flows, PlantSteps, steps_of
+from torchfgmc.contracts.steps import Flows, PlantSteps, StepsByDevice
 from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, keep, perceptron
 from torchfgmc.learn.clock import DayTable, on_circles
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.data.sources import held_out
-from torchfgmc.learn.exercise.auction import MEMORY, DayForecaster, DayPlanner, one_day, with_memory
+from torchfgmc.learn.exercise.auction import ONLY_BIDS, AuctionPolicy
 from torchfgmc.learn.exercise.decisions import by_commitment, n_outputs, towards_targets
 from torchfgmc.learn.exercise.evaluation import Run, evaluate
-from torchfgmc.learn.exercise.view import HolderView, check_finite
-from torchfgmc.market import Forward, Future, MarketModel, MarketPaths, Underlying
+from torchfgmc.learn.exercise.view import HolderView
+from torchfgmc.learn.inference import as_quoted
+from torchfgmc.market import MarketModel, MarketPaths, Underlying
 from torchfgmc.market.observation import Observation
 from torchfgmc.pricing.exercise import DynamicProgramming
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
@@ -73,11 +73,10 @@ class ExercisePolicy(TrainedModule):
         instruments: Sequence[Underlying] = (),
         sees_factors: bool = False,
     ) -> None:
-        market, contract, instruments = from_spec(market), from_spec(contract), from_spec(instruments)
+        market, contract = from_spec(market), from_spec(contract)
+        instruments = as_quoted(from_spec(instruments))
         if not isinstance(market, MarketModel):
             raise ValueError(f"market must be a market model, such as SpotModel(process), but got {market!r}.")
-        if not isinstance(instruments, list | tuple) or not all(isinstance(i, Forward | Future) for i in instruments):
-            raise ValueError(f"instruments must be a list of Forwards or Futures, but got {instruments!r:.80}.")
         own = market.detached().to("cpu")
         self._problem = problem = ExerciseProblem.of(contract, own)
         self._terms: Any = problem.terms
@@ -86,19 +85,16 @@ class ExercisePolicy(TrainedModule):
                 "A battery in the auction sees that auction's prices alone. Drop instruments and sees_factors."
             )
         arguments = {"market": market, "contract": contract, "width": width, "depth": depth}
-        super().__init__(learning_rate, arguments | {"instruments": list(instruments), "sees_factors": sees_factors})
+        super().__init__(learning_rate, arguments | {"instruments": instruments, "sees_factors": sees_factors})
         vars(self).update(market=own, contract=contract)  # no children, so that they stay in float64 on the CPU
         self.sees_factors = sees_factors
         self._view = HolderView(problem, instruments)
         self.spot_times = self._view.spot_times
-        self._placed: dict[Any, Any] = {}
-        self._steps()  # it refuses what it cannot run
         sizes = as_count("width", width, most=2**14), as_count("depth", depth, most=64)
-        if problem.terms.bids_ahead:
-            self.network = DayForecaster(self._table.n_slots, *sizes)
-        elif problem.terms.sees_round_trip:  # they are added to the day's prices before it is planned
-            self.offsets = nn.Parameter(torch.zeros(len(self.times), dtype=torch.float32))
+        if problem.terms.sees_round_trip:
+            self.network = AuctionPolicy(problem, self._view, *sizes)
         else:
+            self._steps = StepsByDevice(problem.terms, problem.discounts[..., 0])
             self._set_up_network(*sizes)
 
     def _set_up_network(self, width: int, depth: int) -> None:
@@ -138,8 +134,8 @@ class ExercisePolicy(TrainedModule):
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
         bounds = [terms.lower[1:], terms.upper[1:]] if isinstance(terms, LevelProblem) else []
         columns = [left, left.sqrt(), *bounds, prices]
-        if not terms.triggers and self._table.n_slots > 1:
-            columns += on_circles(torch.from_numpy(self._table.moments), 1, 1 / 2).unbind(1)
+        if not terms.triggers and (table := DayTable(terms)).n_slots > 1:
+            columns += on_circles(torch.from_numpy(table.moments), 1, 1 / 2).unbind(1)
         if bounds and terms.budget is not None:
             ends = np.flatnonzero(np.append(terms.budget.resets[:-1], True))
             now = np.arange(len(terms))
@@ -181,27 +177,14 @@ class ExercisePolicy(TrainedModule):
         """What a batch's ``forwards`` must start with: the ``instruments``, and any futures that set a strike."""
         return self._view.quoted
 
-    @cached_property
-    def _table(self) -> DayTable:
-        return DayTable(self._terms)
-
-    def _steps(self, is_one_day: bool = False) -> tuple[Any, DayPlanner]:
-        """Of the contract, or of one day of it with no discounting."""
-        if (self.device, is_one_day) not in self._placed:
-            terms = one_day(self._terms, self._table) if is_one_day else self._terms
-            discounts = np.ones((len(terms), 2, 1)) if is_one_day else self._problem.discounts
-            steps = steps_of(terms, discounts[..., 0], self.device)
-            self._placed[self.device, is_one_day] = steps, DayPlanner(terms, discounts)
-        return self._placed[self.device, is_one_day]
-
     def flows(self, paths: MarketPaths) -> Flows:
         """As ``run``, with the discounted ``cash`` of each decision, ``[paths, times]``."""
         return self._flows(paths, as_chances=False)
 
     def _flows(self, batch: Any, as_chances: bool) -> Flows:
         if self._terms.sees_round_trip:
-            return self._auction_flows(batch)
-        steps, _ = self._steps()
+            return self.network.flows(batch)
+        steps = self._steps[self.device]
         paths = self._view.at_own_times(batch)
         prices = steps.placed(self._view.prices(paths))
         states = self._view.given_states(paths) if self.sees_factors else self._view.inferred_states(paths)
@@ -216,55 +199,6 @@ class ExercisePolicy(TrainedModule):
             return steps.flows(0, by_commitment(steps, outputs, line, margin > 0, as_chances), prices)
         return steps.flows(0, towards_targets(steps, outputs, line), prices)
 
-    def _forecast(self, batch: Any) -> tuple[Tensor, Tensor]:
-        """What an auction's days are planned on, and the prices that they are paid. Windows have a row for each day."""
-        if _is_windows(batch):
-            return self._forecast_of_windows(batch)
-        steps, _ = self._steps()
-        prices = steps.placed(self._view.prices(self._view.at_own_times(batch))[..., 0])
-        check_finite(prices)
-        if not self._terms.bids_ahead:
-            return prices + self.offsets, prices
-        table = self._table
-        sources, cells = (torch.from_numpy(part).to(self.device) for part in (table.sources, table.cells))
-        curve = steps.placed(self._problem.forward[None, :, 0])
-        known = with_memory(prices[:, sources[:-1]], curve[:, sources])
-        return self.network(known, steps.placed(table.days[None])).flatten(1)[:, cells], prices
-
-    def _forecast_of_windows(self, batch: Any) -> tuple[Tensor, Tensor]:
-        n_slots = self._table.n_slots
-        parts = [part[..., self._view.commodity] if part.ndim == 3 else part for part in (batch.context, batch.target)]
-        if any(part.shape[1] % n_slots for part in parts) or (batch.start % 86400).any():
-            raise ValueError(
-                f"Windows must start at midnight, and hold whole days of {n_slots} prices. Use align='day'."
-            )
-        earlier, prices = (part.unflatten(1, (-1, n_slots)) for part in parts)
-        check_finite(prices)
-        return self._forecast_days(earlier, prices[:, :-1], batch.start // 86400).flatten(0, 1), prices.flatten(0, 1)
-
-    def _forecast_days(self, earlier: Tensor, later: Tensor, first_days: Tensor) -> Tensor:
-        n_slots = self._table.n_slots
-        if not self._terms.bids_ahead:
-            raise ValueError(
-                "Only a Battery with foresight='bid' runs on any dates. Give paths at the contract's times."
-            )
-        if earlier.ndim != 3 or earlier.shape[2] != n_slots or not earlier.numel():
-            raise ValueError(f"Earlier prices must be [paths, days, {n_slots}], but have shape {list(earlier.shape)}.")
-        check_finite(earlier)
-        known = torch.cat([with_memory(earlier, earlier)[:, -MEMORY:], later], 1)
-        days = first_days.reshape(-1, 1).to(self.device) + torch.arange(later.shape[1] + 1, device=self.device)
-        return self.network(known, days.float())
-
-    def _auction_flows(self, batch: Any) -> Flows:
-        steps, planner = self._steps(_is_windows(batch))
-        forecast, prices = self._forecast(batch)
-        flows = steps.flows(0, planner.follow(steps, forecast), steps.placed(prices)[..., None])
-        if not _is_windows(batch):
-            return flows
-        cash, levels, volumes = (part.unflatten(0, (len(batch.start), -1)) for part in flows)
-        levels = torch.cat([levels[:, 0, :1], levels[..., 1:].flatten(1)], 1)
-        return Flows(cash.flatten(1), levels, volumes.flatten(1))
-
     def bid(self, earlier: Tensor, day: Any) -> Tensor:
         """What a battery that bids adds to its store in each period of any day, ``[paths, periods]``, in MWh.
 
@@ -272,11 +206,9 @@ class ExercisePolicy(TrainedModule):
             earlier: ``[paths, days, periods]``, the prices up to the day before. It reads the last 28 days.
             day: The date, or one for each path: text, NumPy datetimes, or days since 1970.
         """
-        earlier = torch.as_tensor(earlier)
-        days = np.asarray(day.cpu() if isinstance(day, Tensor) else day).astype("datetime64[D]").astype(int)
-        forecast = self._forecast_days(earlier, earlier[:, :0], torch.from_numpy(np.asarray(days)))[:, 0]
-        steps, planner = self._steps(is_one_day=True)
-        return steps.flows(0, planner.follow(steps, forecast), steps.placed(forecast.detach())[..., None]).volumes
+        if not self._terms.bids_ahead:
+            raise ValueError(ONLY_BIDS)
+        return self.network.bid(earlier, day)
 
     def run(self, batch: MarketPaths) -> Run:
         """Each path's discounted ``cash``, and its ``levels`` from the start on, ``[paths, times + 1]``.
@@ -298,9 +230,7 @@ class ExercisePolicy(TrainedModule):
     def loss(self, batch: MarketPaths) -> Tensor:
         """Minus the mean cash. For a plant or an auction that has no gradient, so training mode gives a smooth one."""
         if self.training and self._terms.sees_round_trip:
-            forecast, prices = self._forecast(batch)
-            days_a_window = len(prices) / len(batch[1])
-            return days_a_window * self._steps(_is_windows(batch))[1].loss(forecast, prices)
+            return self.network.loss(batch)
         return -self._flows(batch, as_chances=self.training).cash.sum(1).mean()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -325,7 +255,8 @@ class ExercisePolicy(TrainedModule):
         model = datamodule.model if isinstance(datamodule, PathDataModule) and datamodule.ranges is None else None
         with self.evaluating():
             if self._terms.sees_round_trip:
-                return evaluate(self._runs_beside_hindsight(datamodule), self._terms)
+                batches = self.network.held_out(datamodule)
+                return evaluate(((self.run(batch), self.network.hindsight(batch)) for batch in batches), self._terms)
             return evaluate(
                 ((self.run(batch), None) for batch in held_out(datamodule)), self._terms, self._rival(model)
             )
@@ -336,13 +267,3 @@ class ExercisePolicy(TrainedModule):
             return None
         view = HolderView(ExerciseProblem.of(self.contract, model.to("cpu")), self._view.instruments)
         return DynamicProgramming().price(self.contract, model), self.sees_factors or view.shows_state
-
-    def _runs_beside_hindsight(self, data: Any) -> Iterator[tuple[Run, Tensor]]:
-        is_by_window = hasattr(data, "batch") and _is_windows(data.batch("test", 0))
-        for batch in [data] if _is_windows(data) else data.test_dataloader() if is_by_window else held_out(data):
-            hindsight, _ = self._steps(_is_windows(batch))[1].best(self._forecast(batch)[1])
-            yield self.run(batch), hindsight.view(len(batch[1]), -1).sum(1)
-
-
-def _is_windows(batch: Any) -> bool:
-    return hasattr(batch, "context") and isinstance(batch, tuple)
