@@ -13,7 +13,7 @@ from torchfgmc._common.parameters import float64_device
 from torchfgmc.contracts.control import CommitmentProblem, ControlProblem, LevelProblem, Side
 
 
-class Flows(NamedTuple):
+class AssetFlows(NamedTuple):
     """What some decisions in a row led to."""
 
     cash: Tensor  # [paths, times], discounted
@@ -21,7 +21,7 @@ class Flows(NamedTuple):
     volumes: Tensor  # [paths, times]
 
 
-class Steps(ABC):
+class AssetSteps(ABC):
     """Whatever is asked of it, it makes only moves from which every later term can still be met.
 
     It works in float64 where the device has it, so that rounding does not break a limit.
@@ -59,7 +59,7 @@ class Steps(ABC):
         """The standing before decision ``t``, as ``[paths]`` shares for each of ``shown_names``."""
 
     @abstractmethod
-    def flows(self, first: int, visited: Sequence[Any], prices: Tensor) -> Flows:
+    def flows(self, first: int, visited: Sequence[Any], prices: Tensor) -> AssetFlows:
         """From the standing before decision ``first`` and those after it, and ``[paths, decisions, prices]``."""
 
 
@@ -68,7 +68,7 @@ class StoreStanding(NamedTuple):
     used: Tensor  # of this period's budget
 
 
-class LevelSteps(Steps):
+class LevelSteps(AssetSteps):
     """Of a swing, a storage or a battery. An action is the share taken of the largest move up, or down."""
 
     shown_names = ("level", "budget_used", "most_down", "most_up")
@@ -121,7 +121,7 @@ class LevelSteps(Steps):
         low, high = self.reach(t, standing) if t < len(self.terms) else (level, level)
         return [level / self._top, used / self._budget, (level - low) / self._fastest, (high - level) / self._fastest]
 
-    def flows(self, first: int, visited: Sequence[StoreStanding], prices: Tensor) -> Flows:
+    def flows(self, first: int, visited: Sequence[StoreStanding], prices: Tensor) -> AssetFlows:
         terms = self.terms
         when = slice(first, first + len(visited) - 1)
         levels = torch.stack([standing.level for standing in visited], 1)
@@ -136,7 +136,7 @@ class LevelSteps(Steps):
             at_spot = terms.end_spot * levels[:, -1] * prices[:, -1, 0] * self._discounts[-1, 0]
             settlement = at_spot + terms.end_cash(levels[:, -1]) * self._discounts[-1, -1]
             cash = cash + pad(settlement[:, None], (cash.shape[1] - 1, 0))
-        return Flows(cash, levels, change + terms.base[when])
+        return AssetFlows(cash, levels, change + terms.base[when])
 
 
 class PlantStanding(NamedTuple):
@@ -149,7 +149,7 @@ class PlantStanding(NamedTuple):
     load: Tensor  # not a chance: 0 at the least output, and 1 at the most
 
 
-class PlantSteps(Steps):
+class PlantSteps(AssetSteps):
     """An action above 0 asks it to run, at that share of the way from its least output to its most."""
 
     shown_names = ("running", "must_stay")
@@ -185,7 +185,7 @@ class PlantSteps(Steps):
     def shown(self, t: int, standing: PlantStanding) -> list[Tensor]:
         return [standing.level, torch.cat([standing.off, standing.on], 1) @ self._waits]
 
-    def flows(self, first: int, visited: Sequence[PlantStanding], prices: Tensor) -> Flows:
+    def flows(self, first: int, visited: Sequence[PlantStanding], prices: Tensor) -> AssetFlows:
         when = slice(first, first + len(visited) - 1)
         levels = torch.stack([standing.level for standing in visited], 1)
         started = torch.stack([standing.started for standing in visited[1:]], 1)
@@ -195,7 +195,7 @@ class PlantSteps(Steps):
         def worth(weights: Tensor) -> Tensor:
             return self._worth(when, weights[:, :-1], weights[:, -1], prices)
 
-        return Flows(volumes * worth(self._running) + started * worth(self._starting), levels, volumes)
+        return AssetFlows(volumes * worth(self._running) + started * worth(self._starting), levels, volumes)
 
 
 def _aged(ages: Tensor, entering: Tensor, leaving: Tensor) -> Tensor:
@@ -204,7 +204,7 @@ def _aged(ages: Tensor, entering: Tensor, leaving: Tensor) -> Tensor:
 
 
 class StepsByDevice(dict[torch.device, Any]):
-    """A problem's ``Steps``, made for each device when it is first asked for."""
+    """A problem's ``AssetSteps``, made for each device when it is first asked for."""
 
     def __init__(self, terms: ControlProblem, discounts: np.ndarray) -> None:
         if getattr(terms, "site", None) is not None:
@@ -213,7 +213,7 @@ class StepsByDevice(dict[torch.device, Any]):
         self._terms = terms
         self._discounts = discounts
 
-    def __missing__(self, device: torch.device) -> Steps:
+    def __missing__(self, device: torch.device) -> AssetSteps:
         with torch.inference_mode(False):  # they may be made in validation, and then used in training
             self[device] = self._kind(self._terms, self._discounts, device)
         return self[device]

@@ -14,7 +14,7 @@ _MOST_SLOTS = 288
 _HALF_A_SECOND = 0.5 / 86400  # in days, so that midnight falls on the right side
 
 
-class DayTable:
+class SlotTable:
     """A row for each day with a decision, and a slot for each time of day.
 
     Attributes:

@@ -14,7 +14,7 @@ from torchfgmc.calendars import Calendar
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.contracts.steps import StepsByDevice
-from torchfgmc.learn.clock import YEAR, DayTable, on_circles
+from torchfgmc.learn.clock import YEAR, SlotTable, on_circles
 from torchfgmc.learn.instruments import name_of
 from torchfgmc.market import MarketModel, Spot, Underlying
 from torchfgmc.market.factor_dynamics import narrowed
@@ -81,7 +81,7 @@ class Episodes:
         self._terms = terms = source.terms
         self.n_envs = n_envs
         self.steps = steps = StepsByDevice(terms, source.discounts)[source.device]
-        table = DayTable(terms)
+        table = SlotTable(terms)
         own = [price.commodity or "spot" if isinstance(price, Spot) else "index" for price in terms.prices]
         series = own + [name_of(one) for one in instruments]
         n_shown = table.n_slots * context
@@ -152,7 +152,7 @@ def _n_known(terms: ControlProblem) -> np.ndarray:
     return np.append(edges[np.searchsorted(edges, now, "right") - terms.bids_ahead], len(terms))
 
 
-def _shown_rows(table: DayTable, n_known: np.ndarray, context: int) -> np.ndarray:
+def _shown_rows(table: SlotTable, n_known: np.ndarray, context: int) -> np.ndarray:
     """``[times + 1, context * slots]``: for each time of day from now on, the latest decisions with a known price.
 
     Where there is none, it is the row after the last, which holds 0.

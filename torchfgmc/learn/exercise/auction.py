@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torchfgmc._common.checks import as_real
 from torchfgmc._common.parameters import delivered
 from torchfgmc.contracts.control import LevelProblem, Side
-from torchfgmc.contracts.steps import Flows, StepsByDevice
-from torchfgmc.learn.clock import DayTable
+from torchfgmc.contracts.steps import AssetFlows, StepsByDevice
+from torchfgmc.learn.clock import SlotTable
 from torchfgmc.learn.data import NumberedDataModule
 from torchfgmc.learn.data.cutting import WindowBatch
 from torchfgmc.learn.data.sources import held_out
@@ -39,7 +39,7 @@ class DayPlanner:
         discounted = weighted([prices.detach().cpu().double()], self._discounts)
         return Hindsight(self._terms).plan(discounted), discounted
 
-    def flows(self, forecast: Tensor, prices: Tensor) -> Flows:
+    def flows(self, forecast: Tensor, prices: Tensor) -> AssetFlows:
         """Of the best plan on a forecast."""
         if not forecast.isfinite().all():
             raise ValueError("The network's forecast is not finite. Check its weights, and the sizes of the prices.")
@@ -80,7 +80,7 @@ class AuctionPolicy(nn.Module):
         self._terms: Any = problem.terms
         self._curve = problem.forward[None, :, 0]
         self._view = view
-        self._table = DayTable(problem.terms)
+        self._table = SlotTable(problem.terms)
         self._whole_term = DayPlanner(self._terms, problem.discounts)
         self._n_series = len(view.focus.dynamics.series)
         if self._terms.bids_ahead:
@@ -139,11 +139,11 @@ class AuctionPolicy(nn.Module):
         days = first_days.reshape(-1, 1) + torch.arange(later.shape[1] + 1, device=first_days.device)
         return self.forecaster(known, days.float().to(self.forecaster.slopes.device))
 
-    def flows(self, batch: Any) -> Flows:
+    def flows(self, batch: Any) -> AssetFlows:
         planner, forecast, prices = self._read(batch)
         cash, levels, volumes = (part.unflatten(0, (_n_rows(batch), -1)) for part in planner.flows(forecast, prices))
         levels = torch.cat([levels[:, 0, :1], levels[..., 1:].flatten(1)], 1)
-        return Flows(cash.flatten(1), levels, volumes.flatten(1))
+        return AssetFlows(cash.flatten(1), levels, volumes.flatten(1))
 
     def loss(self, batch: Any) -> Tensor:
         planner, forecast, prices = self._read(batch)
@@ -171,7 +171,7 @@ def _n_rows(batch: Any) -> int:
     return len(batch[1])
 
 
-def _one_day(terms: LevelProblem, table: DayTable) -> LevelProblem:
+def _one_day(terms: LevelProblem, table: SlotTable) -> LevelProblem:
     """The terms of the first day that has one decision in every slot."""
     edges = np.searchsorted(table.cells, table.n_slots * np.arange(len(table.days) + 1))
     whole = np.flatnonzero(np.diff(edges) == table.n_slots)

@@ -11,10 +11,10 @@ from torchfgmc._common.checks import as_count
 from torchfgmc.calendars.grids import merge_grids
 from torchfgmc.contracts.control import CommitmentProblem, LevelProblem
 from torchfgmc.contracts.exercise import ExerciseContract
-from torchfgmc.contracts.steps import Flows, PlantSteps, StepsByDevice
+from torchfgmc.contracts.steps import AssetFlows, PlantSteps, StepsByDevice
 from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, keep, perceptron
-from torchfgmc.learn.clock import DayTable, on_circles
+from torchfgmc.learn.clock import SlotTable, on_circles
 from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.data.sources import held_out
 from torchfgmc.learn.exercise.auction import ONLY_BIDS, AuctionPolicy
@@ -134,7 +134,7 @@ class ExercisePolicy(TrainedModule):
         left = torch.linspace(1, 0, len(terms), dtype=torch.float64, device="cpu")
         bounds = [terms.lower[1:], terms.upper[1:]] if isinstance(terms, LevelProblem) else []
         columns = [left, left.sqrt(), *bounds, prices]
-        if not terms.triggers and (table := DayTable(terms)).n_slots > 1:
+        if not terms.triggers and (table := SlotTable(terms)).n_slots > 1:
             columns += on_circles(torch.from_numpy(table.moments), 1, 1 / 2).unbind(1)
         if bounds and terms.budget is not None:
             ends = np.flatnonzero(np.append(terms.budget.resets[:-1], True))
@@ -177,11 +177,11 @@ class ExercisePolicy(TrainedModule):
         """What a batch's ``forwards`` must start with: the ``instruments``, and any futures that set a strike."""
         return self._view.quoted
 
-    def flows(self, paths: MarketPaths) -> Flows:
+    def flows(self, paths: MarketPaths) -> AssetFlows:
         """As ``run``, with the discounted ``cash`` of each decision, ``[paths, times]``."""
         return self._flows(paths, as_chances=False)
 
-    def _flows(self, batch: Any, as_chances: bool) -> Flows:
+    def _flows(self, batch: Any, as_chances: bool) -> AssetFlows:
         if self._terms.sees_round_trip:
             return self.network.flows(batch)
         steps = self._steps[self.device]
