@@ -1,15 +1,21 @@
 """A market's time zone, holidays and peak hours."""
 
-import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from torchfgmc.calendars.dates import Time, as_day, as_zone
+from torchfgmc.calendars.holiday_codes import holidays_of
 
 SATURDAY, SUNDAY = 5, 6
+MARKETS: dict[str, dict[str, Any]] = {
+    "NERC": {"timezone": "America/New_York", "holidays": "NERC", "peak_hours": (7, 23)},
+    "NERC-Central": {"timezone": "America/Chicago", "holidays": "NERC", "peak_hours": (6, 22)},
+    "NERC-West": {"timezone": "America/Los_Angeles", "holidays": "NERC", "peak_hours": (6, 22), "peak_days": range(6)},
+    "GB": {"timezone": "Europe/London", "holidays": "GB", "peak_hours": (7, 19), "peak_on_holidays": True},
+}
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,8 @@ class Calendar:
     Args:
         timezone: A name such as 'Europe/Berlin'. Dates without a zone are then read in it, and a day has the 23, 24
             or 25 hours that really pass.
-        holidays: A code of the ``holidays`` package, such as 'DE', 'DE-BY' or 'NYSE', or a list of dates.
+        holidays: A code of the ``holidays`` package, such as 'DE', 'BE-Flemish' or 'NYSE', or a list of dates.
+            'NERC' has the six of North American power, and 'GB' those of England and Wales.
         peak_hours: The local hour at which peak load starts, and the one at which it ends.
         peak_days: The days of the week that have peak hours, with Monday as 0.
         peak_on_holidays: Whether a holiday on such a day keeps them, as it does at the EEX.
@@ -41,7 +48,7 @@ class Calendar:
         if self.timezone is not None:
             as_zone(self.timezone)
         if isinstance(self.holidays, str):
-            _public_holidays(self.holidays, 2000, 2000)
+            holidays_of(self.holidays, 2000, 2000)
         elif self.holidays is not None:
             vars(self)["holidays"] = tuple(sorted({as_day(day, "holidays") for day in self.holidays}))
         hours = np.asarray(self.peak_hours)
@@ -52,13 +59,28 @@ class Calendar:
             raise ValueError(f"peak_days must be a list of days from 0 (Monday) to 6, but got {self.peak_days!r}.")
         vars(self).update(peak_hours=tuple(hours.tolist()), peak_days=tuple(days.tolist()))
 
+    @classmethod
+    def named(cls, name: str) -> "Calendar":
+        """A power market's time zone, holidays and peak hours.
+
+        Args:
+            name: 'NERC' has weekdays from 7 to 23 in Eastern time, and 'NERC-Central' from 6 to 22 in Central time.
+                'NERC-West' has Monday to Saturday from 6 to 22 in Pacific time. 'GB' has weekdays from 7 to 19 in
+                London, bank holidays included.
+
+        >>> Calendar.named("NERC").peak_hours
+        (7, 23)
+        """
+        for known, terms in MARKETS.items():
+            if known.lower() == str(name).lower():
+                return cls(**terms)
+        raise ValueError(f"A calendar's name must be one of {', '.join(MARKETS)}, but got {name!r:.60}.")
+
     def holidays_between(self, first: np.datetime64, last: np.datetime64) -> np.ndarray:
         """As NumPy days. There may be some outside the span too."""
         days = self.holidays or ()
         if isinstance(days, str):
-            days = _public_holidays(
-                days, *(int(day.astype("datetime64[Y]").astype(int)) + 1970 for day in (first, last))
-            )
+            days = holidays_of(days, *(int(day.astype("datetime64[Y]").astype(int)) + 1970 for day in (first, last)))
         return np.array(days, "datetime64[D]")
 
     def is_holiday(self, clock: np.ndarray) -> np.ndarray:
@@ -92,19 +114,3 @@ def hour_of(clock: np.ndarray) -> np.ndarray:
 def month_of(clock: np.ndarray) -> np.ndarray:
     """With January as 0."""
     return clock.astype("datetime64[M]").astype(np.int64) % 12
-
-
-@lru_cache(maxsize=64)
-def _public_holidays(code: str, first_year: int, last_year: int) -> tuple[datetime.date, ...]:
-    import holidays  # it takes a moment to load
-
-    place, _, region = code.upper().partition("-")
-    years = range(first_year, last_year + 1)
-    find = holidays.financial_holidays if place in holidays.list_supported_financial() else holidays.country_holidays
-    try:
-        return tuple(find(place, subdiv=region or None, years=years))
-    except (NotImplementedError, TypeError):
-        raise ValueError(
-            f"holidays must be the code of a country or an exchange, such as 'DE', 'DE-BY' or 'NYSE', or a list of "
-            f"dates, but got {code!r}."
-        ) from None

@@ -4,24 +4,24 @@ import contextlib
 import datetime
 import re
 
+from torchfgmc.calendars.months import months_named
+
 Period = tuple[datetime.date, datetime.date]
 
 _DAY = datetime.timedelta(days=1)
-_MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTH_CODES = "fghjkmnquvxz"
 _YEAR = r"(?P<year>(?:19|20)?\d\d)"
 _WEEK = r"(?:week|wk|kw|cw|w) ?(?P<week>\d\d?)"
 _SPELLINGS = [
-    rf"(?P<name>[a-z]{{3,9}}|gas year|q[1-4]|[1-4]q|h[12]|cy|gy|yr?) ?{_YEAR}",
-    r"(?P<year>(?:19|20)\d\d) ?(?P<name>[a-z]{3,9}|q[1-4])",
+    rf"(?P<name>[^\W\d]{{3,12}}|gas year|q[1-4]|[1-4]q|h[12]|cy|gy|yr?) ?{_YEAR}",
+    r"(?P<year>(?:19|20)\d\d) ?(?P<name>[^\W\d]{3,12}|q[1-4])",
     r"(?P<year>(?:19|20)\d\d) m?(?P<name>\d\d?)",
     r"m?(?P<name>\d\d?) (?P<year>(?:19|20)\d\d)",
     rf"(?P<name>win|winter|gy|gas year) ?{_YEAR} (?P<next>(?:19|20)?\d\d)",
 ]
 # The first month and the number of months.
 _SPANS = (
-    {name[:size]: (i + 1, 1) for i, name in enumerate(_MONTH_NAMES.split()) for size in (3, 4, 9)}
-    | {name: (month, 1) for month in range(1, 13) for name in (f"{month}", f"{month:02}")}
+    {name: (month, 1) for month in range(1, 13) for name in (f"{month}", f"{month:02}")}
     | {name: (3 * q - 2, 3) for q in range(1, 5) for name in (f"q{q}", f"{q}q")}
     | dict.fromkeys(("cal", "cy", "y", "yr", "year"), (1, 12))
     | dict.fromkeys(("gy", "gas year"), (10, 12))
@@ -48,8 +48,10 @@ def delivery_period(label: str, today: datetime.date | None = None) -> Period:
             raise ValueError(f"{label!r} counts from today, but there is no valuation_date. Give one.")
         return _from_today(label, today)
     with contextlib.suppress(ValueError):  # such as week 54
-        if period := _days(str(label).strip()) or _week(text) or _months(text) or _symbol(text):
+        if period := _days(str(label).strip()) or _week(text) or _months(text) or _symbol(str(label)):
             return period
+    if any(len(months_named(word)) > 1 for word in re.findall(r"[^\W\d]+", text)):
+        raise ValueError(f"{label!r} is another month in another language. Write it like Jan-27 or 2027-01.")
     raise ValueError(f"{label!r} is not a delivery period. Write it like Jan-27, 2027-01, Q1 2027, Win-27 or Cal-28.")
 
 
@@ -58,7 +60,8 @@ def _words(label: str) -> str:
 
 
 def _full_year(text: str) -> int:
-    return int(text) + (2000 if len(text) == 2 else 0)
+    """Two digits stand for 1969 to 2068, as in dates."""
+    return int(text) if len(text) > 2 else (int(text) + 31) % 100 + 1969
 
 
 def _months_from(year: int, month: int, count: int) -> Period:
@@ -100,17 +103,25 @@ def _week(text: str) -> Period | None:
 def _months(text: str) -> Period | None:
     for spelling in _SPELLINGS:
         match = re.fullmatch(spelling, text)
-        if match and match["name"] in _SPANS:
+        if match and (span := _SPANS.get(match["name"]) or _month(match["name"])):
             year = _full_year(match["year"])
             following = match.groupdict().get("next")
             is_consistent = following is None or _full_year(following) % 100 == (year + 1) % 100
-            return _months_from(year, *_SPANS[match["name"]]) if is_consistent else None
+            return _months_from(year, *span) if is_consistent else None
     return None
 
 
-def _symbol(text: str) -> Period | None:
+def _month(name: str) -> tuple[int, int] | None:
+    months = months_named(name)
+    return (min(months), 1) if len(months) == 1 else None
+
+
+def _symbol(label: str) -> Period | None:
     """An exchange's root, a month's code and a year, as in NGF27."""
+    text = _words(label)
     match = re.fullmatch(rf"(?P<root>[a-z]{{1,3}}) ?(?P<code>[{_MONTH_CODES}]) ?{_YEAR}", text)
-    if match is None or match["root"] + match["code"] in _NOT_SYMBOLS:
+    if match is None or match["root"] + match["code"] in _NOT_SYMBOLS or months_named(text.rstrip(" 0123456789")):
+        return None
+    if re.fullmatch(r"[a-z]{3,} \d+", text) and not label.isupper():  # more likely a month in some other language
         return None
     return _months_from(_full_year(match["year"]), _MONTH_CODES.index(match["code"]) + 1, 1)

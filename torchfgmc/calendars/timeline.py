@@ -107,6 +107,10 @@ class Timeline:
 
     def _years_of_array(self, times: Any, name: str) -> Any:
         """Of NumPy or pandas datetimes, from the years of the first."""
+        if hasattr(times.dtype, "pyarrow_dtype"):  # whose zone NumPy would drop
+            import pandas as pd
+
+            times = pd.DatetimeIndex(list(times))
         is_aware = getattr(times.dtype, "tz", None) is not None
         stamps = times.to_numpy("datetime64[us]") if is_aware else np.asarray(times, "datetime64[us]")
         if np.isnat(stamps).any():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchfgmc._common.checks import check_keys
 from torchfgmc.calendars import Calendar
+from torchfgmc.calendars.calendar import MARKETS
 from torchfgmc.calibration.families import FAMILIES
 from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
@@ -32,7 +33,8 @@ _OPTIONS: dict[str, Flags] = {
         "expiries": ("for futures in columns by nearby, a file of last trading days", {"metavar": "FILE"}),
         "options": ("a file of one day's option quotes, which set today's volatility", {"metavar": "FILE"}),
         **VOLUMES,
-        "holidays": ("the market's holidays, by a code such as DE", {}),
+        "calendar": (f"a market's time zone, holidays and peak hours: {', '.join(MARKETS)}", {"metavar": "NAME"}),
+        "holidays": ("the market's holidays, by a code such as DE or NERC", {}),
         "peak_on_holidays": ("whether holidays keep their peak hours, as at the EEX (default: no)", SWITCH),
         "holdout": (
             "also score forecasts on this last share of the history, or from this date (default: 0.25)",
@@ -104,7 +106,11 @@ def _fit(prices: pd.Series | pd.DataFrame, given: dict[str, Any]) -> pd.DataFram
         options["volumes"] = volumes_of(given)
     is_stack = prices.ndim > 1 or given.get("form") == "stack"
     families = options.pop("family", ["auto" if has_quotes or is_stack else "OUNTS"])
-    if "holidays" in given:
+    if "calendar" in given:
+        if "holidays" in given or "peak_on_holidays" in given:
+            raise ValueError("--calendar sets the holidays and the peak hours. Give it or --holidays, not both.")
+        options["calendar"] = Calendar.named(given["calendar"])
+    elif "holidays" in given:
         options["calendar"] = Calendar(
             given.get("timezone"), given["holidays"], peak_on_holidays=bool(given.get("peak_on_holidays"))
         )

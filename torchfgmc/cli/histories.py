@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchfgmc.calendars import Calendar
 from torchfgmc.calibration.history.sample import HOURLY_ZONE, SAMPLE_FILES
 from torchfgmc.cli.flags import TABLE, Flags, taken_by
 from torchfgmc.io.reading import read_output, read_prices, read_table
@@ -40,6 +41,8 @@ def read_history(files: Any, given: dict[str, Any]) -> pd.Series | pd.DataFrame:
     """The readers' notes are in its ``attrs``."""
     if files in ("sample-hourly", "sample-table"):
         given.setdefault("timezone", HOURLY_ZONE)
+    if "calendar" in given:
+        given.setdefault("timezone", Calendar.named(given["calendar"]).timezone)
     if files == "sample-table":
         given.setdefault("columns", ["power", "wind", "solar", "gas"])
         given.setdefault("volumes", [name for name in ("wind", "solar") if name in given["columns"]])

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchfgmc.io.reading.cells import HEAD_ROWS, Grid, Rows, check_size
-from torchfgmc.io.reading.entsoe import entsoe_grid
+from torchfgmc.io.reading.entsoe import check_no_entities, entsoe_grid
 from torchfgmc.io.reading.records import json_grid, parquet_grid
 from torchfgmc.io.reading.text import decode, text_grid
 from torchfgmc.io.reading.workbooks import Sheets, xls_sheets, xlsx_sheets
@@ -83,7 +83,7 @@ class _Opener:
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
             yield from self._of_sheets(name, xls_sheets(data))
         elif data.startswith(b"PAR1"):
-            yield Page(name, parquet_grid(data, _MOST_BYTES), [])
+            yield Page(name, parquet_grid(data, self._most), [])
         elif data.startswith(b"%PDF"):
             raise ValueError("The file is a PDF. Save its table as CSV or xlsx.")
         else:
@@ -113,8 +113,11 @@ class _Opener:
         members = sorted(archive.infolist(), key=lambda member: member.filename)
         check_size(self._unpacked + sum(member.file_size for member in members), self._most)
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            self._spend(sum(member.file_size for member in members))
-            yield from self._of_sheets(name, xlsx_sheets(data))
+            for member in members:
+                part = self._unpack(partial(archive.open, member))
+                if member.filename.endswith((".xml", ".rels")):
+                    check_no_entities(part.replace(b"\0", b"").decode("latin-1"))
+            yield from self._of_sheets(name, xlsx_sheets(data, sum(member.file_size for member in members)))
             return
         hidden = re.compile(r"(^|/)(\.|__MACOSX)|/$|\.(pdf|html?|png|jpe?g|docx?)$", re.IGNORECASE)
         members = [member for member in members if not hidden.search(member.filename)]
@@ -126,6 +129,13 @@ class _Opener:
 
     def _of_sheets(self, name: str, sheets: Sheets) -> Iterator[Page]:
         self.sheets += list(sheets)
-        filled = (title for title, rows in sheets.items() if self.score(rows()))
-        for title in [x for x in sheets if x in self._wanted] if self._wanted else list(filled) or list(sheets)[:1]:
+        for title in [x for x in sheets if x in self._wanted] if self._wanted else self._with_data(sheets):
             yield Page(f"{name} {title}".lstrip(), Grid(sheets[title]()), [], is_sheet=True)
+
+    def _with_data(self, sheets: Sheets) -> list[str]:
+        """A list of contents has dates and numbers too, but in rows that name the other sheets."""
+        heads = {title: list(islice(rows(), HEAD_ROWS)) for title, rows in sheets.items()}
+        filled = [title for title, head in heads.items() if self.score(head)]
+        listed = [row for row in heads[filled[0]] if set(filled[1:]).intersection(row[1])] if filled else []
+        is_contents = 0 < self.score(listed) <= len(sheets) and self.score(heads[filled[0]]) <= self.score(listed) + 5
+        return filled[is_contents:] or list(sheets)[:1]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchfgmc.calendars.dates import Time, as_day
 from torchfgmc.calendars.labels import Period, delivery_period
+from torchfgmc.calendars.months import in_english, months_named
 from torchfgmc.io.reading.headers import names_end, words
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date, parse_dates
@@ -18,6 +19,7 @@ from torchfgmc.io.reading.table import TextTable
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 EXPIRY = re.compile(r"expir|last.?trad|first.?trad|notice|verfall")
 _DAY = datetime.timedelta(days=1)
+_NAME_AND_YEAR = re.compile(r"([^\W\d_]+)\W*(?:19|20)?\d\d")
 _EXCEL_ORIGIN = datetime.date(1899, 12, 30)
 _ANY_DAY = datetime.date(2026, 1, 1)  # to tell a label such as BOM from other text, before today is known
 
@@ -31,6 +33,8 @@ def period_of(label: str, today: datetime.date = _ANY_DAY) -> Period | None:
 
 
 def is_label(cell: str) -> bool:
+    if (named := _NAME_AND_YEAR.fullmatch(cell)) and months_named(named[1]):  # even if the month is still open
+        return True
     return not re.fullmatch(r"\d+\.\d+", cell) and bool(period_of(cell))  # 3.2027 is a price
 
 
@@ -64,7 +68,7 @@ def delivery_columns(table: TextTable, delivery: str | list[str] | None, dated: 
 
 def date_columns(table: TextTable) -> list[int]:
     """Excel's serial numbers count under a header that speaks of a date."""
-    dated = table.columns_of(lambda cell: is_date(cell) and not period_of(cell))
+    dated = table.columns_of(lambda cell: is_date(cell) and not is_label(cell))
     serials = table.columns_of(_is_serial)
     return dated + [i for i in serials if re.search("date|datum|day|time|expir", words(table.names[i]))]
 
@@ -123,10 +127,12 @@ def _delivery_days(table: TextTable, column: int, is_end: bool = False) -> list[
 
 def periods_in(table: TextTable, columns: list[int], today: datetime.date) -> list[Period]:
     with table.reading(columns[0]) as cells:
-        if len(columns) == 1 and any(map(period_of, cells)):
-            for position in [i for i, cell in enumerate(cells) if not period_of(cell)][:1]:
+        if len(columns) == 1 and any(period_of(cell) or is_label(cell) for cell in cells):
+            labels = in_english(pd.unique(cells))
+            for position in [i for i, cell in enumerate(cells) if not period_of(labels[cell])][:1]:
                 raise CellError(position, "is not a delivery period. Write it like Jan-27, Q1 2027 or Cal-28.")
-            return [delivery_period(cell, today) for cell in cells]
+            periods = {cell: delivery_period(label, today) for cell, label in labels.items()}
+            return [periods[cell] for cell in cells]
     starts = _delivery_days(table, columns[0])
     ends = _ends(table, columns[1], starts) if columns[1:] else _implied_ends(table, columns[0], starts)
     return list(zip(starts, ends, strict=True))

@@ -5,8 +5,10 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from torchfgmc._common.extras import require
-from torchfgmc.io.reading.cells import Grid, as_text, check_cells
+from torchfgmc.io.reading.cells import Grid, as_text, check_cells, check_size
 
 Record = dict[str, Any]
 
@@ -14,18 +16,57 @@ Record = dict[str, Any]
 def parquet_grid(data: bytes, most_bytes: int) -> Grid:
     parquet, arrow = (require(name, "parquet", "A Parquet file") for name in ("pyarrow.parquet", "pyarrow"))
     try:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        about = file.metadata
-        check_cells(about.num_rows * about.num_columns)
-        if sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)) > most_bytes:
-            raise ValueError(
-                f"The file unpacks to more than the limit of {most_bytes / 1e6:.0f} MB. Keep only what you need."
-            )
-        table = file.read()
-    except (arrow.ArrowException, OSError) as error:
+        table = _decoded(parquet, data, most_bytes)
+        columns = [_typed_cells(field, column) for field, column in zip(table.schema, table.columns, strict=True)]
+    except (arrow.ArrowException, OSError, OverflowError) as error:
         raise ValueError(f"The file is not sound Parquet ({error!s:.100}). Download it again.") from None
     names = ["index" if name.startswith("__index_level") else name for name in table.column_names]
-    return _grid(names, zip(*(column.to_pylist() for column in table.columns), strict=True))
+    return _grid(names, zip(*columns, strict=True))
+
+
+def _decoded(parquet: Any, data: bytes, most_bytes: int) -> Any:
+    """The columns of plain values. One long text may stand on every row, so its size is counted before it is copied."""
+    file = parquet.ParquetFile(io.BytesIO(data))
+    about = file.metadata
+    check_cells(about.num_rows * about.num_columns)
+    groups = [about.row_group(i) for i in range(about.num_row_groups)]
+    chunks = [group.column(i) for group in groups for i in range(about.num_columns)]
+    size = about.num_rows * sum(max(8, column.length) for column in file.schema)
+    check_size(max(size, sum(chunk.total_uncompressed_size for chunk in chunks)), most_bytes)
+    names = [
+        field.name for field in file.schema_arrow if not getattr(field.type, "storage_type", field.type).num_fields
+    ]
+    texts = [chunk for chunk in chunks if chunk.physical_type == "BYTE_ARRAY" and chunk.path_in_schema in names]
+    for name in dict.fromkeys(chunk.path_in_schema for chunk in texts):
+        own = [chunk for chunk in texts if chunk.path_in_schema == name]
+        if any(encoding.startswith("DELTA") for chunk in own for encoding in chunk.encodings):
+            longest = max(chunk.total_uncompressed_size for chunk in own)
+            sizes = (batch.nbytes for batch in file.iter_batches(most_bytes // longest + 1, columns=[name]))
+        else:
+            coded = parquet.ParquetFile(io.BytesIO(data), read_dictionary=[name])
+            sizes = (_text_size(batch.column(0)) for batch in coded.iter_batches(columns=[name]))
+        for n_bytes in sizes:
+            size += n_bytes
+            check_size(size, most_bytes)
+    return file.read(names)
+
+
+def _text_size(texts: Any) -> int:
+    if not hasattr(texts, "dictionary"):
+        return texts.nbytes
+    compute = require("pyarrow.compute", "parquet", "A Parquet file")
+    return compute.sum(compute.binary_length(texts.dictionary).take(texts.indices)).as_py() or 0
+
+
+def _typed_cells(field: Any, column: Any) -> list[Any]:
+    """pandas stores a period as its number, and its frequency beside the column."""
+    cells = column.to_pylist()
+    about = field.metadata or {}
+    if about.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(about[b"ARROW:extension:metadata"])["freq"]
+    elif not (frequency := getattr(field.type, "freq", None)):
+        return cells
+    return [None if number is None else pd.Period(ordinal=number, freq=frequency).start_time for number in cells]
 
 
 def json_grid(text: str) -> Grid:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc.calendars.labels import needs_today
+from torchfgmc.calendars.months import in_english
 from torchfgmc.io.reading.deliveries import (
     date_columns,
     days_in,
@@ -129,7 +130,8 @@ def as_settlements(frame: pd.DataFrame, expiries: Any = None) -> pd.DataFrame:
         day = frame.index[frame.index.duplicated() | np.isinf(frame).any(axis=1)]
         cause = f"{day[0].date()} has two rows, or an infinite price" if len(day) else "there are none"
         raise ValueError(f"The settlements need one row of prices for each trade date, but {cause}. Correct that.")
-    periods = [_period_of_column(name) for name in frame.columns]
+    labels = in_english(name for name in frame.columns if isinstance(name, str))
+    periods = [_period_of_column(labels.get(name, name)) for name in frame.columns]
     numbers = nearby_numbers(list(frame.columns))
     if all(periods) and not (numbers and _outlive(frame, periods)):
         frame = frame.set_axis([label_of(*period) for period in periods if period], axis=1)

@@ -6,28 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfgmc.calendars.months import months_named, settled_months
 from torchfgmc.io.reading.shapes import CellError, by_shape, digits_of, number_at, shape_of
 
-# English, German, French, Spanish, Italian and Dutch. A name may be cut short.
-_MONTHS = [
-    "january januar jänner janvier enero gennaio januari",
-    "february februar février febrero febbraio februari",
-    "march märz mrz mars marzo maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio mei",
-    "june juni juin junio giugno",
-    "july juli juillet julio luglio",
-    "august août agosto augustus",
-    "september septembre septiembre settembre",
-    "october oktober octobre octubre ottobre",
-    "november novembre noviembre",
-    "december dezember décembre diciembre dicembre",
-]
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
 _ZONE_HOURS |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
-_NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
+_NAME = r"(?P<name>[^\W\d_]{3,12})\.?"
 _YEAR = r"(?P<year>0000|00)"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th|\.)?"
 _CLOCK = (
@@ -74,15 +60,10 @@ class Stamps(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _month(name: str) -> int:
-    months = [i for i, names in enumerate(_MONTHS, 1) if f" {name.lower()}" in f" {names}"]
-    return months[0] if len(months) == 1 else 0
-
-
 @lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
     matches = (stamp.fullmatch(shape) for stamp in _STAMPS if len(shape) < 100)
-    return next((m for m in matches if m and ("name" not in m.re.groupindex or _month(m["name"]))), None)
+    return next((m for m in matches if m and ("name" not in m.re.groupindex or months_named(m["name"]))), None)
 
 
 def is_date(text: str) -> bool:
@@ -135,7 +116,9 @@ def parse_dates(cells: np.ndarray, date_order: str | None) -> Stamps:
     offsets = np.full(len(cells), np.nan)
     is_open = np.zeros(len(cells), dtype=bool)
     has_numeric_offsets = has_short_years = False
-    for shape, rows in by_shape(cells):
+    shapes = list(by_shape(cells))
+    months = settled_months(match.groupdict().get("name", "") for shape, _ in shapes if (match := _match(shape)))
+    for shape, rows in shapes:
         if not (match := _match(shape)):
             raise CellError(rows[0], "is not a date. Write it like 2027-01-31 or 2027-01-31 18:00.")
         parts = match.groupdict()
@@ -147,7 +130,9 @@ def parse_dates(cells: np.ndarray, date_order: str | None) -> Stamps:
         is_short = len(parts.get("year") or parts["last"]) == 2
         has_short_years |= is_short
         if "name" in parts:
-            fields["month"][rows] = _month(parts["name"])
+            if parts["name"] not in months:
+                raise CellError(rows[0], "names another month in another language. Write it like 2027-01-31.")
+            fields["month"][rows] = months[parts["name"]]
         if not parts.keys() & {"day", "first"}:
             fields["day"][rows] = 1
             if is_short and len(set(cells[rows])) > 2 and len({cell[:3] for cell in cells}) < 12:

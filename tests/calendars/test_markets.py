@@ -1,0 +1,59 @@
+import holidays
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchfgmc as fg
+from torchfgmc.cli import main
+
+
+def closed(code, year):
+    days = np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]")
+    return [str(day)[5:] for day in days[fg.Calendar(holidays=code).is_holiday(days)]]
+
+
+def test_nerc_moves_a_sunday_but_not_a_saturday():
+    assert closed("NERC", 2027) == ["01-01", "05-31", "07-05", "09-06", "11-25", "12-25"]
+    assert closed("nerc", 2023) == ["01-02", "05-29", "07-04", "09-04", "11-23", "12-25"]
+
+
+def test_britain_has_easter_monday_and_the_august_holiday():
+    assert {"03-29", "08-30"} <= set(closed("GB", 2027))
+    assert "08-30" not in closed("GB-Scotland", 2027)
+
+
+@pytest.mark.parametrize(
+    ("name", "month", "hours"),
+    [("NERC", "2027-11", 21 * 16), ("NERC-West", "2027-11", 25 * 16), ("gb", "2027-08", 22 * 12)],
+)
+def test_peak_hours_survive_a_model_file(tmp_path, name, month, hours):
+    model = fg.SpotModel(fg.GaussianOU(4, 1), 80.0, valuation_date="2027-01-01", calendar=fg.Calendar.named(name))
+    fg.save_model(model, tmp_path / "a.yaml")
+    calendar = fg.load_model(tmp_path / "a.yaml").calendar
+    assert calendar == model.calendar
+    assert (
+        calendar.is_peak(pd.date_range(month, periods=24 * pd.Period(month).days_in_month, freq="h").to_numpy()).sum()
+        == hours
+    )
+
+
+@pytest.mark.parametrize("country", ["BE", "BR", "CH", "FR", "NZ"])
+def test_regions_in_any_case(country):
+    for region in holidays.country_holidays(country).subdivisions[-3:]:
+        expected = sorted(f"{day:%m-%d}" for day in holidays.country_holidays(country, region, 2027))
+        assert closed(f"{country}-{region}", 2027) == closed(f"{country}-{region}".lower(), 2027) == expected
+
+
+def test_unknown_names_list_the_known():
+    with pytest.raises(ValueError, match="Flemish"):
+        fg.Calendar(holidays="BE-Flanders!")
+    with pytest.raises(ValueError, match="NERC-West"):
+        fg.Calendar.named("WECC")
+
+
+def test_the_command_takes_a_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fg.HistoryFit, "report", lambda *_: None)
+    fg.sample_prices()[:80].to_csv("a.csv")
+    assert main(["calibrate", "a.csv", "--family", "GaussianOU", "--calendar", "GB"]) == 0
+    assert fg.load_model("a.model.yaml").calendar == fg.Calendar.named("GB")
