@@ -16,6 +16,19 @@ from torchfgmc.market.underlyings import Underlying
 RELATIVE_SLACK = 1e-9  # volumes closer than this share of the largest are equal
 
 
+class Site(NamedTuple):
+    """A plant beside a store, behind one grid connection. Each array is ``[times]``, in MWh.
+
+    Attributes:
+        output: The plant's. If it ``is_modelled``, this is for a unit of the problem's last price, which is a volume.
+    """
+
+    output: np.ndarray
+    is_modelled: bool
+    most_sold: np.ndarray
+    most_bought: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True)
 class ControlProblem:
     """What every engine needs to know of a contract with decisions.
@@ -31,6 +44,7 @@ class ControlProblem:
         round_trips: The first decision of each period, if the level is back at its start after every period.
         sees_round_trip: Whether the holder plans each such period whole, at its start.
         bids_ahead: Whether that plan is fixed before the period's prices are known. If not, it is made on them.
+        site: If there is one, only what crosses its connection is traded, and the cash is not linear in the moves.
         hours: ``[times]``, the length of each period, if the terms are rates such as MW.
         name: Of the kind of contract, for warnings.
         schedule: The times as the contract has them, which says whether they stand for days.
@@ -47,6 +61,7 @@ class ControlProblem:
     round_trips: np.ndarray | None = None
     sees_round_trip: bool = False
     bids_ahead: bool = False
+    site: Site | None = None
     hours: np.ndarray | None = None
     name: str = "contract"
     schedule: Times | None = None
@@ -57,6 +72,23 @@ class ControlProblem:
     @property
     def commodity(self) -> str | None:
         return self.prices[0].commodity
+
+    @property
+    def n_traded(self) -> int:
+        """How many of the ``prices`` are paid. One after those is a plant's output."""
+        return len(self.prices) - bool(self.site and self.site.is_modelled)
+
+    @property
+    def trip_numbers(self) -> np.ndarray:
+        """``[times]``, which of the ``round_trips`` each decision is in."""
+        assert self.round_trips is not None
+        return np.searchsorted(self.round_trips, np.arange(len(self)), side="right") - 1
+
+    @property
+    def bid_at(self) -> Tensor:
+        """``[times]``, in years: the last time before each decision's round trip, or today."""
+        assert self.round_trips is not None
+        return torch.cat([self.times.new_zeros(1), self.times])[self.round_trips[self.trip_numbers]]
 
     @property
     def unseen_level(self) -> Tensor:

@@ -9,7 +9,7 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_number, check_choice
 from torchfgmc.calendars.dates import Times
 from torchfgmc.calendars.payments import Payment, payment_times
-from torchfgmc.contracts.control import Budget, LevelProblem, Side
+from torchfgmc.contracts.control import Budget, LevelProblem, Side, Site
 from torchfgmc.contracts.exercise.base import ExerciseContract
 from torchfgmc.contracts.exercise.feasible import feasible
 from torchfgmc.contracts.exercise.terms import ByDate, Decisions, as_plain
@@ -21,6 +21,9 @@ class Battery(ExerciseContract):
 
     Buying q MWh adds ``charge_efficiency`` q to the store, and selling q takes q / ``discharge_efficiency`` from it.
     Prices are for a MWh, and may be negative.
+
+    With a ``plant``, the cash is that of the whole site, which trades only what crosses its connection, and curtails
+    the plant free of cost. Each day's output is known when that day is planned. ``power=0`` gives the plant alone.
 
     Args:
         times: The starts of the periods, such as hours or quarter-hours. Days are those of the model's time zone, or
@@ -34,6 +37,10 @@ class Battery(ExerciseContract):
         foresight: 'day' knows a day's prices when it plans that day. 'bid' fixes all of a day's volumes before its
             auction, on the prices of the days before. 'none' decides each period on the prices so far.
         daily_reset: With foresight 'none', False lets it carry any charge through midnight, and end with any.
+        plant: Wind or solar beside it: the name of a volume of the model or the table, or MW given like ``power``.
+        share: What that output is multiplied by, such as a site's part of a country's.
+        connection: The most MW that the site sells or buys, given like ``power``. By default there is no limit.
+        charge_from: 'any', or 'plant' if it may not buy from the grid.
         commodity: Which price of a ``MultiCommodityModel``.
         payment_date: When the energy is paid for: a time, one for each period, or a ``PaymentLag``.
 
@@ -58,7 +65,12 @@ class Battery(ExerciseContract):
         daily_reset: bool = True,
         commodity: str | None = None,
         payment_date: Payment = None,
+        plant: str | ByDate | None = None,
+        share: float = 1.0,
+        connection: ByDate | None = None,
+        charge_from: Literal["any", "plant"] = "any",
     ) -> None:
+        check_choice("charge_from", charge_from, ("any", "plant"))
         check_choice("foresight", foresight, ("day", "bid", "none"))
         self.times, self.commodity, self.payment_date = times, commodity, payment_date
         self.power = as_plain("power", power)
@@ -69,6 +81,14 @@ class Battery(ExerciseContract):
         self.discharge_efficiency = _efficiency("discharge_efficiency", discharge_efficiency)
         self.cycles_per_day = None if cycles_per_day is None else as_number("cycles_per_day", cycles_per_day)
         self.foresight, self.daily_reset = foresight, daily_reset
+        self.plant = as_plain("plant", plant)
+        self.share = as_number("share", share)
+        self.connection = as_plain("connection", connection)
+        self.charge_from = charge_from
+        if plant is None and (share != 1 or charge_from == "plant"):
+            raise ValueError("share and charge_from='plant' need a plant. Give plant=, or leave them out.")
+        if plant is not None and foresight == "none":
+            raise ValueError("A battery beside a plant plans each day at once. Give foresight='day' or 'bid'.")
         if self.start_charge > self.energy:
             raise ValueError(f"start_charge={start_charge} MWh is above energy={energy}. Lower it.")
         if foresight != "none" and not daily_reset:
@@ -90,14 +110,19 @@ class Battery(ExerciseContract):
         times = decisions.times
         n = len(decisions.times)
         start = self.start_charge
+        limit = np.inf if self.connection is None else decisions.values("connection", self.connection)
+        connection = limit * decisions.hours()
+        site = self._site(decisions, connection)
         traded = decisions.values("power", self.power) * decisions.hours()
+        if site is None:
+            traded = np.minimum(traded, connection)
         up = traded[:, None] * self.charge_efficiency
         down = traded[:, None] / self.discharge_efficiency
         ends_day = np.append(np.diff(decisions.days()) > 0, True)
         is_pinned = ends_day & self.daily_reset
         knots = np.array([0.0, self.energy])
-        limit = "start_charge", np.where(is_pinned, start, 0.0), np.where(is_pinned, start, self.energy)
-        lower, upper = feasible(start, [limit], knots, knots - down, knots + up, decisions.name)
+        pinned = "start_charge", np.where(is_pinned, start, 0.0), np.where(is_pinned, start, self.energy)
+        lower, upper = feasible(start, [pinned], knots, knots - down, knots + up, decisions.name)
 
         budget = None
         if self.cycles_per_day is not None:
@@ -105,12 +130,17 @@ class Battery(ExerciseContract):
             most = np.append(0.0, np.full(n, self.cycles_per_day * self.energy))
             budget = Budget(np.zeros(n + 1), most, ends_day, start if self.daily_reset else -np.inf)
         sold = np.full(n, self.discharge_efficiency)
+        prices = (
+            [Spot(self.commodity or "power"), Spot(self.plant)]
+            if isinstance(self.plant, str)
+            else [Spot(self.commodity)]
+        )
         return LevelProblem(
             times=times,
             clock=decisions.clock,
             hours=decisions.hours(),
-            prices=(Spot(self.commodity),),
-            margin=np.ones((n, 1)),
+            prices=tuple(prices),
+            margin=np.eye(1, len(prices)).repeat(n, 0),
             spot_paid_at=payment_times(self.payment_date, times, decisions.timeline),
             fixed_paid_at=times,
             titles=("net charge, MWh", "store, MWh"),
@@ -118,6 +148,7 @@ class Battery(ExerciseContract):
             round_trips=np.append(0, np.flatnonzero(ends_day[:-1]) + 1) if self.daily_reset else None,
             sees_round_trip=self.foresight != "none",
             bids_ahead=self.foresight == "bid",
+            site=site,
             lower=torch.from_numpy(lower),
             upper=torch.from_numpy(upper),
             knots=times.new_zeros(1),
@@ -128,6 +159,13 @@ class Battery(ExerciseContract):
             holding=times.new_zeros(n),
             budget=budget,
         )
+
+    def _site(self, decisions: Decisions, connection: np.ndarray) -> Site | None:
+        if self.plant is None:
+            return None
+        is_modelled = isinstance(self.plant, str)
+        output = self.share * decisions.hours() * (1.0 if is_modelled else decisions.values("plant", self.plant))
+        return Site(output, is_modelled, connection, connection if self.charge_from == "any" else np.zeros_like(output))
 
 
 def _efficiency(name: str, value: float) -> float:

@@ -1,20 +1,33 @@
 """The engine for a battery that trades a day-ahead auction."""
 
 import numpy as np
+import torch
 
 from torchfgmc._common.checks import as_count
 from torchfgmc._common.parameters import Device
+from torchfgmc.calendars.grids import SAME_TIME
+from torchfgmc.calendars.timeline import DAY, QUARTER_HOUR
 from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.engine import device_name
+from torchfgmc.pricing.exercise.expectation import DayGrid, Expectation, Seen
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sampled import Policy, SampledEngine
-from torchfgmc.pricing.exercise.sources import PathSource, Sample
+from torchfgmc.pricing.exercise.sources import PathSource, Sample, SimulatedPaths
+from torchfgmc.processes.options import chunks
+from torchfgmc.sampling.streams import Stream
 from torchfgmc.sampling.uniforms import resolve_seed
+
+_SHRINKAGE = 1e-4
+_VALUES_AT_ONCE = 600_000
 
 
 class DayAheadMonteCarlo(SampledEngine):
-    """Prices a ``Battery`` that sees each day's prices at once, by its best dispatch on every day of every path.
+    """Prices a ``Battery`` that plans each day at once, by its best dispatch on every day of every path.
+
+    With ``foresight='day'`` that is on the day's prices. With ``'bid'`` it is on the model's expectation of them, given
+    the battery's own price on its days so far, and the path's prices are paid. The result then has ``with_foresight``,
+    the value on the same paths if each day's prices were known.
 
     Args:
         n_paths: Each is the whole term. A year of hours takes about 10 ms a path.
@@ -48,21 +61,48 @@ class DayAheadMonteCarlo(SampledEngine):
 
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         terms = contract.as_control_problem(model.timeline)
-        if terms is not None and terms.bids_ahead:
-            return "it does not see the day's prices"
-        return None if terms is not None and terms.sees_round_trip else "it is not a Battery with foresight='day'"
+        if terms is not None and terms.sees_round_trip:
+            return None
+        return "it is not a Battery with foresight='day' or 'bid'"
 
     def policy(self, problem: ExerciseProblem, paths: PathSource) -> Policy:
-        return _Auction(problem)
+        assert isinstance(paths, SimulatedPaths)
+        return _Auction(problem, fitted_expectation(problem, paths) if problem.terms.bids_ahead else None)
 
 
 class _Auction:
     boundary = None
 
-    def __init__(self, problem: ExerciseProblem) -> None:
+    def __init__(self, problem: ExerciseProblem, expectation: Expectation | None) -> None:
         from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
 
-        self._problem, self._hindsight = problem, Hindsight(problem.terms)
+        self._problem = problem
+        self._hindsight = Hindsight(problem.terms)
+        self._expectation = expectation
 
     def plan(self, sample: Sample) -> tuple[object, np.ndarray]:
-        return self._hindsight.plan(self._problem.discounted(sample.prices)), np.zeros(sample.prices[0].shape[::-1])
+        spot, *output = sample.prices
+        if self._expectation is not None:
+            spot = torch.from_numpy(self._expectation(Seen(spot.detach().numpy())))
+        return self._hindsight.plan(self._problem.discounted([spot, *output])), np.zeros(spot.shape[::-1])
+
+
+@torch.no_grad()
+def fitted_expectation(problem: ExerciseProblem, paths: SimulatedPaths) -> Expectation:
+    """Of a battery's spot. Its targets are the forwards given the state, which are much quieter than the prices."""
+    terms = problem.terms
+    if terms.clock is None:
+        grid = DayGrid(terms.trip_numbers, ((terms.times.numpy() + SAME_TIME) % DAY // QUARTER_HOUR))
+    else:
+        grid = DayGrid.of_clock(terms.clock)
+    expectation = Expectation(grid, Seen(problem.forward.detach().numpy().T[:1]), problem.links[0])
+    forwards = paths.reader.forward_of(terms.prices[0], terms.times, terms.bid_at)
+
+    def sample(part: range) -> tuple[Seen, np.ndarray]:
+        states = paths.states(Stream.FITTING, part)
+        spot = paths.reader.prices(states, paths.sampler.grid)[0]
+        return Seen(spot.numpy()), forwards(states, paths.sampler.grid).numpy()
+
+    _, parts = chunks(range(expectation.n_paths), max(_VALUES_AT_ONCE // len(terms), 8), len(terms))
+    expectation.fit(map(sample, parts), _SHRINKAGE)
+    return expectation

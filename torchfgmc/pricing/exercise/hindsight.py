@@ -10,6 +10,7 @@ from torchfgmc.pricing.exercise.states import grid_of
 from torchfgmc.pricing.exercise.states.grid import StateGrid
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan, known_plan, known_value
 from torchfgmc.pricing.exercise.states.round_trips import round_trip_plan
+from torchfgmc.pricing.exercise.states.site import site_plan
 
 _MOST_NODES = 4 * 10**6  # over all the decisions, for one path
 _MOST_WORK = 10**9  # the same, over all the paths
@@ -31,6 +32,8 @@ class Hindsight:
         return grid_of(self._terms, min(max(size, _FEWEST_LEVELS), _MOST_LEVELS), True)
 
     def plan(self, prices: np.ndarray) -> OperatingPlan:
+        if self._terms.site is not None:
+            return site_plan(self._terms, prices)
         if self._terms.round_trips is not None:
             return round_trip_plan(self._terms, prices)
         return known_plan(self.grid, prices)

@@ -97,7 +97,7 @@ class PriceReader:
         """``[paths, times]`` for each price."""
         return [self._read(parts, states, grid) for parts in self._seen]
 
-    def _forwards(self, price: Underlying | MonthlyIndex, times: Tensor, seen_at: Tensor) -> _Reading:
+    def forward_of(self, price: Underlying | MonthlyIndex, times: Tensor, seen_at: Tensor) -> _Reading:
         """Of a spot at each of the ``times``, as of its own time in ``seen_at``."""
         if isinstance(price, PeriodMean):
             return MeanObservation(self.dynamics, price, times, seen_at)
@@ -110,7 +110,7 @@ class PriceReader:
     def _foreseen(self) -> list[tuple[int, _Reading]]:
         before = torch.cat([self._times.new_zeros(1), self._times[:-1]])
         spots = [(u, price) for u, price in enumerate(self._terms.prices) if isinstance(price, Spot)]
-        return [(u, self._forwards(price, self._times, before)) for u, price in spots]
+        return [(u, self.forward_of(price, self._times, before)) for u, price in spots]
 
     @cached_property
     def _far(self) -> list[_Reading]:
@@ -118,7 +118,7 @@ class PriceReader:
         seen_at = torch.cat([self._times.new_zeros(1), self._times])
         ends = sorted({math.ceil(len(self._times) * k / self._hedges) for k in range(1, self._hedges + 1)})
         return [
-            self._forwards(price, seen_at[end].repeat(len(seen_at)), seen_at.clamp(max=seen_at[end]))
+            self.forward_of(price, seen_at[end].repeat(len(seen_at)), seen_at.clamp(max=seen_at[end]))
             for price in self._terms.prices
             if isinstance(price, Spot)
             for end in ends
@@ -131,7 +131,7 @@ class PriceReader:
 
     def forwards_at(self, seen_at: Tensor, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """For spot prices alone: each decision's forward, as of its own time in ``seen_at``."""
-        return [self._forwards(price, self._times, seen_at)(states, grid) for price in self._terms.prices]
+        return [self.forward_of(price, self._times, seen_at)(states, grid) for price in self._terms.prices]
 
     def curves(self, t: int, states: Sequence[Tensor], grid: Tensor) -> list[Tensor]:
         """``[paths, times - t]`` for each price: what is expected at decision t of it and the later ones."""
@@ -139,7 +139,7 @@ class PriceReader:
         found = []
         for price in self._terms.prices:
             if isinstance(price, Spot):
-                found.append(self._forwards(price, later, now.expand_as(later).contiguous())(states, grid))
+                found.append(self.forward_of(price, later, now.expand_as(later).contiguous())(states, grid))
             elif isinstance(price, MonthlyIndex):
                 found.append(self._read(self._parts(price, now.item()), states, grid)[:, t:])
             else:

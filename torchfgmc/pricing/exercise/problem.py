@@ -19,7 +19,7 @@ from torchfgmc.pricing.exercise.prices import PriceReader
 from torchfgmc.pricing.periods import as_meant
 
 NO_DECISIONS = "it is not a Swing, a Storage, a Battery or a PowerPlant, and has no decisions to make"
-SEES_THE_DAY = "it sees each day's prices at once. Use DayAheadMonteCarlo, or give it foresight='none'"
+SEES_THE_DAY = "it plans each day at once. Use DayAheadMonteCarlo, or give it foresight='none'"
 _SHORTEST_DAY = 23  # hours
 
 
@@ -83,10 +83,10 @@ class ExerciseProblem:
 
     @cached_property
     def discounts(self) -> np.ndarray:
-        """``[times, prices + 1, 1]``."""
-        return (
-            torch.stack([*[self.spot_discount] * len(self.terms.prices), self.discount], 1).detach().numpy()[..., None]
-        )
+        """``[times, prices + 1, 1]``, with 1 for a plant's output."""
+        columns = torch.stack([*[self.spot_discount] * len(self.terms.prices), self.discount], 1).detach()
+        columns[:, self.terms.n_traded : -1] = 1
+        return columns.numpy()[..., None]
 
     def discounted(self, prices: Sequence[Tensor]) -> np.ndarray:
         """``[times, prices + 1, paths]`` as the grids take them, from ``[paths, times]`` up to the last decision."""
@@ -103,7 +103,8 @@ class ExerciseProblem:
             return delta[:, 0], [f"{time:.6g}" for time in self.terms.times.tolist()], [months[i] for i in month]
         with torch.inference_mode(False), torch.enable_grad():
             model = self.model.on_host().detached()
-            used = sorted(set(PriceReader(model.prepare(validate=False), self.terms).commodities))
+            commodities = PriceReader(model.prepare(validate=False), self.terms).commodities
+            used = sorted(set(commodities[: self.terms.n_traded]))
             leaves = [model.curves[commodity].prices.requires_grad_() for commodity in used]
             forward = PriceReader(model.prepare(validate=False), self.terms).expected()
             deltas = torch.autograd.grad(forward, leaves, delta.clone(), materialize_grads=True)

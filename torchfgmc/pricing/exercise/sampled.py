@@ -15,6 +15,7 @@ from torchfgmc.contracts import Contract
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.bumps import as_leaves, differentiable, jacobian
 from torchfgmc.pricing.engine import Derivatives, Engine
+from torchfgmc.pricing.exercise.bid_result import BidResult
 from torchfgmc.pricing.exercise.gamma import gammas
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, FirstOrder
 from torchfgmc.pricing.exercise.result import ExerciseResult, make_result
@@ -60,9 +61,12 @@ class SampledEngine(Engine):
         with torch.no_grad():
             paths = SimulatedPaths(self.placed(model).prepare(), problem.terms, ranks.seed(self.seed), self.hedges)
             policy = self.policy(problem, paths)
-        supported = ("rate", "rate.zero_rates", *model.curve_parameters())
+        volumes = paths.reader.commodities[problem.terms.n_traded :]
+        curves = [name for commodity, name in enumerate(model.curve_parameters()) if commodity not in volumes]
+        supported = ("rate", "rate.zero_rates", *curves)
         named = model.named_parameters().items()
-        by_forwards = _MOVES_FORWARDS.search if all(link.is_affine for link in problem.links) else lambda _: None
+        is_linear = all(link.is_affine for link in problem.links) and not volumes
+        by_forwards = _MOVES_FORWARDS.search if is_linear else lambda _: None
         others = [value for name, value in named if name not in supported and not by_forwards(name)]
         return self.valued(problem, policy, paths, self.n_paths, others, ranks)
 
@@ -120,7 +124,7 @@ class SampledEngine(Engine):
             prices = problem.model.curves[commodity].prices.to(delta)  # type: ignore[union-attr]
             value = value + delta @ (prices - prices.detach())
         value = FirstOrder.apply(value, *others)
-        return make_result(
+        result = make_result(
             problem,
             expected,
             value,
@@ -130,11 +134,18 @@ class SampledEngine(Engine):
             monthly=totals.monthly,
             paths=paths,
         )
+        return BidResult.of(result, totals.foresight) if problem.terms.bids_ahead else result
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         """At the best policy a small change of it is worth nothing, so the paths are moved under fixed decisions."""
-        value = self.price(contract, model)
         problem = ExerciseProblem.of(contract, model)
+        if problem.terms.n_traded < len(problem.terms.prices):
+            raise ValueError(
+                "greeks cannot take a battery whose plant is a series of the model, since its plan cannot be held "
+                "fixed while the output moves. The result of price has its deltas. For the rest, price it again with "
+                "the same seed."
+            )
+        value = self.price(contract, model)
         ranks = Ranks(self.distributed)
         seed = ranks.seed(self.seed)
         each = max(min(self.n_paths, _MOST_PATHS_FOR_GREEKS) // _GROUPS, 1)

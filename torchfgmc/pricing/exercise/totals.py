@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
 from torchfgmc.pricing.exercise.sources import Sample
-from torchfgmc.pricing.exercise.tally import Tally
+from torchfgmc.pricing.exercise.tally import Mean, Tally
 from torchfgmc.pricing.monte_carlo.ranks import Ranks
 
 _MOST_REVENUES = 20_000  # paths whose monthly cash is kept
@@ -17,6 +17,7 @@ class Totals:
         self._problem = problem
         self.sums = np.zeros((len(problem.forward), 4 + problem.forward.shape[1]))
         self.tally = Tally()
+        self.foresight = Mean()  # for a bidder, what it would earn if it knew each day's prices
         self.revenues: dict[int, np.ndarray] = {}  # by first path
 
     def add(self, part: range, sample: Sample, flows: np.ndarray, levels: np.ndarray, gains: np.ndarray) -> None:
@@ -39,12 +40,18 @@ class Totals:
         on_most = sum(np.einsum("pt,t->p", price.numpy(), most[:, u]) for u, price in enumerate(sample.prices))
         on_most -= (most * problem.forward.detach().numpy()).sum()
         self.tally = self.tally.pooled(Tally.of(cash, gains.sum(0), on_most))
+        if problem.terms.bids_ahead:
+            from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
+
+            best = Hindsight(problem.terms).value(problem.discounted(sample.prices))
+            self.foresight = self.foresight.pooled(Mean.of(best))
 
     def take(self, own: "Totals", ranks: Ranks) -> None:
         """Adds what each rank has found on its own paths."""
-        for sums, tally, revenues in ranks.gather((own.sums, own.tally, own.revenues)):
+        for sums, tally, foresight, revenues in ranks.gather((own.sums, own.tally, own.foresight, own.revenues)):
             self.sums += sums
             self.tally = self.tally.pooled(tally)
+            self.foresight = self.foresight.pooled(foresight)
             self.revenues |= revenues
 
     def is_within(self, tolerance: float | None) -> bool:

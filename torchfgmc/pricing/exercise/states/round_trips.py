@@ -15,7 +15,7 @@ _GAP = 2e-5  # of a day's value: a branch that can add no more is left
 _MOST_BRANCHES = 500  # a day; the best plan so far is then polished
 _NEAR = 12  # negative periods
 _UP, _DOWN, _EITHER = 0, 1, 2
-_Limits = tuple[float, float, float, float]  # the lowest and highest level, the budget and the slack
+_Limits = tuple[float, float, float, float, float]  # the lowest and highest level, the budget, the slack and the gap
 
 # A day is an array of these. The loops allocate nothing, assign no slices and pass few arrays, so they compile quickly.
 _PERIOD = np.dtype(
@@ -33,14 +33,17 @@ _PERIOD = np.dtype(
 )
 
 
-def round_trip_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
-    """From ``prices [times, 2, paths]``."""
+def round_trip_plan(
+    terms: LevelProblem, prices: np.ndarray, rates: np.ndarray | None = None, gap: float = _GAP
+) -> OperatingPlan:
+    """From ``prices [times, 2, paths]``. Any ``rates [2, times, paths]``, up and down, replace those of the terms."""
     assert terms.round_trips is not None
-    rates, spot, fixed = (np.stack([up.ravel(), down.ravel()]) for up, down in zip(terms.up, terms.down, strict=True))
+    own, spot, fixed = (np.stack([up.ravel(), down.ravel()]) for up, down in zip(terms.up, terms.down, strict=True))
+    rates = own.reshape(2, -1, 1) if rates is None else rates
     edges = np.append(terms.round_trips, len(terms))
     start = terms.lower[0].item()
     budget = np.inf if terms.budget is None else terms.budget.upper.max()
-    limits = terms.lower.min().item() - start, terms.upper.max().item() - start, float(budget), float(terms.slack)
+    limits = terms.lower.min().item() - start, terms.upper.max().item() - start, float(budget), float(terms.slack), gap
     n_times, _, n = prices.shape
     flows = np.empty((n_times, 3, n))
     states = np.zeros((n_times, n, 2))
@@ -79,7 +82,7 @@ def _days(
                 t = first + k
                 for side in range(2):
                     day[k].gain[side] = spot[side, t] * prices[t, 0, path] + fixed[side, t] * prices[t, 1, path]
-                    day[k].rate[side] = rates[side, t]
+                    day[k].rate[side] = rates[side, t, path if rates.shape[2] > 1 else 0]
             _best_day(day, limits, search)
             level = start
             for k in range(n):
@@ -96,7 +99,7 @@ def _days(
 @inner()
 def _trade(day: np.ndarray, limits: _Limits) -> float:
     """Takes the volumes in and out from those ``left``. Returns the last unit's gain if the budget is used up."""
-    lowest, highest, budget, slack = limits
+    lowest, highest, budget, slack, _ = limits
     while budget > slack:
         best, bought, sold = 0.0, -1, -1
         buy, buy_at, sell, sell_at = -np.inf, -1, -np.inf, -1
@@ -186,6 +189,7 @@ def _copy(out: np.ndarray, row: np.ndarray) -> None:
 def _best_day(day: np.ndarray, limits: _Limits, search: tuple[np.ndarray, ...]) -> None:
     """Into each ``plan``. ``search`` has the bounds and modes of the waiting branches, and three rows to work in."""
     hopes, waiting, modes, settled, negative = search
+    gap = limits[4]
     low = 0.0
     high = 0.0
     n_negative = 0
@@ -197,7 +201,7 @@ def _best_day(day: np.ndarray, limits: _Limits, search: tuple[np.ndarray, ...]) 
         n_negative += both > 0
     bound, best, worst, _ = _relaxed(day, limits, modes, np.inf)
     _keep(day)
-    if worst < 0 or bound - best <= _GAP * best:
+    if worst < 0 or bound - best <= gap * best:
         return
     for _ in range(5):  # the worth that agrees with its own solution gives the tightest bound
         middle = (low + high) / 2
@@ -209,7 +213,7 @@ def _best_day(day: np.ndarray, limits: _Limits, search: tuple[np.ndarray, ...]) 
         top = 0
         for branch in range(count):
             top = branch if hopes[branch] > hopes[top] else top
-        if hopes[top] - best <= _GAP * best:
+        if hopes[top] - best <= gap * best:
             return
         count -= 1
         hopes[top] = hopes[count]
@@ -224,7 +228,7 @@ def _best_day(day: np.ndarray, limits: _Limits, search: tuple[np.ndarray, ...]) 
         if value > best:
             best = value
             _keep(day)
-        for mode in range(2 if worst >= 0 and bound - best > _GAP * best else 0):
+        for mode in range(2 if worst >= 0 and bound - best > gap * best else 0):
             modes[worst] = mode
             hopes[count] = bound
             _copy(waiting[count], modes)

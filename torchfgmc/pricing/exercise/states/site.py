@@ -1,0 +1,61 @@
+"""The best round trip of a store beside a plant, behind one grid connection.
+
+If the plant has w and the store gives b, the site sells min(w + b, most sold), or max(b, -most bought) at a negative
+price. So some of a period's charging or discharging changes what is sold, and the rest only what is curtailed. Each
+period is solved as two periods of a store alone: one at its price, and one at a price of 0.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from torchfgmc.contracts.control import LevelProblem, Side
+from torchfgmc.pricing.exercise.states.induction import OperatingPlan
+from torchfgmc.pricing.exercise.states.round_trips import round_trip_plan
+
+_GAP = 1e-8  # of the store's gain in a day
+
+
+def site_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
+    """From ``prices [times, prices + 1, paths]``."""
+    site = terms.site
+    assert site is not None
+    n_times, n_rows, n_paths = prices.shape
+    output = site.output[:, None] * (prices[:, 1].clip(min=0) if site.is_modelled else np.ones(n_paths))
+    most_sold = site.most_sold[:, None]
+    most_bought = site.most_bought[:, None]
+    taken = -terms.up.spot.numpy()  # for a unit into the store
+    given = terms.down.spot.numpy()  # for a unit out of it
+    is_negative = prices[:, 0] < 0
+
+    charge = np.minimum(terms.up.rate.numpy() * taken, output + most_bought)
+    discharge = np.minimum(terms.down.rate.numpy() * given, most_sold)
+    free_charge = np.where(is_negative, charge - most_bought, output - most_sold).clip(0, charge)
+    free_discharge = np.where(is_negative, 0.0, output + discharge - most_sold).clip(0, discharge)
+    up = _in_turn(charge - free_charge, free_charge, taken)
+    down = _in_turn(discharge - free_discharge, free_discharge, given)
+    doubled = prices[:, [0, -1]].repeat(2, 0)
+    doubled[1::2, 0] = 0
+    halves = round_trip_plan(_doubled(terms), doubled, np.stack([up, down]), _GAP)
+
+    change = halves.flows[::2, -1] + halves.flows[1::2, -1]
+    from_store = -change * np.where(change > 0, taken, given)
+    flows = np.zeros((n_times, n_rows + 1, n_paths))
+    flows[:, 0] = np.where(
+        is_negative, np.maximum(from_store, -most_bought), np.minimum(output + from_store, most_sold)
+    )
+    flows[:, -2] = terms.down.fixed.numpy()[:, None] * (-change).clip(min=0)
+    flows[:, -1] = change
+    return OperatingPlan(flows, halves.states[1::2], halves.nodes[1::2])
+
+
+def _in_turn(at_the_price: np.ndarray, free: np.ndarray, for_a_unit: np.ndarray) -> np.ndarray:
+    """``[2 times, paths]``, as moves of the level."""
+    return np.stack([at_the_price / for_a_unit, free / for_a_unit], 1).reshape(2 * len(free), -1)
+
+
+def _doubled(terms: LevelProblem) -> LevelProblem:
+    assert terms.round_trips is not None
+    up, down = (Side(*(part.repeat_interleave(2, 0) for part in side)) for side in (terms.up, terms.down))
+    times = terms.times.repeat_interleave(2)
+    return dataclasses.replace(terms, times=times, up=up, down=down, round_trips=2 * terms.round_trips)
