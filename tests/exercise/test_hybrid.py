@@ -127,3 +127,39 @@ def test_a_connection_alone_limits_the_power():
         fg.dispatch(fg.Battery(HOURS, 5, 2, connection=1), SHAPE).value
         == fg.dispatch(fg.Battery(HOURS, 1, 2), SHAPE).value
     )
+
+
+def test_what_is_sold_and_curtailed_adds_up_and_a_finer_meter_is_averaged():
+    quarters = pd.date_range(HOURS[0], periods=4 * len(HOURS), freq="15min")
+    meter = pd.Series(np.outer(SUN, [0.4, 0.8, 1.2, 1.6]).ravel(), quarters)
+    plan = fg.dispatch(site(charge_from="plant"), {"power": SHAPE, "solar": meter}).to_frame()
+    from_store = -np.where(plan.volume > 0, plan.volume / 0.9, plan.volume * 0.95)
+    assert (plan.sold + plan.curtailed - from_store).tolist() == pytest.approx((SUN / 1000).tolist())
+    assert plan.sold.between(0, 1.5).all() and plan.cash.tolist() == pytest.approx(plan.sold * SHAPE.to_numpy())
+    assert fg.dispatch(site(charge_from="plant", plant=meter), SHAPE).value.item() == pytest.approx(plan.cash.sum())
+
+
+@pytest.mark.parametrize("is_a_term", [False, True])
+def test_faults_in_the_output_name_their_date(is_a_term):
+    def dispatched(output):
+        return fg.dispatch(site(plant=output if is_a_term else "solar"), {"power": SHAPE, "solar": output})
+
+    for faulty in SUN.drop(HOURS[12]), SUN.mask(HOURS[12] == HOURS, -999):
+        with pytest.raises(ValueError, match="2027-03-27.12:00"):
+            dispatched(faulty)
+    with pytest.warns(UserWarning, match="on 2027-03-27.13:00.* not in kW"):
+        dispatched(1000 * SUN)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ({"plant": None}, "need a plant"),
+        ({"foresight": "none"}, "plans each day at once"),
+        ({"plant": "power"}, "the price that the battery trades"),
+        ({"connection": SUN[:-1]}, "no value for 2027-03-29.23:00"),
+    ],
+)
+def test_terms_that_cannot_be_met(terms, message):
+    with pytest.raises(ValueError, match=message):
+        fg.dispatch(site(**terms), {"power": SHAPE, "solar": SUN})

@@ -79,16 +79,17 @@ class ControlProblem:
         return len(self.prices) - bool(self.site and self.site.is_modelled)
 
     @property
-    def trip_numbers(self) -> np.ndarray:
-        """``[times]``, which of the ``round_trips`` each decision is in."""
+    def days(self) -> np.ndarray:
+        """``[times]``, a rising number for each decision's day. It needs a clock or round trips."""
+        if self.clock is not None:
+            return self.clock.astype("datetime64[D]").astype(int)
         assert self.round_trips is not None
-        return np.searchsorted(self.round_trips, np.arange(len(self)), side="right") - 1
+        return np.searchsorted(self.round_trips, np.arange(len(self)), side="right")
 
     @property
     def bid_at(self) -> Tensor:
-        """``[times]``, in years: the last time before each decision's round trip, or today."""
-        assert self.round_trips is not None
-        return torch.cat([self.times.new_zeros(1), self.times])[self.round_trips[self.trip_numbers]]
+        """``[times]``, in years: the last decision before each one's day, or today."""
+        return torch.cat([self.times.new_zeros(1), self.times])[np.searchsorted(self.days, self.days)]
 
     @property
     def unseen_level(self) -> Tensor:

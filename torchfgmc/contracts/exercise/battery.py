@@ -12,6 +12,7 @@ from torchfgmc.calendars.payments import Payment, payment_times
 from torchfgmc.contracts.control import Budget, LevelProblem, Side, Site
 from torchfgmc.contracts.exercise.base import ExerciseContract
 from torchfgmc.contracts.exercise.feasible import feasible
+from torchfgmc.contracts.exercise.site import with_known_output
 from torchfgmc.contracts.exercise.terms import ByDate, Decisions, as_plain
 from torchfgmc.market.underlyings import Spot
 
@@ -48,6 +49,10 @@ class Battery(ExerciseContract):
     >>> battery = fg.Battery([0.0, 1 / 8760, 2 / 8760], power=1, energy=2, discharge_efficiency=0.9)
     >>> round(fg.dispatch(battery, [20.0, 50.0, 100.0]).value.item(), 6)
     74.444444
+    >>> site = fg.Battery([0.0, 1 / 8760, 2 / 8760], power=1, energy=2, plant=[4.0, 1.0, 0.0], connection=2)
+    >>> plan = fg.dispatch(site, [20.0, -5.0, 100.0])
+    >>> plan.sold.tolist(), plan.curtailed.tolist()
+    ([2.0, -1.0, 1.0], [2.0, 1.0, 0.0])
     """
 
     def __init__(
@@ -87,6 +92,8 @@ class Battery(ExerciseContract):
         self.charge_from = charge_from
         if plant is None and (share != 1 or charge_from == "plant"):
             raise ValueError("share and charge_from='plant' need a plant. Give plant=, or leave them out.")
+        if isinstance(plant, str) and plant == (commodity or "power"):
+            raise ValueError(f"plant={plant!r} is the price that the battery trades. Name a column of output, in MW.")
         if plant is not None and foresight == "none":
             raise ValueError("A battery beside a plant plans each day at once. Give foresight='day' or 'bid'.")
         if self.start_charge > self.energy:
@@ -163,9 +170,9 @@ class Battery(ExerciseContract):
     def _site(self, decisions: Decisions, connection: np.ndarray) -> Site | None:
         if self.plant is None:
             return None
-        is_modelled = isinstance(self.plant, str)
-        output = self.share * decisions.hours() * (1.0 if is_modelled else decisions.values("plant", self.plant))
-        return Site(output, is_modelled, connection, connection if self.charge_from == "any" else np.zeros_like(output))
+        most_bought = connection if self.charge_from == "any" else np.zeros_like(connection)
+        site = Site(self.share * decisions.hours(), True, connection, most_bought)
+        return site if isinstance(self.plant, str) else with_known_output(site, self.plant, decisions)
 
 
 def _efficiency(name: str, value: float) -> float:

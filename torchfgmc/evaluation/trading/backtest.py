@@ -11,8 +11,9 @@ from torchfgmc._common.checks import as_count, as_number, check_choice
 from torchfgmc.calendars import Calendar
 from torchfgmc.calendars.dates import Time, as_moment
 from torchfgmc.contracts import Contract
-from torchfgmc.contracts.exercise import Storage, Swing
+from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
 from torchfgmc.evaluation.history import History
+from torchfgmc.evaluation.trading.bidding.strategies import forecast, hindsight
 from torchfgmc.evaluation.trading.intrinsic import intrinsic, rolling_intrinsic
 from torchfgmc.evaluation.trading.job import Trades, TradingJob, with_cost
 from torchfgmc.evaluation.trading.own_rules import by_function, by_policy
@@ -33,6 +34,8 @@ class Strategy(NamedTuple):
 STRATEGIES = {
     "intrinsic": Strategy(intrinsic, (Storage, Swing), needs_spot=False),
     "rolling_intrinsic": Strategy(rolling_intrinsic, (Storage, Swing), needs_spot=False),
+    "hindsight": Strategy(hindsight, (Battery, PowerPlant)),
+    "forecast": Strategy(forecast, (Battery, PowerPlant)),
 }
 
 
@@ -58,6 +61,15 @@ def backtest_asset(
       one price on whichever of its days the plan needs.
     - 'rolling_intrinsic' plans again at each settlement, in the contracts that still trade, if the gain pays the
       costs. It claims the intrinsic value or, given ``fit``, what the same trading earns on the model's curves.
+
+    A battery or a plant takes these, whatever its ``foresight``:
+
+    - 'hindsight' is ``dispatch``, which no bidder can beat.
+    - 'forecast' fixes each day's volumes before its auction, on a forecast from the earlier prices and from that day's
+      ``volumes``, by default the columns named for wind, solar, PV, load or demand. A quarter of the forecast is the
+      model's expectation, by default of a stack that is fitted to the last 24 months every 91 days. The rest is a
+      regression on the real past, fitted each month. A plant expects yesterday's fuel prices, and a next day like the
+      one that it bids for. The claim is what the first model gives a holder who bids on prices alone.
 
     Any asset takes a function. It is handed ``known``, with the ``times`` to decide, the ``inventory`` before them,
     the ``prices`` so far, and the ``quotes`` up to the day before. A storage or a swing decides one time, and sees its

@@ -88,19 +88,19 @@ class _Auction:
 
 
 @torch.no_grad()
-def fitted_expectation(problem: ExerciseProblem, paths: SimulatedPaths) -> Expectation:
-    """Of a battery's spot. Its targets are the forwards given the state, which are much quieter than the prices."""
+def fitted_expectation(problem: ExerciseProblem, paths: SimulatedPaths, u: int = 0) -> Expectation:
+    """Of the price ``u``. Its targets are the forwards given the state, which are much quieter than the prices."""
     terms = problem.terms
     if terms.clock is None:
-        grid = DayGrid(terms.trip_numbers, ((terms.times.numpy() + SAME_TIME) % DAY // QUARTER_HOUR))
+        grid = DayGrid(terms.days, ((terms.times.numpy() + SAME_TIME) % DAY // QUARTER_HOUR))
     else:
         grid = DayGrid.of_clock(terms.clock)
-    expectation = Expectation(grid, Seen(problem.forward.detach().numpy().T[:1]), problem.links[0])
-    forwards = paths.reader.forward_of(terms.prices[0], terms.times, terms.bid_at)
+    expectation = Expectation(grid, Seen(problem.forward.detach().numpy().T[None, u]), problem.links[u])
+    forwards = paths.reader.forward_of(terms.prices[u], terms.times, terms.bid_at)
 
     def sample(part: range) -> tuple[Seen, np.ndarray]:
         states = paths.states(Stream.FITTING, part)
-        spot = paths.reader.prices(states, paths.sampler.grid)[0]
+        spot = paths.reader.prices(states, paths.sampler.grid)[u]
         return Seen(spot.numpy()), forwards(states, paths.sampler.grid).numpy()
 
     _, parts = chunks(range(expectation.n_paths), max(_VALUES_AT_ONCE // len(terms), 8), len(terms))

@@ -15,9 +15,12 @@ from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
 from torchfgmc.calendars.days import days_named
 from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
-from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.calendars.timeline import HOUR, Timeline
 from torchfgmc.contracts import PPA, Contract
 from torchfgmc.contracts.control import ControlProblem
+from torchfgmc.contracts.exercise.site import warn_if_overbuilt
+from torchfgmc.contracts.ppa.output import checked_output
+from torchfgmc.contracts.ppa.steps import ShortPeriods
 from torchfgmc.market import Spot
 from torchfgmc.pricing.exercise.problem import control_problem_of, weighted
 from torchfgmc.pricing.settlement import settle
@@ -35,6 +38,8 @@ class Dispatch:
         volume: What a store gains, a swing takes, or a plant makes.
         inventory: After each decision: what is in store, a swing's total, or 1 while a plant runs.
         dates: ``[times]``, local NumPy datetimes; None without a calendar.
+        sold, curtailed: For a battery beside a plant, the MWh that the site sells less those that it buys, and those
+            that the plant does not make. Otherwise None.
 
     >>> import torchfgmc as fg
     >>> plan = fg.dispatch(fg.Storage([0.1, 0.2], capacity=1, injection_rate=1, withdrawal_rate=1), [20.0, 26.0])
@@ -47,12 +52,15 @@ class Dispatch:
     volume: Tensor = field(repr=False)
     inventory: Tensor = field(repr=False)
     dates: np.ndarray | None = field(repr=False)
+    sold: Tensor | None = field(default=None, repr=False, kw_only=True)
+    curtailed: Tensor | None = field(default=None, repr=False, kw_only=True)
 
     def to_frame(self) -> Any:
         """A pandas table by date, of the one path or of the mean over the paths."""
         import pandas as pd
 
-        columns = {name: getattr(self, name).detach().cpu() for name in ("cash", "volume", "inventory")}
+        names = "cash", "volume", "inventory", "sold", "curtailed"
+        columns = {name: x.detach().cpu() for name in names if (x := getattr(self, name)) is not None}
         return pd.DataFrame(
             {name: x.reshape(-1, x.shape[-1]).mean(0).numpy() for name, x in columns.items()}, self.dates
         )
@@ -68,7 +76,7 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
         contract: The asset.
         prices: A Series by date, of which a contract by the day takes each day's mean, or ``[times]`` or
             ``[paths, times]`` at the contract's times. For a contract on several prices, a mapping or a table with one
-            of those for each commodity; a swing's index is 'index'.
+            of those for each commodity; a swing's index is 'index', and a battery's plant is in MW.
         calendar: The market's, if neither the contract's times nor the prices have its time zone.
 
     >>> import torchfgmc as fg
@@ -77,6 +85,7 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
     [85.0, 0.0]
     """
     from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
+    from torchfgmc.pricing.exercise.states.site import site_volumes
 
     timeline = timeline_of(contract, prices, calendar)
     if isinstance(contract, PPA):
@@ -91,20 +100,38 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = Non
     paths = [one.reshape(-1, len(terms)) for one in given]
     check_memory(f"{len(paths[0]):,} paths", 130.0 * paths[0].numel() * len(paths), CPU, "Dispatch fewer at a time.")
 
-    plan = Hindsight(terms, len(paths[0])).plan(weighted(paths, np.ones((len(terms), len(paths) + 1, 1))))
+    known = weighted(paths, np.ones((len(terms), len(paths) + 1, 1)))
+    plan = Hindsight(terms, len(paths[0])).plan(known)
     *exposures, cash, volume = torch.from_numpy(plan.flows).permute(1, 2, 0)
     for exposure, price in zip(exposures, paths, strict=True):
         cash = cash + exposure * price
     level = torch.from_numpy(plan.states[..., 0]).T + terms.unseen_level
     value = delivered(cash.sum(-1).reshape(shape[:-1]), device)
     cash, volume, level = (delivered(part.reshape(shape), device) for part in (cash, volume, level))
-    return Dispatch(value, cash, volume, level, terms.clock)
+    site = {name: delivered(part.reshape(shape), device) for name, part in site_volumes(terms, plan, known).items()}
+    return Dispatch(value, cash, volume, level, terms.clock, **site)
 
 
 def known_prices(prices: Any, terms: ControlProblem, timeline: Timeline) -> list[Tensor]:
     """``[times]`` or ``[paths, times]`` for each of the contract's prices, from what ``dispatch`` takes."""
     by_name = _by_name(prices)
-    return [_aligned(*_named(by_name, price, len(terms.prices)), terms, timeline) for price in terms.prices]
+    found = []
+    for u, price in enumerate(terms.prices):
+        column = column_for(price, list(by_name), len(terms.prices))
+        name = "prices" if column is None else f"prices[{column!r}]"
+        found.append((_aligned if u < terms.n_traded else _output)(name, by_name[column], terms, timeline))
+    return found
+
+
+def _output(name: str, given: Any, terms: ControlProblem, timeline: Timeline) -> Tensor:
+    """Of a battery's plant, from readings at any steps."""
+    assert terms.site is not None and terms.hours is not None
+    if getattr(given, "requires_grad", False):
+        raise ValueError(f"{name} requires a gradient, but there is none in a plant's output. Detach it.")
+    periods = ShortPeriods.starting_at(terms.times, timeline)
+    output = checked_output(name, given, periods, terms.site.output[0] / terms.hours[0]).means_over(periods)
+    warn_if_overbuilt(name, output.numpy(), terms.site, terms.hours, terms.times.numpy(), timeline)
+    return output
 
 
 def _by_name(prices: Any) -> dict[Any, Any]:
@@ -128,21 +155,26 @@ def timeline_of(contract: Contract, prices: Any, calendar: Calendar | None) -> T
     return Timeline(moment.replace(hour=0, minute=0, second=0, tzinfo=zone), calendar)
 
 
-def _named(by_name: dict[Any, Any], price: Any, n_prices: int) -> tuple[str, Any]:
+def column_for(price: Any, columns: list[Any], n_prices: int) -> Any:
+    """Which of a table's columns has one of a contract's ``n_prices``."""
     name = price.commodity if isinstance(price, Spot) else "index"
-    if name in by_name:
-        return "prices" if name is None else f"prices[{name!r}]", by_name[name]
-    if len(by_name) == n_prices == 1 and (name is None or None in by_name):
-        return "prices", next(iter(by_name.values()))
-    if name is None and "power" in by_name:
-        return "prices['power']", by_name["power"]
+    if name in columns:
+        return name
+    if len(columns) == n_prices == 1 and (name is None or None in columns):
+        return columns[0]
+    if name is None and "power" in columns:
+        return "power"
     wanted = "which of them to use: give the contract a commodity" if name is None else f"one for {name!r}"
-    raise ValueError(f"prices has the names {[key for key in by_name if key is not None]}, but not {wanted}.")
+    raise ValueError(f"prices has the names {[key for key in columns if key is not None]}, but not {wanted}.")
 
 
 def _at_the_times(name: str, series: Any, terms: ControlProblem, timeline: Timeline) -> np.ndarray:
     days = days_named(terms.schedule, terms.times, timeline)
-    prices = prices_at(series, terms.times, timeline) if days is None else prices_of_days(series, days, timeline)
+    # A market may go from hours to quarter-hours within the contract's term.
+    lengths = 0.0 if terms.hours is None or len(terms) < 2 else HOUR * terms.hours.clip(max=1)
+    prices = (
+        prices_at(series, terms.times, timeline, lengths) if days is None else prices_of_days(series, days, timeline)
+    )
     for t in np.flatnonzero(np.isnan(prices))[:1]:
         part = "" if days is None else ", or only for some of its hours"
         raise ValueError(

@@ -10,4 +10,9 @@ _GRIDS = {LevelProblem: LevelGrid, CommitmentProblem: CommitmentGrid}
 
 def grid_of(terms: ControlProblem, size: int, is_for_known_prices: bool = False) -> StateGrid:
     """An exact grid if a small one exists, and else one of about ``size`` levels."""
+    if terms.site is not None:
+        raise ValueError(
+            "A battery beside a plant can only be planned a whole day at a time, on prices or their forecast. Use "
+            "dispatch, price, or the strategies 'hindsight' and 'forecast'."
+        )
     return _GRIDS[type(terms)](terms, size, is_for_known_prices)

@@ -1,6 +1,7 @@
 """Backward induction on a grid, and the plans that follow from it."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -68,13 +69,14 @@ def follow(
     prices: np.ndarray,
     later: Callable[[int], tuple[np.ndarray, np.ndarray]],
     start: tuple[np.ndarray, np.ndarray] | None = None,
+    end: int | None = None,
 ) -> OperatingPlan:
-    """Through the last ``len(prices)`` decisions, from the states and nodes of ``start``.
+    """Through the last ``len(prices)`` decisions, or those before ``end``, from the states and nodes of ``start``.
 
     ``later(t)`` gives the value of the nodes after decision t, in the two arrays that ``loops.choose`` takes.
     """
     n_times, n_rows, n = prices.shape
-    first = len(grid.terms) - len(prices)
+    first = (end or len(grid.terms)) - len(prices)
     states, nodes = start or (grid.nodes(0).repeat(n, 0), np.zeros(n, np.int64))
     plan = OperatingPlan(
         np.empty((n_times, n_rows + 1, n)), np.empty((n_times, n, 2)), np.empty((n_times, n), np.int32)
@@ -84,7 +86,8 @@ def follow(
         moves, rows = (grid.stage(t), nodes) if grid.is_exact else (grid.moves(t, states), each)
         states, nodes = loops.choose(plan.flows[k], moves, rows, prices[k], *later(t))
         plan.states[k], plan.nodes[k] = states, nodes
-    plan.flows[-1, :VOLUME] += grid.settlement(states).T[:VOLUME]
+    if first + n_times == len(grid.terms):
+        plan.flows[-1, :VOLUME] += grid.settlement(states).T[:VOLUME]
     return plan
 
 
@@ -104,3 +107,21 @@ def known_plan(
 
     size = max(_MOST_KEPT_VALUES * len(grid.terms) // (grid.n_nodes * len(prices)), 1)
     return OperatingPlan.join([solve(slice(i, i + size)) for i in range(0, prices.shape[-1], size)])
+
+
+def plan_by_day(grid: StateGrid, edges: np.ndarray, foreseen: Callable[[int], np.ndarray]) -> OperatingPlan:
+    """Each day's part of the best plan on ``foreseen(day)``, which has prices from its first decision to past its last.
+
+    Whatever is left after those prices counts for nothing.
+    """
+    days: list[OperatingPlan] = []
+    for day, (first, end) in enumerate(pairwise(edges)):
+        prices = foreseen(day)
+        last = first + len(prices)
+        values = np.zeros((len(grid.nodes(last)), prices.shape[-1]))
+        later = {last - 1: (last_values(grid, prices[-1]) if last == len(grid.terms) else values, _NOTHING)}
+        for t in range(last - 1, first, -1):
+            later[t - 1] = best_moves(grid.stage(t), prices[t - first], later[t][0])[0], _NOTHING
+        start = (days[-1].states[-1], days[-1].nodes[-1].astype(np.int64)) if days else None
+        days.append(follow(grid, prices[: end - first], later.__getitem__, start, end))
+    return OperatingPlan(*map(np.concatenate, zip(*days, strict=True)))

@@ -8,8 +8,10 @@ period is solved as two periods of a store alone: one at its price, and one at a
 import dataclasses
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchfgmc.contracts.control import LevelProblem, Side
+from torchfgmc.contracts.control import ControlProblem, LevelProblem, Side, Site
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan
 from torchfgmc.pricing.exercise.states.round_trips import round_trip_plan
 
@@ -21,7 +23,7 @@ def site_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
     site = terms.site
     assert site is not None
     n_times, n_rows, n_paths = prices.shape
-    output = site.output[:, None] * (prices[:, 1].clip(min=0) if site.is_modelled else np.ones(n_paths))
+    output = _output(site, prices)
     most_sold = site.most_sold[:, None]
     most_bought = site.most_bought[:, None]
     taken = -terms.up.spot.numpy()  # for a unit into the store
@@ -39,14 +41,31 @@ def site_plan(terms: LevelProblem, prices: np.ndarray) -> OperatingPlan:
     halves = round_trip_plan(_doubled(terms), doubled, np.stack([up, down]), _GAP)
 
     change = halves.flows[::2, -1] + halves.flows[1::2, -1]
-    from_store = -change * np.where(change > 0, taken, given)
+    from_store = _from_store(terms, change)
     flows = np.zeros((n_times, n_rows + 1, n_paths))
     flows[:, 0] = np.where(
         is_negative, np.maximum(from_store, -most_bought), np.minimum(output + from_store, most_sold)
     )
-    flows[:, -2] = terms.down.fixed.numpy()[:, None] * (-change).clip(min=0)
+    flows[:, -2] = change * np.where(change > 0, terms.up.fixed.numpy()[:, None], -terms.down.fixed.numpy()[:, None])
     flows[:, -1] = change
     return OperatingPlan(flows, halves.states[1::2], halves.nodes[1::2])
+
+
+def site_volumes(terms: ControlProblem, plan: OperatingPlan, prices: np.ndarray) -> dict[str, Tensor]:
+    """``[paths, times]`` for those fields of a ``Dispatch`` that only a site has."""
+    if terms.site is None or not isinstance(terms, LevelProblem):
+        return {}
+    sold = plan.flows[:, 0]
+    unused = _output(terms.site, prices) + _from_store(terms, plan.flows[:, -1]) - sold
+    return {"sold": torch.from_numpy(sold.T), "curtailed": torch.from_numpy(unused.clip(min=0).T)}
+
+
+def _output(site: Site, prices: np.ndarray) -> np.ndarray:
+    return site.output[:, None] * (prices[:, 1].clip(min=0) if site.is_modelled else np.ones(prices.shape[-1]))
+
+
+def _from_store(terms: LevelProblem, change: np.ndarray) -> np.ndarray:
+    return change * np.where(change > 0, terms.up.spot.numpy(), -terms.down.spot.numpy())
 
 
 def _in_turn(at_the_price: np.ndarray, free: np.ndarray, for_a_unit: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Batteries and plants that fix each day's volumes before its auction."""
