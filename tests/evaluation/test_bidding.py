@@ -17,7 +17,7 @@ def market(times=HOURS, seed=0):
     rng = np.random.default_rng(seed)
     wind = 20 + 10 * np.tanh(signal.lfilter([0.4], [1, -0.9], rng.normal(size=len(times))))
     power = 130 + 10 * np.cos((times.hour - 19) * np.pi / 6) - 3 * wind + rng.normal(0, 1, len(times))
-    return pd.DataFrame({"power": power, "wind": wind, "gas": 30 + times.dayofyear / 100}, times)
+    return pd.DataFrame({"power": power, "wind": wind, "gas": 30 + times.day_of_year / 100}, times)
 
 
 TABLE = market()
@@ -64,7 +64,7 @@ def test_forecasts_are_found_by_name_and_a_day_without_them_is_bid_on_prices():
 
 def test_it_goes_from_hours_to_quarter_hours():
     quarters = pd.date_range("2027-10-29", "2027-11-05", freq="15min", tz=ZONE, inclusive="left")
-    times = HOURS[HOURS < quarters[0]].append(quarters)
+    times = HOURS[HOURS < "2027-10-29"].append(quarters)
     prices = pd.Series(60 + 20 * np.cos((times.hour - 19) * np.pi / 6) + 15 * np.cos(times.minute * np.pi / 15), times)
     prices[times < quarters[0]] -= 15
     fine = battery(times[times >= TERM[0]])
@@ -89,7 +89,9 @@ def test_a_users_model_is_used_and_costs_are_paid():
     model = fg.SpotModel(fg.GaussianOU(500, 30), curve, form="additive", valuation_date="2027-10-27")
     own, usual = (fg.backtest_asset(battery(), TABLE.power, "forecast", fit=fit, cost=1) for fit in (model, None))
     assert own.value > usual.value and own.daily.costs.sum() < 0
-    assert own.claim["value"] == pytest.approx(fg.backtest_asset(battery(), curve, "hindsight", cost=1).value, rel=0.02)
+    assert own.claim["value"] == pytest.approx(
+        fg.backtest_asset(battery(), curve, "hindsight", cost=1).value.item(), rel=0.02
+    )
 
 
 @pytest.mark.parametrize(

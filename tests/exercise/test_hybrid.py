@@ -145,7 +145,7 @@ def test_faults_in_the_output_name_their_date(is_a_term):
         return fg.dispatch(site(plant=output if is_a_term else "solar"), {"power": SHAPE, "solar": output})
 
     for faulty in SUN.drop(HOURS[12]), SUN.mask(HOURS[12] == HOURS, -999):
-        with pytest.raises(ValueError, match="2027-03-27.12:00"):
+        with pytest.raises(ValueError, match=r"2027-03-27.12:00"):
             dispatched(faulty)
     with pytest.warns(UserWarning, match="on 2027-03-27.13:00.* not in kW"):
         dispatched(1000 * SUN)

@@ -25,10 +25,11 @@ class Bounds:
 
     Attributes:
         intrinsic: The best plan that is fixed today.
-        rolling_intrinsic: That plan, made again on each new forward curve. None without a model.
+        rolling_intrinsic: That plan, made again on each new forward curve. None without a model, or if a plant's output
+            is uncertain. It sees the factors, so a battery that bids on prices alone earns somewhat less.
         perfect_foresight: The best plan on each path, with hindsight.
         dual: The same, less a penalty for the use of hindsight that costs a fair holder nothing. None without a model,
-            and for a battery in an auction, whose value is ``perfect_foresight`` itself.
+            and for a battery in an auction, which with foresight earns ``perfect_foresight`` itself.
 
     >>> import torchfgmc as fg
     >>> model = fg.SpotModel(fg.GaussianOU(b=4, sigma=1), forward_curve=30.0)
@@ -61,7 +62,8 @@ class ExerciseResult(PriceResult):
 
     Attributes:
         error: The estimated discretisation error of ``DynamicProgramming``; None for an engine that samples.
-        intrinsic: The value of the best plan that is fixed today, on the forward curve.
+        intrinsic: The value of the best plan that is fixed today, on the forward curve. A plant beside a battery has
+            its mean output there, so this is often above the value: output is high when prices are low.
         delta: ``[buckets]``, the derivative in each price of the forward curve.
         buckets: Their names.
         times: ``[times]``, in years.

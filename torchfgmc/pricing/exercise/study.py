@@ -93,7 +93,8 @@ class ExerciseStudy:
                 foresight[-1] -= policy.plan(sample)[1].sum(0)  # of mean 0, and with most of the noise
                 dual.append(known_value(policy.grid, prices, policy.penalty(sample)))
         if problem.terms.sees_round_trip and not self._stored:
-            return self._rolling_auction(n_paths, seed), _estimate(foresight), None
+            is_locked_in = problem.terms.n_traded == len(problem.terms.prices)  # no forward fixes a plant's output
+            return self._rolling_auction(n_paths, seed) if is_locked_in else None, _estimate(foresight), None
         rolling = None if self._stored else self._rolling(n_paths // 10, seed, rolls)
         return rolling, _estimate(foresight), _estimate(dual) if dual else None
 
@@ -144,12 +145,9 @@ class ExerciseStudy:
         problem = self.problem
         paths = self._simulated(seed)
         terms = self.problem.terms
-        assert terms.round_trips is not None
-        day = np.searchsorted(terms.round_trips, np.arange(len(terms)), side="right") - 1
-        seen_at = torch.cat([terms.times.new_zeros(1), terms.times])[terms.round_trips[day]]
         found = []
         for part in self._parts(n_paths):
-            forwards = paths.reader.forwards_at(seen_at, paths.states(Stream.DEFAULT, part), paths.sampler.grid)
+            forwards = paths.reader.forwards_at(terms.bid_at, paths.states(Stream.DEFAULT, part), paths.sampler.grid)
             found.append(Hindsight(terms).value(problem.discounted(forwards)))
         return _estimate(found)
 

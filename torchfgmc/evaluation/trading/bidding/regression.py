@@ -21,6 +21,7 @@ _SPREADS = 2.0  # standard deviations of a day's prices in s
 _HALF_LIFE = 730  # days
 _SAME_SEASON = 0.7  # a day of this season weighs 1 + this, and one half a year away 1 - this
 _RIDGE, _WEEKDAY_SIZE = 10.0, 3.0
+_HALF_TRUSTED = 90  # days, after which it counts as much as a plainer forecast with few coefficients
 _ERRORS = 120  # the latest days', over which a forecast of y becomes a mean price
 FEWEST_DAYS = 28
 
@@ -60,9 +61,12 @@ def _regressed(tables: AuctionTables, ahead: Sequence[np.ndarray], first: int) -
         ages = (start + 15) - past  # in the middle of the month
         weights = 0.5 ** (ages / _HALF_LIFE) * (1 + _SAME_SEASON * np.cos(2 * np.pi * ages / 365.25))
         regressors = fixed[rows]
+        plain = views[rows, :, 2:].mean(-1)
         if ahead:
-            regressors = np.hstack([regressors, *_effects(views[rows], departures[rows], targets[past], weights)])
-        fitted = regressors @ _ridge(regressors[: len(past)], targets[past], weights, _RIDGE)
+            plain, *effects = _effects(views[rows], departures[rows], targets[past], weights)
+            regressors = np.hstack([regressors, plain, *effects])
+        by_hour = regressors @ _ridge(regressors[: len(past)], targets[past], weights, _RIDGE)
+        fitted = plain + (by_hour - plain) * len(past) / (len(past) + _HALF_TRUSTED)
         errors = (targets[past] - fitted[: len(past)])[-_ERRORS:]
         found[start:end] = np.sinh(fitted[len(past) :, None] + errors).mean(1)
     return centre + scale * found

@@ -42,9 +42,8 @@ def hindsight(job: TradingJob) -> Trades:
 def forecast(job: TradingJob) -> Trades:
     _note_the_cost(job)
     prices = job.real_prices()  # of these, only a plant's output stays in what is planned on
+    job = _on_the_assets_clock(job)
     table = job.history.to_frame(job.terms.commodity or "power") if job.history.ndim == 1 else job.history
-    if table.index.tz is not None and job.times.tz is not None:
-        table = table.tz_convert(job.times.tz)
     names = [column_for(price, list(table), len(job.terms.prices)) for price in job.terms.prices]
     name, *fuels = names[: job.terms.n_traded]
     ahead = _known_ahead(job, table, names)
@@ -81,6 +80,16 @@ def forecast(job: TradingJob) -> Trades:
         prices[:, u, 0] = known.groupby(known.index.normalize()).last().asof(job.days - pd.Timedelta(days=1))
     model = model_before(job.days[0])
     return Trades(_planned(job.terms, prices), claim=None if model is None else _claim(job, model, names))
+
+
+def _on_the_assets_clock(job: TradingJob) -> TradingJob:
+    """On any other, the history's day before would reach into the day that is bid for."""
+    if job.history.index.tz is None or job.times.tz is None:
+        return job
+    for zone in job.times.tz, job.history.index.tz:
+        if (job.times.tz_convert(zone).tz_localize(None) == job.terms.clock).all():
+            return dataclasses.replace(job, history=job.history.tz_convert(zone))
+    raise ValueError(f"The {job.terms.name}'s times have offsets, but no time zone. Give the market's calendar.")
 
 
 def _planned(terms: Any, forecasts: np.ndarray) -> OperatingPlan:
@@ -128,8 +137,6 @@ def _note_the_cost(job: TradingJob) -> None:
 def _fitted(job: TradingJob, name: str, fuels: list[str], ahead: list[str], horizon: float, past: Any) -> Any:
     """The stack, on hours. A fuel has one price a day."""
     past = past.to_frame(name) if past.ndim == 1 else past
-    if past.index.tz is not None and job.times.tz is not None:
-        past = past.tz_convert(job.times.tz)
     steps = dict.fromkeys([name, *ahead], "h") | dict.fromkeys(fuels, "D")
     table = {column: past[column].resample(step).mean().dropna() for column, step in steps.items()}
     calendar = job.timeline.calendar
