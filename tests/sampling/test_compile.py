@@ -49,3 +49,8 @@ def test_draws_without_a_seed_are_fresh_and_the_rest_is_compiled_once():
     compiled = torch.compile(lambda: MODEL.simulate(DAYS, 4).log(), backend=lambda graph, _: graphs.append(1) or graph)
     assert not torch.equal(compiled(), compiled())
     assert len(graphs) == 1
+
+
+def test_a_full_graph_is_refused_with_the_fix():
+    with pytest.raises(RuntimeError, match="Leave out fullgraph=True"):
+        torch.compile(lambda: MODEL.simulate(DAYS, 4), backend="aot_eager", fullgraph=True)()

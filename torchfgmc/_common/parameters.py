@@ -1,6 +1,7 @@
 """The base of every object that holds tensor parameters."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -15,6 +16,10 @@ from torchfgmc._common.transforms import transformable, untraced
 Value = float | list[float] | Tensor
 Device = torch.device | str
 CPU = torch.device("cpu")
+
+# Methods of any subclass that branch on the values of tensors, which vmap and torch.compile hide.
+_CHECKS = "validate", "finish"
+_UNTRACED = "__init__", "mark", "with_curve", "simulate_chunks"
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -63,10 +68,11 @@ class Parameterized(AsModule):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in vars(cls).keys() & {"validate", "finish"}:  # checks branch on values, which vmap hides
-            setattr(cls, name, transformable(vars(cls)[name]))
-        for name in vars(cls).keys() & {"__init__", "mark", "with_curve", "simulate_chunks"}:
-            untraced(vars(cls)[name])
+        for name, method in list(vars(cls).items()):
+            if name in _CHECKS and inspect.isfunction(method):
+                setattr(cls, name, transformable(method))
+            elif name in _UNTRACED:
+                untraced(method)
 
     @untraced
     def __init__(self, **parameters: Value) -> None:

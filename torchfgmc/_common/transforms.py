@@ -4,6 +4,8 @@ Such a call is one step to them. It runs on plain tensors, and so does each of i
 under ordinary autograd. ``vmap`` is a loop.
 """
 
+# ruff: noqa: SLF001 (torch has no public names for these, and this is the one file that uses its private ones)
+
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -21,12 +23,13 @@ from torchfgmc._common.templates import Template
 F = TypeVar("F", bound=Callable[..., Any])
 Tensors = tuple[Tensor, ...]
 
+_NO_FULL_GRAPH = "torchfgmc runs outside the graph. Leave out fullgraph=True, or pass the paths in."
 _SEEDS: ContextVar[Iterator[int] | None] = ContextVar("seeds", default=None)
 
 
 def is_transformed() -> bool:
     """Whether a transform of torch.func's is running."""
-    return torch._C._are_functorch_transforms_active()  # noqa: SLF001 (torch has no public way to ask)
+    return torch._C._are_functorch_transforms_active()
 
 
 def untraced(function: F) -> F:
@@ -35,15 +38,15 @@ def untraced(function: F) -> F:
     ``torch.compiler.disable`` takes a second to import, and would put its own line in place of a caller's in warnings.
     """
     with suppress(AttributeError):  # so that a change in torch can break only torch.compile
-        frames = torch._C._dynamo.eval_frame  # noqa: SLF001
-        skip = frames._FrameAction.SKIP  # noqa: SLF001
-        frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))  # noqa: SLF001
-        vars(function)["_torchdynamo_disable"] = True
+        frames = torch._C._dynamo.eval_frame
+        skip = frames._FrameAction.SKIP
+        frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+        vars(function).update(_torchdynamo_disable=True, _torchdynamo_disable_msg=_NO_FULL_GRAPH)
     return function
 
 
 def transformable(function: F) -> F:
-    """Decorates a function that draws paths, or that checks values and gives nothing."""
+    """Makes each call one step to the transforms, and a graph break to torch.compile."""
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
@@ -184,9 +187,7 @@ class _Step(torch.autograd.Function):
 
     @staticmethod
     def forward(function: Callable[..., Tensors], *inputs: Tensor | None) -> Tensors:
-        # torch.func.grad bars the hooks that a checkpoint needs, but does not see the graphs that are made here.
-        with torch.autograd.graph.disable_saved_tensors_hooks(""), _RefuseStrays():  # the first restores the bar
-            torch._C._autograd._saved_tensors_hooks_enable()  # noqa: SLF001
+        with _allowing_checkpoints(), _RefuseStrays():
             return tuple(output.detach() for output in function(*inputs))
 
     @staticmethod
@@ -220,6 +221,19 @@ class _Step(torch.autograd.Function):
         return tuple(map(torch.stack, zip(*each, strict=True))), 0
 
 
+@contextmanager
+def _allowing_checkpoints() -> Iterator[None]:
+    """torch.func.grad bars the hooks that they need, but does not see the graphs within a step."""
+    hooks = torch._C._autograd
+    bar = hooks._saved_tensors_hooks_get_disabled_error_message()
+    hooks._saved_tensors_hooks_enable()
+    try:
+        yield
+    finally:
+        if bar is not None:
+            hooks._saved_tensors_hooks_disable(bar)
+
+
 class _RefuseStrays(TorchFunctionMode):
     """Within a step, torch takes a transform's tensor for a constant, which would give a derivative of 0."""
 
@@ -227,7 +241,7 @@ class _RefuseStrays(TorchFunctionMode):
         kwargs = kwargs or {}
         for given in (*args, *kwargs.values()):
             for item in given if isinstance(given, list | tuple) else [given]:
-                if isinstance(item, Tensor) and torch._C._functorch.maybe_get_level(item) > 0:  # noqa: SLF001
+                if isinstance(item, Tensor) and torch._C._functorch.maybe_get_level(item) > 0:
                     raise ValueError(
                         "A payoff or a law uses a tensor of a torch.func transform that cannot be found from the "
                         "arguments of the call. Keep it in an attribute, or in the closure of the payoff's function."

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.quadrature import gauss_legendre
+from torchfgmc._common.transforms import transformable
 from torchfgmc.inversion.interface import hermitian_fft
 
 RATIO = 4
@@ -46,6 +47,7 @@ class Windows(NamedTuple):
     roughness: Tensor  # [STENCIL]: from samples to the error of a stencil one point shorter
 
 
+@transformable  # so that the cache never keeps a transform's tensors
 @cache
 def windows(refinement: int, device: torch.device) -> Windows:
     with torch.inference_mode(False), torch.device("cpu"):
