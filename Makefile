@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo docs test test-triton test-lowest
+.PHONY: demo docs test test-quick test-triton test-lowest
 
 demo: .venv/installed
 	$(BIN)/torchfgmc price configs/asian.yaml
@@ -12,6 +12,12 @@ test: .venv/with-test
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+test-quick: .venv/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q $$(grep -v '^#' tests/quick.txt)
 
 test-triton: .venv/with-test .venv/with-triton
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/devices/with_triton.py
