@@ -1,11 +1,17 @@
 """Storage and swing traded through a history, and strategies that users bring."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+import yaml
 from scipy.optimize import linprog
 
 import torchfgmc as fg
+from torchfgmc.cli import main
+from torchfgmc.io.spec import to_spec
 
 MONTHS = ["2027-04", "2027-05", "2027-06", "2027-07"]
 DAYS = pd.date_range("2027-04-01", "2027-06-30")
@@ -82,17 +88,79 @@ def below_the_mean(known):
     return volume, {"2027-07": -known.inventory * known.quotes["2027-07"].iloc[-1] / 3}
 
 
-@pytest.mark.parametrize("strategy", ["intrinsic", "rolling_intrinsic", below_the_mean])
-def test_changing_the_future_changes_no_past_decision(market, strategy):
-    cut = pd.Timestamp("2027-04-20")
+def refit(past):
+    """A fit that any later price would change."""
+    return fg.SpotModel([fg.GaussianOU(0.5, 0.3), fg.GaussianOU(20, past.mean() / 2)], 3.0, valuation_date="2027-03-15")
+
+
+@pytest.mark.parametrize("name", ["intrinsic", "rolling_intrinsic", "spot", "unhedged", "function", "policy"])
+def test_changing_the_future_changes_no_past_decision(market, name):
+    strategy = {"unhedged": "spot", "function": below_the_mean}.get(name, name)
+    if name == "policy":
+        torch.manual_seed(0)
+        strategy = fg.ExercisePolicy(MODEL, STORAGE)
+    cut = pd.Timestamp("2027-04-26")  # the day of a roll
     changed = [prices.copy() for prices in market]
     for prices in changed:
         later = prices[prices.index > cut]
         prices.loc[later.index] = later * np.random.default_rng(0).uniform(0.7, 1.4, later.shape)
-    one, other = (fg.backtest_asset(STORAGE, spot, strategy, quotes=quotes) for spot, quotes in (market, changed))
-    pd.testing.assert_frame_equal(one.positions[:cut], other.positions[:cut])
-    pd.testing.assert_series_equal(one.to_frame()["volume"][:cut], other.to_frame()["volume"][:cut])
-    assert strategy == "intrinsic" or not one.to_frame()["volume"].equals(other.to_frame()["volume"])
+    one, other = (
+        fg.backtest_asset(STORAGE, spot, strategy, quotes=None if name == "unhedged" else quotes, fit=refit)
+        for spot, quotes in (market, changed)
+    )
+    assert one.claim == other.claim
+    assert one.positions.empty or one.positions[:cut].equals(other.positions[:cut])
+    pd.testing.assert_series_equal(one.to_frame()["volume"][:cut], other.to_frame()["volume"][:cut], check_exact=True)
+    assert name == "intrinsic" or not one.volume.equal(other.volume)
+
+
+def test_a_days_settlement_comes_too_late_for_its_spot_and_its_weekend(market):
+    def volumes(factor):
+        futures = market[1].copy()
+        futures.loc["2027-05-14"] *= factor
+        return fg.backtest_asset(STORAGE, market[0], "spot", quotes=futures, fit=MODEL).to_frame()["volume"]
+
+    higher = volumes(1.5)
+    lower = volumes(0.6)
+    assert higher[:"2027-05-16"].equals(lower[:"2027-05-16"])
+    assert higher["2027-05-17"] > lower["2027-05-17"]
+
+
+def test_the_claims_are_the_models_own_and_the_hedge_narrows_them(market):
+    spot, futures = market
+    model = MODEL.mark("2027-03-15", {"BOM": futures.iloc[0, 0], **futures.iloc[0]})
+    best = fg.price(STORAGE, model, fg.DynamicProgramming(0.01)).value.item()
+    hedged = fg.backtest_asset(STORAGE, spot, "spot", quotes=futures, fit=model, start="2027-03-15")
+    unhedged = fg.backtest_asset(STORAGE, spot, "spot", fit=model).claim
+    width = hedged.claim["P10"] - hedged.claim["P90"]
+    stderr = width / 2.56 / 1000**0.5
+    assert 0.9 * best < hedged.claim["value"] < best + 4 * stderr
+    assert width < 0.7 * (unhedged["P10"] - unhedged["P90"])
+    rolling = fg.backtest_asset(STORAGE, futures, "rolling_intrinsic", fit=model).claim
+    assert rolled_by_linear_programs(futures)[0] <= rolling["P90"] + 1e-9 < rolling["value"] < hedged.claim["value"]
+
+    margin = (hedged.positions.shift() * futures.diff()).sum().sum()
+    volume = hedged.volume.numpy()
+    assert hedged.value.item() == pytest.approx(margin - volume @ spot.reindex(DAYS).ffill() - 0.01 * abs(volume).sum())
+
+
+def test_a_model_from_after_the_start_is_named(market):
+    with pytest.warns(UserWarning, match="model is of 2027-06-01, but is used from 2027-03-16"):
+        fg.backtest_asset(STORAGE, market[1], "rolling_intrinsic", fit=MODEL.mark("2027-06-01", {"Q2-27": 3.0}))
+
+
+def test_the_command_writes_a_spreadsheet_and_a_plot(market, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    market[1].to_csv("futures.csv", index_label="date")
+    (tmp_path / "storage.yaml").write_text(yaml.safe_dump({"contract": to_spec(STORAGE)}))
+    words = ["backtest-asset", "storage.yaml", "--quotes", "futures.csv", "--strategy"]
+    assert main([*words, "rolling_intrinsic", "--output", "cash.xlsx", "--plot", "cash.png", "--json"]) == 0
+    rolled = rolled_by_linear_programs(market[1])[1]
+    assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(rolled)
+    assert pd.read_excel("cash.xlsx", "daily", engine="openpyxl")["cash"].sum() == pytest.approx(rolled)
+    assert (tmp_path / "cash.png").stat().st_size
+    assert main([*words, "spot"]) == main([*words, "intrinsic", "--output", "futures.csv"]) == 2
+    assert "needs --history" in capsys.readouterr().err
 
 
 def test_a_function_is_held_to_the_terms(market):

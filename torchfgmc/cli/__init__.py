@@ -19,6 +19,7 @@ _COMMANDS = {
     "walk-forward": "refit through a history, and score the forecasts",
     "train": "train a hedge, a pricing surrogate or an exercise policy",
     "backtest": "roll a trained hedge through a history of prices",
+    "backtest-asset": "trade a storage, a swing, a battery or a plant through a history",
     "config": "list the starter configs, or print one",
 }
 _HELP = "\n".join(

@@ -60,13 +60,13 @@ def run(argv: list[str]) -> None:
     )
     if (given := command.parse(argv)) is None:
         return
-    _check_destinations(given)
+    check_destinations(given, "more", "columns", "quotes", "volumes")
     with command.advising_flags():
         history = read_history([given["file"], *given["more"]] if given.get("more") else given["file"], given)
         volumes = volumes_of(given)
         options = taken_by(walk_forward, given) | ({"volumes": volumes} if volumes else {})
         options["quotes"] = _quotes(given.get("quotes", []))
-        options["contracts"] = [contract for path in given.get("contracts", []) for contract in _contracts(path)]
+        options["contracts"] = [contract for path in given.get("contracts", []) for contract in contracts_in(path)]
         calendar = Calendar(given.get("timezone"), given["holidays"]) if "holidays" in given else None
         family = given.get("family", "auto")
         if family.lower() != "auto":
@@ -88,9 +88,9 @@ def run(argv: list[str]) -> None:
         print(command.as_flags(str(result)))
 
 
-def _check_destinations(given: dict[str, Any]) -> None:
-    """Before the fits, so that none is lost."""
-    named = [given["file"], *(text for key in ("more", "columns", "quotes", "volumes") for text in given.get(key, []))]
+def check_destinations(given: dict[str, Any], *read: str) -> None:
+    """Before the work, so that none is lost. The flags in ``read`` list files."""
+    named = [given["file"], *(text for key in read for text in given.get(key, []))]
     sources = {Path(name).resolve() for text in named for name in (text, text.partition("=")[2])}
     for key, check in ("output", check_table_path), ("plot", check_figure_path):
         if key in given:
@@ -107,7 +107,7 @@ def _quotes(texts: list[str]) -> Any:
     return {name: read_settlements(path) for name, path in (text.split("=", 1) for text in texts)} or None
 
 
-def _contracts(path: str) -> list[Any]:
+def contracts_in(path: str) -> list[Any]:
     config = read_yaml(path)
     if not isinstance(config, dict) or "contract" not in config:
         raise ValueError(f"{path} needs the key 'contract'. 'torchfgmc config battery' prints a config to start from.")

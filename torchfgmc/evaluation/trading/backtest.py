@@ -15,9 +15,10 @@ from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
 from torchfgmc.evaluation.history import History
 from torchfgmc.evaluation.trading.bidding.strategies import forecast, hindsight
 from torchfgmc.evaluation.trading.intrinsic import intrinsic, rolling_intrinsic
-from torchfgmc.evaluation.trading.job import Trades, TradingJob, with_cost
+from torchfgmc.evaluation.trading.job import Trades, TradingJob, on_the_assets_clock, with_cost
 from torchfgmc.evaluation.trading.own_rules import by_function, by_policy
 from torchfgmc.evaluation.trading.result import AssetBacktest, settled
+from torchfgmc.evaluation.trading.spot import spot
 from torchfgmc.io.reading.deliveries import is_label
 from torchfgmc.io.reading.nearby import nearby_numbers
 from torchfgmc.io.reading.settlements import as_settlements, read_settlements
@@ -34,6 +35,7 @@ class Strategy(NamedTuple):
 STRATEGIES = {
     "intrinsic": Strategy(intrinsic, (Storage, Swing), needs_spot=False),
     "rolling_intrinsic": Strategy(rolling_intrinsic, (Storage, Swing), needs_spot=False),
+    "spot": Strategy(spot, (Storage, Swing)),
     "hindsight": Strategy(hindsight, (Battery, PowerPlant)),
     "forecast": Strategy(forecast, (Battery, PowerPlant)),
 }
@@ -61,6 +63,10 @@ def backtest_asset(
       one price on whichever of its days the plan needs.
     - 'rolling_intrinsic' plans again at each settlement, in the contracts that still trade, if the gain pays the
       costs. It claims the intrinsic value or, given ``fit``, what the same trading earns on the model's curves.
+    - 'spot' follows the model's rule on the real spot, which it sets beside the settlements of the day before. It
+      holds the model's deltas in ``quotes``, with the month in delivery hedged in the next, and fits the rule to
+      the real curve at each roll. It claims the hedged cash on the model's paths. Without ``quotes`` nothing is
+      hedged. The default ``fit`` is ``calibrate(past, "auto", futures=quotes)``.
 
     A battery or a plant takes these, whatever its ``foresight``:
 
@@ -104,12 +110,12 @@ def backtest_asset(
     """
     name, chosen = _chosen(strategy, asset)
     volumes = [volumes] if isinstance(volumes, str) else volumes or ()
-    spot = None
+    prices = None
     if chosen.needs_spot or quotes is not None:
-        spot = _spot_prices(history, list(volumes), name)
-    given = history if spot is None else quotes
+        prices = _spot_prices(history, list(volumes), name)
+    given = history if prices is None else quotes
     settlements = None if given is None else _settlements(given)
-    timeline = timeline_of(asset, spot, calendar)
+    timeline = timeline_of(asset, prices, calendar)
     terms = control_problem_of(asset, timeline)
     if terms.clock is None:
         raise ValueError(f"The {terms.name}'s times are years, but a history has dates. Give it dates as its times.")
@@ -118,7 +124,7 @@ def backtest_asset(
         asset=asset,
         terms=with_cost(terms, cost),
         timeline=timeline,
-        history=spot,
+        history=prices,
         settlements=settlements,
         fit=fit,
         window=None if window is None else as_count("window", window, most=1200),
@@ -127,6 +133,7 @@ def backtest_asset(
         cost=cost,
         seed=as_count("seed", seed, 0),
     )
+    job = on_the_assets_clock(job)
     return settled(job, chosen.trade(job), name)
 
 

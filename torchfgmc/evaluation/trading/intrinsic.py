@@ -1,21 +1,25 @@
 """Plans that are locked in with futures: made once, or again whenever the curve pays for it."""
 
+import dataclasses
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchfgmc._common.progress import progress
+from torchfgmc.contracts.control import LevelProblem, Side
 from torchfgmc.evaluation.history import DAY
-from torchfgmc.evaluation.trading.job import Trades, TradingJob
-from torchfgmc.evaluation.trading.strip import Strip
+from torchfgmc.evaluation.trading.job import Trades, TradingJob, as_prices, units_traded
+from torchfgmc.evaluation.trading.moves import Operator
+from torchfgmc.evaluation.trading.strip import FIT_MONTHS, Strip, model_of_the_asset
 from torchfgmc.pricing.exercise.states import grid_of
+from torchfgmc.pricing.exercise.states.grid import VOLUME
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan, known_plan
 
-_LEVELS = 200
-_CLAIM_PATHS = 200
-_LAST_TRADE = 3 * DAY  # before its delivery, in a simulation
-_WINDOW = 36  # months
+_LEVELS = 500
+_CLAIM_PATHS = 400
 _ROUNDING = 1e-9  # of the turnover
 
 
@@ -26,7 +30,7 @@ def intrinsic(job: TradingJob) -> Trades:
 
 def rolling_intrinsic(job: TradingJob) -> Trades:
     strip = Strip(job, starts_early=job.history is None)
-    _note_gaps(job, strip)
+    strip.note_gaps()
     trades = _traded(job, strip, strip.prices)
     return trades if job.fit is None else trades._replace(claim=_simulated(job, strip))
 
@@ -35,32 +39,34 @@ class _Roller:
     """Holds a plan on each path, and the futures that deliver it."""
 
     def __init__(self, job: TradingJob, strip: Strip) -> None:
-        self._job = job
-        self._contract = strip.contract
-        self._firsts = np.searchsorted(strip.contract, np.arange(len(strip.labels)))
-        self._in_contract = 1.0 * (np.arange(len(strip.labels))[:, None] == strip.contract)
-        self._grid = grid_of(job.terms, _LEVELS, True)
+        self._cost = job.cost
+        merged = _by_contract(job.terms, strip.contract)
+        self._terms = merged or job.terms
+        self._contract = np.unique(strip.contract) if merged else strip.contract
+        self._decisions = np.bincount(strip.contract) if merged else np.ones_like(strip.contract)
+        self._firsts = np.searchsorted(self._contract, np.arange(len(strip.labels)))
+        self._in_contract = 1.0 * (np.arange(len(strip.labels))[:, None] == self._contract)
+        self._grid = grid_of(self._terms, _LEVELS, True)
 
-    def prices(self, curve: np.ndarray) -> np.ndarray:
-        """``[times, 2, paths]`` from ``[contracts, paths]``."""
-        by_time = np.nan_to_num(curve[self._contract])
-        return np.stack([by_time, np.ones_like(by_time)], 1)
+    def volumes(self, plan: OperatingPlan) -> np.ndarray:
+        """Of the first path, at the asset's own decisions."""
+        return np.repeat(plan.flows[:, VOLUME, 0] / self._decisions, self._decisions)
 
     def positions(self, plan: OperatingPlan) -> np.ndarray:
         """``[contracts, paths]``."""
         return 0.0 - self._in_contract @ plan.flows[:, 0]
 
     def _cash(self, plan: OperatingPlan, prices: np.ndarray) -> np.ndarray:
-        return (plan.cash(prices) + self._job.spot_costs(plan)).sum(0)
+        return (plan.cash(prices) + self._cost * units_traded(self._terms, plan)).sum(0)
 
     def run(self, curves: Iterable[np.ndarray]) -> Iterator[tuple[OperatingPlan, np.ndarray]]:
         """The plan after each curve ``[contracts, paths]``, and the cash ``[paths]`` that is then locked in.
 
         The plan changes only after the last contract that has no price, and only if that pays for the trades.
         """
-        cost = self._job.cost
+        cost = self._cost
         curves = iter(curves)
-        prices = self.prices(next(curves))
+        prices = as_prices(next(curves)[self._contract])
         plan = known_plan(self._grid, prices)
         locked = self._cash(plan, prices) - cost * np.abs(self.positions(plan)).sum(0)
         yield plan, locked
@@ -68,7 +74,7 @@ class _Roller:
             free = np.flatnonzero(np.isnan(curve[:, 0])).max(initial=-1) + 1
             t = self._firsts[free] if free < len(curve) else len(prices)
             if t < len(prices):
-                prices = self.prices(curve)
+                prices = as_prices(np.nan_to_num(curve[self._contract]))
                 start = (plan.states[t - 1], plan.nodes[t - 1].astype(np.int64)) if t else None
                 rest = known_plan(self._grid, prices[t:], start)
                 new = OperatingPlan(*(np.concatenate([old[:t], part]) for old, part in zip(plan, rest, strict=True)))
@@ -80,6 +86,24 @@ class _Roller:
             yield plan, locked
 
 
+def _by_contract(terms: LevelProblem, contract: np.ndarray) -> LevelProblem | None:
+    """One decision for each contract, if the terms let any of its volumes flow evenly over its days."""
+    is_within = np.diff(contract) == 0
+    sides = terms.up, terms.down
+    is_even = not any(np.diff(part.numpy(), axis=0)[is_within].any() for part in (*terms.up, *terms.down, terms.base))
+    # A straight line between two levels stays under a concave ceiling, and above a convex floor.
+    bends = np.diff([terms.upper.numpy(), -terms.lower.numpy()], 2)[:, is_within]
+    is_plain = terms.budget is None and len(terms.knots) == 1 and (terms.kept == 1).all() and not terms.holding.any()
+    if not (is_even and is_plain and (bends <= terms.slack).all()):
+        return None
+    last = np.flatnonzero(np.append(~is_within, True))
+    counts = torch.from_numpy(np.bincount(contract))
+    up, down = (Side(rate[last] * counts[:, None], spot[last], fixed[last]) for rate, spot, fixed in sides)
+    bounds = {name: getattr(terms, name)[np.append(0, last + 1)] for name in ("lower", "upper")}
+    others = {name: getattr(terms, name)[last] for name in ("times", "kept", "holding")}
+    return dataclasses.replace(terms, up=up, down=down, base=terms.base[last] * counts, **bounds, **others)
+
+
 def _traded(job: TradingJob, strip: Strip, curves: pd.DataFrame) -> Trades:
     roller = _Roller(job, strip)
     positions = []
@@ -89,9 +113,9 @@ def _traded(job: TradingJob, strip: Strip, curves: pd.DataFrame) -> Trades:
         locked_in.append(locked[0])
     dates = strip.prices.index
     return Trades(
-        plan,
+        Operator(job).move(roller.volumes(plan)).plan(),
         pd.DataFrame(positions, curves.index, strip.labels).reindex(dates, method="ffill"),
-        roller.prices(strip.prices.ffill().to_numpy()[-1, :, None]),
+        as_prices(strip.prices.ffill().to_numpy()[-1, strip.contract, None]),
         np.array(locked_in[:1]),
         pd.Series(locked_in, curves.index).reindex(dates, method="ffill"),
     )
@@ -99,24 +123,8 @@ def _traded(job: TradingJob, strip: Strip, curves: pd.DataFrame) -> Trades:
 
 def _simulated(job: TradingJob, strip: Strip) -> np.ndarray:
     """The same trading on the model's curves, on every weekday."""
-    model = strip.marked(job.model(strip.start + DAY, job.fit, _WINDOW), strip.start)
-    dates = pd.bdate_range(strip.start + DAY, strip.starts[-1] - _LAST_TRADE).insert(0, strip.start)
-    curves = model.simulate_market(dates, _CLAIM_PATHS, job.seed, instruments=strip.futures()).forwards
-    curves = curves.permute(1, 2, 0).numpy()
-    curves[dates.to_numpy()[:, None] > (strip.starts - _LAST_TRADE).to_numpy()] = np.nan
-    curves[0] = strip.prices.to_numpy()[0, :, None]
-    for _, locked in progress(_Roller(job, strip).run(curves), "the claim", len(curves)):  # noqa: B007
-        pass
+    model = model_of_the_asset(job, job.model(strip.start + DAY, job.fit, FIT_MONTHS))
+    dates = pd.bdate_range(strip.start + DAY, strip.starts[-1]).insert(0, strip.start)
+    curves = strip.simulated(model, dates, _CLAIM_PATHS)[1]
+    ((_, locked),) = deque(progress(_Roller(job, strip).run(curves), "the claim", len(curves)), maxlen=1)
     return locked
-
-
-def _note_gaps(job: TradingJob, strip: Strip) -> None:
-    prices = strip.prices
-    gaps = prices.index[(prices.isna() & prices.bfill().notna()).any(axis=1)]
-    if len(gaps):
-        job.note(
-            f"{len(gaps)} trade dates lack a quote, the first {gaps[0]:%Y-%m-%d}. Only later contracts trade on them."
-        )
-    dates = prices.index.append(strip.starts[-2:-1]).sort_values()
-    for before in dates[:-1][dates[1:] - dates[:-1] > 10 * DAY][:1]:
-        job.note(f"The settlements stop for over ten days after {before:%Y-%m-%d}, and the plan stands still.", True)

@@ -17,7 +17,6 @@ from torchfgmc.contracts.control import CommitmentProblem, ControlProblem, Level
 from torchfgmc.evaluation.history import DAY, dates_of
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.exercise.dispatch import known_prices
-from torchfgmc.pricing.exercise.problem import weighted
 from torchfgmc.pricing.exercise.states.grid import VOLUME
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan
 
@@ -86,7 +85,7 @@ class TradingJob:
                 "This strategy trades at the spot. Give spot prices as history, and settlements as quotes."
             )
         history = self.history if self.terms.hours is not None else self._carried()
-        return undiscounted([price.cpu().double()[None] for price in known_prices(history, self.terms, self.timeline)])
+        return as_prices(*(price.numpy()[:, None] for price in known_prices(history, self.terms, self.timeline)))
 
     def _carried(self) -> Any:
         """A daily price holds while its market is closed."""
@@ -130,13 +129,25 @@ class TradingJob:
             )
         return model.detached().on_host()
 
-    def spot_costs(self, plan: OperatingPlan) -> np.ndarray:
-        """``[times, paths]``: the part of the plan's fixed cash that is ``cost``."""
-        volume = plan.flows[:, VOLUME]
-        if not isinstance(self.terms, LevelProblem):
-            return self.cost * volume
-        bought, sold = (side.spot[:, :1].abs().numpy() for side in (self.terms.up, self.terms.down))
-        return self.cost * np.maximum(bought * volume, -sold * volume)
+
+def on_the_assets_clock(job: TradingJob) -> TradingJob:
+    """On any other, the history's day before would reach into the day that is decided."""
+    is_by_date = job.history is None or dates_of(job.history.index).is_unique
+    if is_by_date or job.history.index.tz is None or job.times.tz is None:
+        return job
+    for zone in job.times.tz, job.history.index.tz:
+        if (job.times.tz_convert(zone).tz_localize(None) == job.terms.clock).all():
+            return dataclasses.replace(job, history=job.history.tz_convert(zone))
+    raise ValueError(f"The {job.terms.name}'s times have offsets, but no time zone. Give the market's calendar.")
+
+
+def units_traded(terms: ControlProblem, plan: OperatingPlan) -> np.ndarray:
+    """``[times, paths]``: what is bought or sold, on which ``with_cost`` charges."""
+    volume = plan.flows[:, VOLUME]
+    if not isinstance(terms, LevelProblem):
+        return volume
+    bought, sold = (side.spot[:, :1].abs().numpy() for side in (terms.up, terms.down))
+    return np.maximum(bought * volume, -sold * volume)
 
 
 def with_cost(terms: ControlProblem, cost: float) -> ControlProblem:
@@ -150,6 +161,6 @@ def with_cost(terms: ControlProblem, cost: float) -> ControlProblem:
     return dataclasses.replace(terms, up=up, down=down)
 
 
-def undiscounted(prices: list[torch.Tensor]) -> np.ndarray:
-    """``[times, prices + 1, paths]``, from ``[paths, times]`` for each price."""
-    return weighted(prices, np.ones((prices[0].shape[1], len(prices) + 1, 1)))
+def as_prices(*prices: np.ndarray) -> np.ndarray:
+    """``[times, prices + 1, paths]`` as plans take them, undiscounted, from ``[times, paths]`` for each price."""
+    return np.stack([*prices, np.ones_like(prices[0])], 1)

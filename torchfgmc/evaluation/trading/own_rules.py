@@ -9,16 +9,10 @@ import pandas as pd
 import torch
 
 from torchfgmc._common.progress import progress
-from torchfgmc.contracts.control import LevelProblem
 from torchfgmc.evaluation.history import DAY, dates_of
 from torchfgmc.evaluation.trading.job import Trades, TradingJob
+from torchfgmc.evaluation.trading.moves import Operator
 from torchfgmc.market import MarketPaths
-from torchfgmc.pricing.exercise.states import grid_of
-from torchfgmc.pricing.exercise.states.grid import VOLUME
-from torchfgmc.pricing.exercise.states.induction import OperatingPlan
-
-_LEVELS = 16
-_ROUNDING = 1e-6  # of the largest volume
 
 
 class Known(NamedTuple):
@@ -30,52 +24,9 @@ class Known(NamedTuple):
     quotes: pd.DataFrame | None
 
 
-class _Operator:
-    """Makes each move that is asked for, or the nearest that the terms allow."""
-
-    def __init__(self, job: TradingJob) -> None:
-        self._job = job
-        self._grid = grid_of(job.terms, _LEVELS)
-        self._state = self._grid.nodes(0)[0]
-        self._unseen = np.append(0.0, job.terms.unseen_level.numpy())
-        self._flows: list[np.ndarray] = []
-        self._states: list[np.ndarray] = []
-        self._asked: list[float] = []
-
-    @property
-    def inventory(self) -> float:
-        return float(self._state[0] + self._unseen[len(self._flows)])
-
-    def move(self, volume: float) -> None:
-        moves = self._grid.moves(len(self._flows), self._state[None])
-        order = moves.flows[0, :, VOLUME].argsort()
-        flows = moves.flows[0, order]
-        targets = moves.target[0, order]
-        place = float(np.interp(volume, flows[:, VOLUME], np.arange(len(order))))
-        low = int(place)
-        high = min(low + 1, len(order) - 1)
-        share = place - low
-        if not isinstance(self._job.terms, LevelProblem) and (targets[low] != targets[high]).any():
-            share = round(share)  # a plant is off, or above its least output
-        self._state = targets[low] + share * (targets[high] - targets[low])
-        self._flows.append(flows[low] + share * (flows[high] - flows[low]))
-        self._states.append(self._state)
-        self._asked.append(volume)
-
-    def plan(self) -> OperatingPlan:
-        flows = np.stack(self._flows)
-        flows[-1, :VOLUME] += self._grid.settlement(self._state[None])[0, :VOLUME]
-        made = flows[:, VOLUME]
-        changed = np.flatnonzero(np.abs(made - self._asked) > _ROUNDING * np.abs(made).max())
-        if len(changed):
-            first = self._job.timeline.describe(self._job.terms.times[changed[0]].item())
-            self._job.note(f"The terms changed {len(changed):,} of {len(made):,} decisions, the first on {first}.")
-        return OperatingPlan(flows[..., None], np.stack(self._states)[:, None], np.zeros((len(flows), 1), np.int32))
-
-
 def by_function(job: TradingJob, function: Callable[[Known], Any]) -> Trades:
     job.real_prices()  # so that a gap is named before any work
-    operator = _Operator(job)
+    operator = Operator(job)
     times = job.times
     edges = [*np.unique(job.days, return_index=True)[1], len(times)] if _bids(job) else range(len(times) + 1)
     positions = {}
@@ -85,8 +36,7 @@ def by_function(job: TradingJob, function: Callable[[Known], Any]) -> Trades:
         answer = function(Known(times[first:end], operator.inventory, _seen(job, times[first]), quotes))
         if isinstance(answer, tuple) and len(answer) == 2 and hasattr(answer[1], "items"):
             answer, positions[day] = answer[0], dict(answer[1].items())
-        for volume in _volumes(answer, end - first, day):
-            operator.move(volume)
+        operator.move(_volumes(answer, end - first, day))
     return Trades(operator.plan(), _filled(job, positions) if positions else None)
 
 
@@ -99,8 +49,6 @@ def _seen(job: TradingJob, time: pd.Timestamp) -> Any:
     history = job.history
     zone = history.index.tz
     dates = dates_of(history.index)
-    if zone is not None and time.tz is not None and dates.has_duplicates:
-        dates = dates_of(history.index.tz_convert(time.tz))
     day = time.tz_localize(None).normalize()
     if not _bids(job):
         if not job.days.has_duplicates and time.tz_localize(None) == day:
@@ -150,7 +98,4 @@ def by_policy(job: TradingJob, policy: Any) -> Trades:
         spot = spot[..., None].expand(-1, -1, len(names))  # it reads its own alone
     with policy.evaluating():
         volumes = policy(MarketPaths(policy.times, spot, None, None))[0]
-    operator = _Operator(job)
-    for volume in volumes.tolist():
-        operator.move(volume)
-    return Trades(operator.plan())
+    return Trades(Operator(job).move(volumes.tolist()).plan())

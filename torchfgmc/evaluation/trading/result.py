@@ -11,9 +11,11 @@ import torch
 from torchfgmc._common.figures import money
 from torchfgmc._common.plots import check_figure_path, label_dates, save_figure
 from torchfgmc.calendars.labels import delivery_period
-from torchfgmc.evaluation.trading.job import Trades, TradingJob
+from torchfgmc.evaluation.trading.job import Trades, TradingJob, units_traded
+from torchfgmc.io.table_file import write_table
 from torchfgmc.pricing.exercise.dispatch import Dispatch
 from torchfgmc.pricing.exercise.states.grid import VOLUME
+from torchfgmc.pricing.exercise.states.site import site_volumes
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -64,6 +66,18 @@ class AssetBacktest(Dispatch):
             lines.append(claimed)
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the totals, the days, the decisions, the positions and the notes to an .xlsx or a .csv file."""
+        totals = {name: value for name, value in self.summary().items() if name not in ("claim", "notes")}
+        tables = {
+            "totals": pd.DataFrame([totals | {f"claimed {name}": value for name, value in self.claim.items()}]),
+            "daily": self.daily.reset_index(),
+            "decisions": self.to_frame().reset_index(names="time"),
+            "positions": self.positions.reset_index(),
+            "notes": pd.DataFrame({"note": self.notes}),
+        }
+        write_table({name: table for name, table in tables.items() if len(table)}, path)
+
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib figure of the cash against the claim, the inventory and the futures. ``path`` saves it."""
         from matplotlib import colormaps
@@ -107,7 +121,7 @@ def settled(job: TradingJob, trades: Trades, name: str) -> AssetBacktest:
     plan = trades.plan
     is_delivered = trades.delivered_at is not None
     prices = job.real_prices() if trades.delivered_at is None else trades.delivered_at
-    charged = job.spot_costs(plan)[:, 0]
+    charged = job.cost * units_traded(job.terms, plan)[:, 0]
     asset = plan.cash(prices)[:, 0] + charged
     costs = 0.0 * charged if is_delivered else -charged
     cash = asset + costs
@@ -137,6 +151,7 @@ def settled(job: TradingJob, trades: Trades, name: str) -> AssetBacktest:
         torch.from_numpy(plan.flows[:, VOLUME, 0]),
         torch.from_numpy(plan.states[:, 0, 0]) + job.terms.unseen_level,
         job.terms.clock,
+        **{kind: volumes[0] for kind, volumes in site_volumes(job.terms, plan, prices).items()},
         strategy=name,
         daily=daily,
         positions=positions.rename_axis("date"),

@@ -5,10 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchfgmc._common.checks import check_memory
+from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.labels import delivery_period
 from torchfgmc.evaluation.history import DAY
 from torchfgmc.evaluation.trading.job import TradingJob
-from torchfgmc.market import Future, MarketModel
+from torchfgmc.market import Future
+
+FIT_MONTHS = 36
+_LAST_TRADE = 3 * DAY  # before its delivery, in a simulation
+_DELIVERIES = 3  # that stand for a contract's days, likewise
+_BYTES_A_PRICE = 40.0
 
 
 class Strip:
@@ -76,15 +83,37 @@ class Strip:
             "contracts that reach the last."
         )
 
-    def marked(self, model: Any, date: pd.Timestamp, first: int = 0) -> MarketModel:
-        """Under the last prices by ``date`` of the contracts from ``first`` on, whose first holds until it starts."""
-        quotes = self.prices.loc[:date].ffill().iloc[-1, first:].to_dict()
-        if date < self.starts[first]:
-            quotes = {f"{date:%Y-%m-%d} to {self.starts[first] - DAY:%Y-%m-%d}": quotes[self.labels[first]], **quotes}
-        if not model.commodities:
-            return model.under_quotes(f"{date:%Y-%m-%d}", quotes)
-        raise ValueError(f"The model has the prices {list(model.commodities)}. Give the model of the asset's alone.")
+    def simulated(self, model: Any, dates: pd.DatetimeIndex, n_paths: int) -> tuple[np.ndarray, np.ndarray]:
+        """The spot ``[dates, paths]`` and the curves ``[dates, contracts, paths]``, NaN once a contract has expired.
 
-    def futures(self, first: int = 0) -> list[Future]:
-        """For a simulation. A few deliveries stand for each period's days."""
-        return [Future(label, steps=3) for label in self.labels[first:]]
+        The model is marked on the first trade date. Until the first contract starts, its price holds.
+        """
+        size = _BYTES_A_PRICE * len(dates) * len(self.labels) * n_paths
+        check_memory(f"{len(self.labels)} futures on {len(dates):,} days", size, CPU, "Trade a shorter term.")
+        quotes = self.prices.iloc[0]
+        until_then = {f"{self.start:%Y-%m-%d} to {self.starts[0] - DAY:%Y-%m-%d}": quotes.iloc[0]}
+        marked = model.under_quotes(f"{self.start:%Y-%m-%d}", until_then | quotes.to_dict())
+        futures = [Future(label, steps=_DELIVERIES) for label in self.labels]
+        paths = marked.simulate_market(dates, n_paths, self._job.seed, instruments=futures)
+        curves = paths.forwards.permute(1, 2, 0).contiguous().numpy()
+        curves[dates.to_numpy()[:, None] > (self.starts - _LAST_TRADE).to_numpy()] = np.nan
+        curves[0] = quotes.to_numpy()[:, None]
+        return paths.spot.T.contiguous().numpy(), curves
+
+    def note_gaps(self) -> None:
+        gaps = self.prices.index[(self.prices.isna() & self.prices.bfill().notna()).any(axis=1)]
+        if len(gaps):
+            self._job.note(f"{len(gaps)} trade dates lack a contract's quote, the first {gaps[0]:%Y-%m-%d}.")
+        dates = self.prices.index.append(self.starts[-2:-1]).sort_values()
+        for before in dates[:-1][dates[1:] - dates[:-1] > 10 * DAY][:1]:
+            self._job.note(f"The settlements stop for over ten days after {before:%Y-%m-%d}, and so do trades.", True)
+
+
+def model_of_the_asset(job: TradingJob, model: Any) -> Any:
+    """A joint model's part for the asset's one price."""
+    if not model.commodities:
+        return model
+    own = getattr(model, "models", {}).get(job.terms.commodity)
+    if own is None or own.commodities:
+        raise ValueError(f"The model has the prices {list(model.commodities)}. Give a model of the asset's alone.")
+    return own

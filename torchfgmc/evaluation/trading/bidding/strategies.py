@@ -13,7 +13,7 @@ from torchfgmc.calibration.to_history import calibrate
 from torchfgmc.evaluation.trading.bidding.modelled import DAYS_A_MODEL, by_model
 from torchfgmc.evaluation.trading.bidding.regression import FEWEST_DAYS, by_regression
 from torchfgmc.evaluation.trading.bidding.tables import AuctionTables
-from torchfgmc.evaluation.trading.job import Trades, TradingJob, undiscounted
+from torchfgmc.evaluation.trading.job import Trades, TradingJob, as_prices
 from torchfgmc.market import MarketModel, Spot
 from torchfgmc.pricing.exercise.day_ahead import fitted_expectation
 from torchfgmc.pricing.exercise.dispatch import column_for
@@ -42,7 +42,6 @@ def hindsight(job: TradingJob) -> Trades:
 def forecast(job: TradingJob) -> Trades:
     _note_the_cost(job)
     prices = job.real_prices()  # of these, only a plant's output stays in what is planned on
-    job = _on_the_assets_clock(job)
     table = job.history.to_frame(job.terms.commodity or "power") if job.history.ndim == 1 else job.history
     names = [column_for(price, list(table), len(job.terms.prices)) for price in job.terms.prices]
     name, *fuels = names[: job.terms.n_traded]
@@ -80,16 +79,6 @@ def forecast(job: TradingJob) -> Trades:
         prices[:, u, 0] = known.groupby(known.index.normalize()).last().asof(job.days - pd.Timedelta(days=1))
     model = model_before(job.days[0])
     return Trades(_planned(job.terms, prices), claim=None if model is None else _claim(job, model, names))
-
-
-def _on_the_assets_clock(job: TradingJob) -> TradingJob:
-    """On any other, the history's day before would reach into the day that is bid for."""
-    if job.history.index.tz is None or job.times.tz is None:
-        return job
-    for zone in job.times.tz, job.history.index.tz:
-        if (job.times.tz_convert(zone).tz_localize(None) == job.terms.clock).all():
-            return dataclasses.replace(job, history=job.history.tz_convert(zone))
-    raise ValueError(f"The {job.terms.name}'s times have offsets, but no time zone. Give the market's calendar.")
 
 
 def _planned(terms: Any, forecasts: np.ndarray) -> OperatingPlan:
@@ -158,7 +147,7 @@ def _claim(job: TradingJob, model: MarketModel, names: list[str]) -> np.ndarray 
     cash = []
     for part in chunks(range(_CLAIM_PATHS), max(_VALUES_AT_ONCE // len(terms), 8), len(terms))[1]:
         drawn = paths.reader.prices(paths.states(Stream.DEFAULT, part), paths.sampler.grid)
-        prices = undiscounted(drawn)
+        prices = as_prices(*(price.numpy().T for price in drawn))
         forecasts = prices.copy()
         for u, expectation in enumerate(expectations):
             forecasts[:, u] = expectation(Seen(drawn[u].numpy())).T
