@@ -73,7 +73,7 @@ def backtest_asset(
     - 'hindsight' is ``dispatch``, which no bidder can beat.
     - 'forecast' fixes each day's volumes before its auction, on a forecast from the earlier prices and from that day's
       ``volumes``, by default the columns named for wind, solar, PV, load or demand. A quarter of the forecast is the
-      model's expectation, by default of a stack that is fitted to the last 24 months every 91 days. The rest is a
+      model's expectation, by default of a stack that is fitted to the last 24 months every 92 days. The rest is a
       regression on the real past, fitted each month. A plant expects yesterday's fuel prices, and a next day like the
       one that it bids for. The claim is what the first model gives a holder who bids on prices alone.
 

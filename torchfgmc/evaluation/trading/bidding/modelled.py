@@ -12,7 +12,7 @@ from torchfgmc.market import MarketModel
 from torchfgmc.pricing.exercise.expectation import DayGrid, Expectation, Seen
 from torchfgmc.sampling.streams import Stream
 
-DAYS_A_MODEL = 91
+DAYS_A_MODEL = 92
 _SHRINKAGE = 0.1  # much, since real prices have shapes that the model's never do
 
 
