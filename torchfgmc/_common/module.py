@@ -36,7 +36,7 @@ class AsModule(nn.Module):
         return {}
 
     @property
-    def _parameters(self) -> dict[str, Any]:  # type: ignore[override]
+    def _parameters(self) -> dict[str, Any]:
         return _WriteThrough(self, {name: x for name, x in vars(self).items() if isinstance(x, nn.Parameter)})
 
     @_parameters.setter
@@ -44,7 +44,7 @@ class AsModule(nn.Module):
         """torch.compile runs a module's own set-up on each one that it sees made."""
 
     @property
-    def _modules(self) -> dict[str, Any]:  # type: ignore[override]
+    def _modules(self) -> dict[str, Any]:
         parts = {prefix.rstrip(".").replace(".", "_"): part for prefix, part in self.named_parts().items()}
         return {name or ("law" if "law" in vars(self) else "process"): part for name, part in parts.items()}
 

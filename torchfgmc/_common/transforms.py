@@ -4,7 +4,7 @@ Such a call is one step to them. It runs on plain tensors, and so does each of i
 under ordinary autograd. ``vmap`` is a loop.
 """
 
-# ruff: noqa: SLF001 (torch has no public names for these, and this is the one file that uses its private ones)
+# ruff: noqa: SLF001 (torch has no public names for these)
 
 import functools
 import itertools
