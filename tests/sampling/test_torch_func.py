@@ -150,3 +150,16 @@ def test_paths_have_second_derivatives_in_the_curve():
         return fg.SpotModel(fg.GaussianOU(3.0, 0.5), forward).simulate(TIMES, 4, seed=0).square().sum()
 
     torch.testing.assert_close(hessian(squares)(ONE), 2 * squares(ONE))
+
+
+@pytest.mark.parametrize("transform", [jacrev, jacfwd])
+def test_a_model_can_be_marked_within_a_derivative(transform):
+    def spot(quote):
+        return PLAIN.mark("2027-01-28", {"BOM": 30.0, "Feb-27": quote}).simulate(["2027-02-02"], 2, seed=0)
+
+    torch.testing.assert_close(transform(spot)(30 * ONE), spot(30.0) / 30)
+
+
+def test_a_heat_rate_with_a_tangent_is_refused_and_not_dropped():
+    with pytest.raises(ValueError, match="heat_rate must be a plain number"):
+        jvp(lambda x: fg.SparkSpread(1.0, 0.1, heat_rate=x).strike, (ONE,), (ONE,))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc._common.autograd import has_tangent
 from torchfgmc._common.checks import as_finite
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars.dates import Time, Times
@@ -124,6 +125,6 @@ class CalendarSpread(Spread):
 
 def _positive(name: str, value: float) -> float:
     number = as_finite(name, value, constraints.positive)
-    if number.ndim or number.requires_grad:
+    if number.ndim or number.requires_grad or has_tangent(number):
         raise ValueError(f"{name} must be a plain number, but got {value!r}.")
     return number.item()

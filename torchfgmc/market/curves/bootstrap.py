@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_finite
+from torchfgmc._common.transforms import transformable
 from torchfgmc.calendars import Timeline
 from torchfgmc.calendars.labels import delivery_period
 
@@ -79,7 +81,7 @@ def buckets_of(
         raise ValueError(
             f"No {kind} covers {days[gaps[0]]} to {days[gaps[0] + 1]}. Add one, or drop the quotes after the gap."
         )
-    return Buckets(days, timeline.years(days, signed=True).clamp(min=0).numpy(), covers)
+    return Buckets(days, as_array(timeline.years(days, signed=True).clamp(min=0)), covers)
 
 
 def flattest(means: Tensor, sizes: Tensor) -> Tensor:
@@ -105,6 +107,7 @@ def smoothest(means: Tensor) -> Tensor:
     return prices + flattest(means, ones) @ (means.new_ones(n_quotes).diag() - means @ prices)
 
 
+@transformable
 def check_consistent(labels: Sequence[str], quoted: Tensor, implied: Tensor, tolerance: float) -> None:
     """Both are ``[*batch, quotes]``."""
     misses = (implied - quoted).abs() > as_finite("tolerance", tolerance, constraints.nonnegative) + 1e-9

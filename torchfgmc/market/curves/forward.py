@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_real, check_choice
 from torchfgmc._common.parameters import Value
 from torchfgmc.calendars import Calendar, Timeline
@@ -232,8 +233,8 @@ class QuotedCurve(ForwardCurve):
         binding = buckets.binding(range(len(self._quoted)))
         means = buckets.covers * sizes / (buckets.covers @ sizes)[:, None]
         to_prices = np.zeros(means.T.shape)
-        to_prices[:, binding] = flattest(torch.from_numpy(means[binding]), torch.from_numpy(sizes)).numpy()
-        is_reweighted = self._means is not None and not np.array_equal(means, self._means.numpy())
+        to_prices[:, binding] = as_array(flattest(torch.from_numpy(means[binding]), torch.from_numpy(sizes)))
+        is_reweighted = self._means is not None and not np.array_equal(means, as_array(self._means))
         self._means = torch.from_numpy(means)
         self._to_prices = torch.from_numpy(to_prices)
         times: list[Any] = [

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchfgmc._common.autograd import as_array
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars import Profile, Timeline
 from torchfgmc.calendars.calendar import SATURDAY, hour_of, month_of
@@ -111,7 +112,7 @@ def _sampled(curve: ForwardCurve, start: float, end: float) -> tuple[np.ndarray,
     """Local times and prices."""
     step = min(curve.resolution(start, end), DAY)
     years = torch.arange(start + (step == DAY) * DAY / 2, end, step, dtype=torch.float64, device=CPU)
-    return curve.timeline.wall_clock(years), curve.at(years).detach().cpu().numpy()
+    return curve.timeline.wall_clock(years), as_array(curve.at(years))
 
 
 def _means(cells: np.ndarray, values: np.ndarray, n_cells: int) -> np.ndarray:
