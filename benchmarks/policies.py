@@ -1,7 +1,6 @@
 """Trained exercise policies beside the engines, on paths that training never saw."""
 
 import logging
-import sys
 
 import lightning
 import torch
@@ -81,5 +80,4 @@ def row(name):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    names = [name for name in CASES if not sys.argv[1:] or any(word in name for word in sys.argv[1:])]
-    print_table(["Asset", "Policy", "Rival", "By"], map(row, names))
+    print_table(["Asset", "Policy", "Rival", "By"], map(row, CASES))

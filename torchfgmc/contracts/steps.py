@@ -207,7 +207,7 @@ class StepsByDevice(dict[torch.device, Any]):
     """A problem's ``AssetSteps``, made for each device when it is first asked for."""
 
     def __init__(self, terms: ControlProblem, discounts: np.ndarray) -> None:
-        if getattr(terms, "site", None) is not None:
+        if terms.site is not None:
             raise ValueError("A battery with a plant or a connection cannot be run step by step. Use torchfgmc.price.")
         self._kind: Any = LevelSteps if isinstance(terms, LevelProblem) else PlantSteps
         self._terms = terms
