@@ -4,6 +4,7 @@ import json
 from functools import cache
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -114,6 +115,22 @@ def test_a_bid_for_any_date_is_the_dispatch_of_a_shape_that_repeats():
     volumes = policy.bid(day[:, None].expand(-1, 9, -1), "2031-07-04")
     one_day = fg.Battery([hour / 8760 for hour in range(24)], 1, 2, 0.9, 0.8, 1.3, 0.5, wear_cost=1.0)
     torch.testing.assert_close(volumes, fg.dispatch(one_day, day).volume)
+
+
+def test_a_bidder_takes_windows_of_any_dates():
+    policy, _ = wild("battery that bids")
+    hours = pd.date_range("2024-05-01", periods=40 * 24, freq="h", tz="Europe/Berlin")
+    history = pd.Series(50 + 30 * torch.randn(len(hours), generator=torch.Generator().manual_seed(0)).numpy(), hours)
+    data = fg.WindowDataModule(history=history, context="3D", horizon="2D", align="day", split=(0.4, 0.3, 0.3))
+    windows = data.windows(history)
+    days = torch.cat([windows.context, windows.target], 1).unflatten(1, (5, 24))
+    first = policy.bid(days[:, :3], pd.to_datetime(windows.start.numpy(), unit="s"))
+    volumes = policy(windows)
+    torch.testing.assert_close(volumes[:, :24], first)
+    sold = 0.8 * (-volumes).relu()
+    torch.testing.assert_close(policy.cash(windows), ((sold - volumes.relu() / 0.9) * windows.target - sold).sum(1))
+    figures = policy.evaluate(data).figures
+    assert figures["value"] < figures["hindsight"]
 
 
 @pytest.mark.parametrize("name", ["monthly swing", "battery", "battery that bids", "plant"])

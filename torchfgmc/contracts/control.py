@@ -175,17 +175,6 @@ class LevelProblem(ControlProblem):
         up, down = (Side(*(x.to(dtype).to(device) for x in side)) for side in (self.up, self.down))
         return dataclasses.replace(self, up=up, down=down, **moved)
 
-    def reach(self, t: int, level: Tensor) -> tuple[Tensor, Tensor]:
-        """The lowest and highest level that decision ``t`` may lead to, if there is no budget."""
-        down, up = self.down.rate[t], self.up.rate[t]
-        if len(self.knots) > 1:
-            left, right, share = locate(self.knots, level)
-            down, up = (torch.lerp(rate[left], rate[right], share) for rate in (down, up))
-        lower = self.lower[t + 1]
-        upper = self.upper[t + 1]
-        kept = self.kept[t] * level
-        return (kept - down).clamp(lower, upper), (kept + up).clamp(lower, upper)
-
     def end_cash(self, level: Tensor) -> Tensor:
         """The part of the final settlement that does not depend on the spot."""
         penalties = (cash * torch.relu(side * (level - limit)) for limit, side, cash in self.penalties)

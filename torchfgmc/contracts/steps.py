@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfgmc._common.parameters import float64_device
-from torchfgmc.contracts.control import CommitmentProblem, ControlProblem, LevelProblem, Side
+from torchfgmc.contracts.control import CommitmentProblem, ControlProblem, LevelProblem, Side, locate
 
 
 class AssetFlows(NamedTuple):
@@ -76,6 +76,10 @@ class LevelSteps(AssetSteps):
     def __init__(self, terms: LevelProblem, discounts: np.ndarray, device: torch.device) -> None:
         super().__init__(discounts, device)
         self.terms = terms.to(device, self.dtype)
+        # Plain numbers make each step's few small operations quicker.
+        self._kept = terms.kept.tolist()
+        self._bounds = list(zip(terms.lower.tolist(), terms.upper.tolist(), strict=True))
+        self._rates = list(zip(terms.down.rate[:, 0].tolist(), terms.up.rate[:, 0].tolist(), strict=True))
         self._top = terms.upper.max().item() or 1.0
         self._fastest = min(max(terms.up.rate.max().item(), terms.down.rate.max().item()), self._top) or 1.0
         self._budget = 1.0 if terms.budget is None else float(terms.budget.upper.max()) or 1.0
@@ -84,13 +88,23 @@ class LevelSteps(AssetSteps):
         level = self.terms.lower[0].expand(n_paths)
         return StoreStanding(level, torch.zeros_like(level))
 
+    def kept(self, t: int, standing: StoreStanding) -> Tensor:
+        """The level that is left at decision ``t``, after any loss."""
+        return standing.level if self._kept[t] == 1 else self._kept[t] * standing.level
+
     def reach(self, t: int, standing: StoreStanding) -> tuple[Tensor, Tensor]:
         """The lowest and the highest level that decision ``t`` may lead to."""
-        low, high = self.terms.reach(t, standing.level)
-        budget = self.terms.budget
+        terms = self.terms
+        down, up = self._rates[t]
+        if len(terms.knots) > 1:
+            left, right, share = locate(terms.knots, standing.level)
+            down, up = (torch.lerp(side.rate[t, left], side.rate[t, right], share) for side in (terms.down, terms.up))
+        kept = self.kept(t, standing)
+        low = (kept - down).clamp(*self._bounds[t + 1])
+        high = (kept + up).clamp(*self._bounds[t + 1])
+        budget = terms.budget
         if budget is None:
             return low, high
-        kept = self.terms.kept[t] * standing.level
         room = float(budget.upper[t + 1]) - standing.used
         needed = float(budget.lower[t + 1]) - standing.used
         high = between(kept.clamp(min=budget.pivot) + room, low, high)
@@ -107,13 +121,13 @@ class LevelSteps(AssetSteps):
             return StoreStanding(level, standing.used)
         if budget.resets[t]:
             return StoreStanding(level, torch.zeros_like(level))
-        kept = self.terms.kept[t] * standing.level
+        kept = self.kept(t, standing)
         away = (level - kept.clamp(min=budget.pivot)).relu() + (kept.clamp(max=budget.pivot) - level).relu()
         return StoreStanding(level, standing.used + away)
 
     def act(self, t: int, standing: StoreStanding, action: Tensor) -> StoreStanding:
         low, high = self.reach(t, standing)
-        waiting = between(self.terms.kept[t] * standing.level, low, high)
+        waiting = between(self.kept(t, standing), low, high)
         return self._arrive(t, standing, torch.lerp(waiting, torch.where(action > 0, high, low), action.abs()))
 
     def shown(self, t: int, standing: StoreStanding) -> list[Tensor]:

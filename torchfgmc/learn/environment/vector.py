@@ -116,7 +116,7 @@ class AssetEnv(VectorEnv):
             info |= {f"_{name}": torch.ones_like(rewards, dtype=torch.bool) for name in info}
         ended = torch.full_like(rewards, episodes.has_ended, dtype=torch.bool)
         results = [self._given(part) for part in (episodes.observe(), rewards, ended, torch.zeros_like(ended))]
-        return *results, {name: self._given(values) for name, values in info.items()}  # type: ignore[return-value]
+        return *results, {name: self._given(values) for name, values in info.items()}
 
     def _given(self, values: Tensor) -> Any:
         return values if self._tensors else values.cpu().numpy()

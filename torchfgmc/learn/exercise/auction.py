@@ -77,7 +77,8 @@ class AuctionPolicy(nn.Module):
 
     def __init__(self, problem: ExerciseProblem, view: HolderView, width: int, depth: int) -> None:
         super().__init__()
-        self._terms: Any = problem.terms
+        assert isinstance(problem.terms, LevelProblem)
+        self._terms = problem.terms
         self._curve = problem.forward[None, :, 0]
         self._view = view
         self._table = SlotTable(problem.terms)

@@ -48,7 +48,7 @@ def towards_targets(steps: LevelSteps, outputs: Tensor, line: Tensor) -> list[St
     targets = torch.lerp(terms.lower[1:, None], terms.upper[1:, None], shares)
     visited = [steps.start(len(outputs))]
     for t, (fill, *empty) in enumerate(_by_time(targets)):
-        wanted = between(terms.kept[t] * visited[-1].level, fill, empty[0]) if empty else fill
+        wanted = between(steps.kept(t, visited[-1]), fill, empty[0]) if empty else fill
         visited.append(steps.move(t, visited[-1], wanted))
     return visited
 

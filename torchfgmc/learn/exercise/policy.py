@@ -16,6 +16,7 @@ from torchfgmc.io.spec import from_spec
 from torchfgmc.learn.base import Evaluation, TrainedModule, keep, perceptron
 from torchfgmc.learn.clock import SlotTable, on_circles
 from torchfgmc.learn.data import PathDataModule
+from torchfgmc.learn.data.cutting import WindowBatch
 from torchfgmc.learn.data.sources import held_out
 from torchfgmc.learn.exercise.auction import ONLY_BIDS, AuctionPolicy
 from torchfgmc.learn.exercise.decisions import by_commitment, n_outputs, towards_targets
@@ -184,6 +185,8 @@ class ExercisePolicy(TrainedModule):
     def _flows(self, batch: Any, as_chances: bool) -> AssetFlows:
         if self._terms.sees_round_trip:
             return self.network.flows(batch)
+        if isinstance(batch, WindowBatch):
+            raise ValueError(ONLY_BIDS)
         steps = self._steps[self.device]
         paths = self._view.at_own_times(batch)
         prices = steps.placed(self._view.prices(paths))
@@ -233,6 +236,16 @@ class ExercisePolicy(TrainedModule):
             return self.network.loss(batch)
         return -self._flows(batch, as_chances=self.training).cash.sum(1).mean()
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self._check_series(getattr(self.trainer, "datamodule", None))
+
+    def _check_series(self, data: Any) -> None:
+        """A batch of windows does not name its columns, but its DataModule does."""
+        names = list(self.market.commodities)
+        if len(names) > 1 and list(getattr(data, "series", names)) != names:
+            raise ValueError(f"The windows have the series {list(data.series)}. Give the model's, in order: {names}.")
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.sees_factors = self.hparams["sees_factors"] = checkpoint["hyper_parameters"].get("sees_factors", True)
@@ -253,6 +266,7 @@ class ExercisePolicy(TrainedModule):
         does, and otherwise an ``upper_bound``. A battery in the auction has the ``hindsight`` of the same prices.
         """
         model = datamodule.model if isinstance(datamodule, PathDataModule) and datamodule.ranges is None else None
+        self._check_series(datamodule)
         with self.evaluating():
             if self._terms.sees_round_trip:
                 batches = self.network.held_out(datamodule)

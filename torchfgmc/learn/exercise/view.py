@@ -60,7 +60,7 @@ class HolderView:
         self.spot_times = spot_times(terms.prices, terms.times, dynamics)
         self.written: Any = terms.times
         self._period = DAY
-        self._days = None
+        self._days: MeanObservation | None = None
         if mean := next((price for price in terms.prices if isinstance(price, PeriodMean)), None):
             self._set_up_means(mean)
 
