@@ -57,6 +57,12 @@ BY_QUARTER = {
     + rows(lambda t, v: f"{t + QUARTER:%d.%m.%Y %H:%M};{german(250 * v)};"),
     "a midnight of the day before": "Datum;Uhrzeit;Wert;Einheit\n"
     + rows(lambda t, v: f"{t:%d.%m.%Y};{t.tz_localize(None) + QUARTER:%H:%M};{german(1000 * v)};kW"),
+    "a table of details on top": "Meter;From;To;Kind;Step;Site\n111;26/10/2024;29/10/2024;Load;;Home\nTime;W\n"
+    + rows(lambda t, v: f"{(t + QUARTER).isoformat()};{1e6 * v:.0f}"),
+    "a unit in the cells": "Meter,Value,Read Type,End Time,Updated\n"
+    + rows(lambda t, v: f"1,{1000 * v},Export (kW),{t + QUARTER:%F %R},2025-01-01"),
+    "a column of zones": "Datum;von;Zeitzone von;bis;Netz (MW)\n"
+    + rows(lambda t, v: f"{utc(t):%d.%m.%Y;%R};UTC;{utc(t + QUARTER):%R};{german(v)}"),
     "a unit in the title": "Unit: Wh\nStart,Meter,Value\n" + rows(lambda t, v: f"{t.isoformat()},7,{250_000 * v}"),
 }
 BY_HOUR = {
@@ -88,7 +94,9 @@ def test_layouts(write, name):
     assert_is(found, megawatts(HOURS if name in BY_HOUR else QUARTERS))
 
 
-@pytest.mark.parametrize("header", ["Output", "Price [EUR/MWh]", "Sun (W/m2)", "Yield (kWh/kWp)", "Turbine 3 MW"])
+@pytest.mark.parametrize(
+    "header", ["Output", "Price [EUR/MWh]", "Sun (W/m2)", "Yield (kWh/kWp)", "Turbine 3 MW", "Export (K Wh)"]
+)
 def test_a_unit_is_asked_for(write, header):
     path = write(f"Time,{header} | 2027-01-04 10:00,500 | 2027-01-04 10:30,100")
     with pytest.raises(ValueError, match=r"no unit.*Pass unit="):

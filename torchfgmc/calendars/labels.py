@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 
-from torchfgmc.calendars.months import months_named
+from torchfgmc.calendars.months import months_in_label, months_named
 
 Period = tuple[datetime.date, datetime.date]
 
@@ -50,7 +50,7 @@ def delivery_period(label: str, today: datetime.date | None = None) -> Period:
     with contextlib.suppress(ValueError):  # such as week 54
         if period := _days(str(label).strip()) or _week(text) or _months(text) or _symbol(str(label)):
             return period
-    if any(len(months_named(word)) > 1 for word in re.findall(r"[^\W\d]+", text)):
+    if len(months_in_label(text)) > 1:
         raise ValueError(f"{label!r} is another month in another language. Write it like Jan-27 or 2027-01.")
     raise ValueError(f"{label!r} is not a delivery period. Write it like Jan-27, 2027-01, Q1 2027, Win-27 or Cal-28.")
 
@@ -120,7 +120,7 @@ def _symbol(label: str) -> Period | None:
     """An exchange's root, a month's code and a year, as in NGF27."""
     text = _words(label)
     match = re.fullmatch(rf"(?P<root>[a-z]{{1,3}}) ?(?P<code>[{_MONTH_CODES}]) ?{_YEAR}", text)
-    if match is None or match["root"] + match["code"] in _NOT_SYMBOLS or months_named(text.rstrip(" 0123456789")):
+    if match is None or match["root"] + match["code"] in _NOT_SYMBOLS or months_in_label(text):
         return None
     if re.fullmatch(r"[a-z]{3,} \d+", text) and not label.isupper():  # more likely a month in some other language
         return None

@@ -9,6 +9,7 @@ from functools import cache
 _ENGLISH = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _LANGUAGES = "en de de_AT fr es it nl pt pl cs sk sl hr sv da nb fi hu ro el"
 _USUAL = {name[:size]: month for month, name in enumerate(_ENGLISH, 1) for size in (3, 9)}
+_NAME_AND_YEAR = re.compile(r"([^\W\d_]{3,12})[-./' ]{0,2}(?:19|20)?\d\d")
 _WORD = re.compile(r"[^\W\d_]{3,}")
 
 
@@ -40,6 +41,12 @@ def months_named(name: str) -> set[int]:
     if name.lower() in _USUAL:  # which spares the loading
         return {_USUAL[name.lower()]}
     return {month for _, month in _spellings().get(_folded(name), ())} if len(name) > 2 and " " not in name else set()
+
+
+def months_in_label(label: str) -> set[int]:
+    """Those of a name and a year, such as Mrz 27. Any other text has none."""
+    found = _NAME_AND_YEAR.fullmatch(label)
+    return months_named(found[1]) if found else set()
 
 
 def settled_months(texts: Iterable[str]) -> dict[str, int]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchfgmc.calendars.dates import Time, as_day
 from torchfgmc.calendars.labels import Period, delivery_period
-from torchfgmc.calendars.months import in_english, months_named
+from torchfgmc.calendars.months import in_english, months_in_label
 from torchfgmc.io.reading.headers import names_end, words
 from torchfgmc.io.reading.shapes import CellError
 from torchfgmc.io.reading.stamps import is_date, parse_dates
@@ -19,7 +19,6 @@ from torchfgmc.io.reading.table import TextTable
 _TRADED = re.compile(r"trad|time ?stamp|as ?of|valuation|settle|business|quote|handel|curve|report|update")
 EXPIRY = re.compile(r"expir|last.?trad|first.?trad|notice|verfall")
 _DAY = datetime.timedelta(days=1)
-_NAME_AND_YEAR = re.compile(r"([^\W\d_]+)\W*(?:19|20)?\d\d")
 _EXCEL_ORIGIN = datetime.date(1899, 12, 30)
 _ANY_DAY = datetime.date(2026, 1, 1)  # to tell a label such as BOM from other text, before today is known
 
@@ -32,10 +31,11 @@ def period_of(label: str, today: datetime.date = _ANY_DAY) -> Period | None:
         return None
 
 
+@lru_cache(maxsize=4096)
 def is_label(cell: str) -> bool:
-    if (named := _NAME_AND_YEAR.fullmatch(cell)) and months_named(named[1]):  # even if the month is still open
-        return True
-    return not re.fullmatch(r"\d+\.\d+", cell) and bool(period_of(cell))  # 3.2027 is a price
+    if re.fullmatch(r"\d+\.\d+", cell):  # 3.2027 is a price
+        return False
+    return bool(period_of(cell) or months_in_label(cell))  # even a month that its language has yet to settle
 
 
 def is_delivery(cell: str) -> bool:

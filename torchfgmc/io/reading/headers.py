@@ -5,8 +5,8 @@ import unicodedata
 import zoneinfo
 from typing import Any, NamedTuple
 
-_END = re.compile(r"\b(end|ends|ending|ended|ende|bis|to|until|fin|he)\b")
-_START = re.compile(r"\b(start\w*|begin\w*|from|von|hb)\b")
+_END = re.compile(r"\b(end|ends|ending|ended|ende|bis|to|until|fin|he|tot|hasta)\b")
+_START = re.compile(r"\b(start\w*|begin\w*|from|von|van|desde|hb)\b")
 # Each zone's own name, its winter offset in hours, and its short names. A * marks a name for the winter offset alone.
 _ZONES = [
     ("Europe/Berlin", 1, "cet cest mez mesz"),

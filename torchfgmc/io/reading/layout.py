@@ -57,6 +57,14 @@ def _first_data_row(head: list[list[str]], is_key: Callable[[str], bool], has_nu
 
     def is_title(row: int, key: int) -> bool:
         """A row such as 'Exported,2024-05-01,Rows,365' has the header below it."""
+        below = head[row + 1 : row + 3]
+        if (
+            len(below) == 2
+            and _is_mostly_words(below[0])
+            and not any(map(is_key, below[0]))
+            and key_of(below[1], is_key, has_numbers) not in (None, key)
+        ):
+            return True
         if (
             row
             and sum(map(bool, head[row - 1])) >= sum(map(bool, head[row]))
@@ -98,7 +106,7 @@ def _read_header(grid: Grid, head: list[list[str]], start: int, key: int) -> Pag
     rows = [row for row in rows if not head[row][0].startswith("# ")] or rows
     rows = [row for row in rows if not _TYPES.intersection(map(str.lower, head[row]))] or rows
     widest = max(map(filled, rows), default=0)
-    rows = [row for row in rows if 2 * filled(row) >= widest]
+    rows = [row for row in rows if 2 * filled(row) >= widest or (row == start - 1 and names_time(row))]
     header = max(rows, key=lambda row: (names_time(row), len(set(head[row]) - {""}), row), default=None)
     if header is not None:
         start = next((row for row in range(header + 1, start) if has_values(row)), start)

@@ -110,7 +110,7 @@ class _OutputReader(SeriesReader):
             if self.cumulative:
                 raise ValueError(f"A running total is an energy, but {name!r} is in {unit}. Pass unit='{unit}h'.")
             table.notes.extend([f"Converted {name!r} from {unit} to MW."] * (unit != "MW"))
-            return values * UNITS[unit]
+            return values / UNITS[unit]
         if self.cumulative is None and (_REGISTER.search(name) or _keeps_rising(values)):
             raise ValueError(
                 f"{name!r} looks like a meter's running total. Pass cumulative=True to take its rise from row to row, "
@@ -130,7 +130,7 @@ class _OutputReader(SeriesReader):
         hours = lengths.to_numpy() / HOUR
         spans = " or ".join(f"{60 * length:g}" for length in np.unique(hours)[:4])
         table.notes.append(f"Converted {name!r} from {unit} in {spans} minutes to MW.")
-        return (values * UNITS[unit] / hours).dropna()
+        return (values / UNITS[unit] / hours).dropna()
 
     def _unit_of(self, table: TextTable, column: int) -> str:
         stated = stated_units(table, column)
@@ -148,8 +148,8 @@ class _OutputReader(SeriesReader):
 def _keeps_rising(values: pd.Series) -> bool:
     """For half a day, but for resets; or by steps that are tiny beside the numbers."""
     moves = np.diff(values.to_numpy())
-    rises = np.count_nonzero(moves > 0)
-    falls = np.count_nonzero(moves < 0)
+    rises = int((moves > 0).sum())
+    falls = int((moves < 0).sum())
     is_long = values.index[-1] - values.index[0] >= 12 * HOUR
     return bool(rises >= max(3, 5 * falls) and (is_long or values.min() > 100 * moves.max()))
 

@@ -32,7 +32,7 @@ _NOT_PRICE_WORDS = re.compile(r"\bchange|\bchg|%|\bprev|\bprior|area$|zone$|code
 _PARTS_OF_A_PRICE = re.compile(r"congest|\bloss|component|system energy|\bm[cl]c\b", re.I)
 # Only PVGIS spells times so, and its files need not state their zone or unit.
 _PVGIS_TIME = re.compile(r"\d{8}:\d{4}")
-_PVGIS_LEGEND = {"time": "UTC", "P": "W"}
+_PVGIS_LEGEND = {"time": "UTC", "p": "W"}
 _STAND_INS = (-999.0, -9999.0, -99999.0, 99999.0, 999999.0)
 
 
@@ -123,10 +123,12 @@ class TextTable:
 
     def legend(self, column: int) -> str:
         """What the lines around the table say of a column, as in 'time in UTC' or 'P: power (W)'."""
-        if self.is_pvgis and self.names[column] in _PVGIS_LEGEND:
-            return _PVGIS_LEGEND[self.names[column]]
+        if self.is_pvgis and self.names[column].lower() in _PVGIS_LEGEND:
+            return _PVGIS_LEGEND[self.names[column].lower()]
         name = re.escape(self.names[column])
-        found = re.search(rf"(?<!\w){name} (in \S+)|^\W*{name}: (.*)", "\n".join(self.titles + self._footers), re.M)
+        found = re.search(
+            rf"(?<!\w){name} (in \S+)|^\W*{name}: (.*)", "\n".join(self.titles + self._footers), re.M | re.I
+        )
         return found[1] or found[2] if found else ""
 
     def _note_skipped(self, rows: np.ndarray, place: str) -> None:
@@ -222,12 +224,12 @@ class TextTable:
             or [i for i in columns if wanted in plain(self.names[i])]
             or [i for i in columns if wanted in plain(self.descriptions[i])]
         )
-        if len(found) == 1:
+        if len(found) == 1 and wanted != f"column {found[0] + 1}":
             found += [i for i in columns if self.names[i] == f"{self.names[found[0]]} (column {i + 1})"]
         if not found:
-            raise ValueError(
-                f"{option} names {name!r}, but the columns are {self.listing(columns)}.{self._of_encoding}"
-            )
+            labelled = [self.names[i] for i in columns if wanted in map(plain, self.sample(i))]
+            advice = f" For rows, pass where={ {labelled[0]: name}!r}." if labelled else self._of_encoding
+            raise ValueError(f"{option} names {name!r}, but the columns are {self.listing(columns)}.{advice}")
         if len(found) > 1:
             raise ValueError(
                 f"{option} names {name!r}, which matches {self.listing(found)}. "

@@ -19,6 +19,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _QUOTED_LINE = re.compile(r'^"((?:[^"\n]|"")*)"[,;]*$', re.MULTILINE)
+_COMMENT = re.compile(r"^#(?! ?[,;\t|]|N/?[AV])", re.MULTILINE)  # and not a column named #, or #N/A
 _SAMPLE = 200_000  # characters that decide the dialect
 
 
@@ -78,8 +79,8 @@ def _likely_encoding(data: bytes) -> str:
 
 def _split(text: str, separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
     lines: Iterable[str] = io.StringIO(text, newline=None)
-    if text.startswith("#"):  # the quotes of a comment need not pair up as those of fields do
-        lines = (line.replace('"', "") if line.startswith("#") else line for line in lines)
+    if _COMMENT.search(text, 0, 2000):  # the quotes of a comment need not pair up as those of fields do
+        lines = (line.replace('"', "") if _COMMENT.match(line) else line for line in lines)
     if re.search(r'"[ \t]', text):  # padding after a closing quote
         padding = re.compile(rf'"[{" " if separator == chr(9) else " " + chr(9)}]+(?=[{separator}]|$)')
         lines = (padding.sub('"', line) for line in lines)

@@ -19,8 +19,9 @@ _WITHIN = re.compile(r"([0-5]?\d|60)(\.0)?")
 _PART = re.compile(r"interval|quarter|viertel|minute|\b(int|q|qh|min)\b")
 _COUNT = re.compile(r"(?:h[eb]?|hour)?\s?(\d{1,3})(?:\.0|[ab*x]|(\s?[-\u2013]\s?\d\d?))?", re.I)
 _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
-_ZONE_HEADER = re.compile(r"time[ _]?zone|tz|zeitzone", re.I)
+_ZONE_HEADER = re.compile(r"time[ _]?zone|^tz$|zeitzone", re.I)
 _ZONE_IN_TITLE = re.compile(r"(?:times?|hours?|zeit|zone)\b[^,;.]{0,25}?(?:\bin\b|:|\()(.{2,24})", re.I)
+_REVISED = re.compile(r"update|created|modified|changed", re.I)
 _TAIL = re.compile(r"[ (]([A-Z]{3,4}(?:/[A-Z]{3,4}|[-+][\d:]+)?)\)?$")
 _DAY = np.timedelta64(86400, "s")
 
@@ -85,7 +86,7 @@ def _stated_zone(table: TextTable, columns: list[int], dated: list[int]) -> Zone
     """By the cells, the header, a legend or a column of zones; or else by titles that speak of all the times."""
     said = [_zone_after_times(table, i) for i in columns]
     said += [table.descriptions[i] for i in columns] + [table.legend(i) for i in columns]
-    said += [" ".join(pd.unique(table.cells(i))[:5]) for i, x in enumerate(table.names) if _ZONE_HEADER.fullmatch(x)]
+    said += [" ".join(pd.unique(table.cells(i))[:5]) for i, x in enumerate(table.names) if _ZONE_HEADER.search(x)]
     if (zone := next(filter(None, map(zone_in, said)), None)) or any(zone_in(table.legend(i)) for i in dated):
         return zone
     zones = set(filter(None, map(zone_in, _ZONE_IN_TITLE.findall("\n".join(table.titles)))))
@@ -112,28 +113,33 @@ def _may_be_ends(table: TextTable, column: int, hours: list[int], dated: list[in
     first = table.cells(own)[0]
     is_interval = re.search(r":\d\d\D*(?:\s[-\u2013]\s|/|to|bis)", first)
     is_said = names_start(table.names[own]) or names_end(table.names[own])
-    return len(dated) < 2 and len(hours) < 2 and not (is_interval or is_said or _COUNT.fullmatch(first))
+    if is_interval or is_said or len(hours) > 1 or _COUNT.fullmatch(first) or table.is_pvgis:
+        return False
+    return not any(2 * len(set(table.sample(i))) > len(set(table.sample(column))) for i in dated if i != column)
 
 
 def _starts_of_whole_days(
     table: TextTable, column: int, wall: np.ndarray, clock: str | None, is_strict: bool
 ) -> np.ndarray:
     """Times from 00:15 to a last midnight are ends. From 01:00, they may also be the starts of another zone's day."""
-    if len(wall) < 24:
+    step = abs(wall[2] - wall[1]) if len(wall) > 2 else _DAY
+    if not 0 < step.astype(int) <= 3600:
         return wall
-    step = abs(wall[2] - wall[1])
     # Some files give the midnight that ends a day the date of that day.
     is_early = (np.diff(wall, prepend=wall[0]) == step - _DAY) & (wall == wall.astype("datetime64[D]"))
     ends = wall + _DAY * is_early
     first, last = (edge - edge.astype("datetime64[D]") for edge in (ends.min(), ends.max()))
-    if last or first != step or not 0 < step.astype(int) <= 3600:
-        return wall
-    if step.astype(int) < 3600 or is_early.any():
+    is_short = step.astype(int) < 3600
+    if first == step and not last and (is_short or is_early.any()):
         return _starts(table, column, ends, clock)
-    doubt = f"{table.names[column]!r} runs from 01:00 to a last midnight, so it may mark the ends of hours."
-    if is_strict:
-        raise ValueError(f"{doubt} Pass stamps='end' or 'start'.")
-    table.notes.append(f"{doubt} Took them as starts. If they are ends, pass stamps='end'.")
+    name = table.names[column]
+    if first == step and (is_short or not last):
+        doubt = f"{name!r} begins one period after midnight, so it may mark the ends of periods."
+        if is_strict:
+            raise ValueError(f"{doubt} Pass stamps='end' or 'start'.")
+        table.notes.append(f"{doubt} Took them as starts. If they are ends, pass stamps='end'.")
+    elif is_strict and first:
+        table.notes.append(f"Took {name!r} as the starts of periods. If they are ends, pass stamps='end'.")
     return wall
 
 
@@ -242,6 +248,7 @@ def _starts(
 
 def _date_column(table: TextTable, dated: list[int], timezone: str | None) -> int:
     columns = [column for column in dated if column not in table.filtered] or dated or [table.key]
+    columns = [column for column in columns if not _REVISED.search(table.names[column])] or columns
     columns = [column for column in columns if not names_end(table.names[column])] or columns
     in_utc = [column for column in columns if names_utc(table.names[column]) or names_utc(table.legend(column))]
     if len(columns) == 2 and len(in_utc) == 1:

@@ -10,13 +10,13 @@ from torchfgmc.io.reading.headers import plain
 from torchfgmc.io.reading.numbers import is_number
 from torchfgmc.io.reading.table import TextTable
 
-# In MW or MWh.
-UNITS = {f"{prefix}W{hours}": 1000.0 ** (i - 2) for hours in ("", "h") for i, prefix in enumerate(["", "k", "M", "G"])}
+# How many make a MW or a MWh.
+UNITS = {f"{prefix}W{hours}": 1000.0 ** (2 - i) for hours in ("", "h") for i, prefix in enumerate(["", "k", "M", "G"])}
 NO_UNIT = "no unit"
 _SPELLINGS = {name.lower(): name for name in UNITS}
 # Not EUR/MWh, W/m2 or kWp, and not the size in 'Turbine 3 MW'.
 _UNIT = re.compile(
-    r"(?<![^\W_])(?<![/\d])(?<![/\d] )(?<!per )((?i:[kmg]wh?|wh)|(?<=[(\[_])[Ww]|(?<=in )W|^W$)(?:el?)?"
+    r"(?<![^\W_])(?<![/\d])(?<![/\d] )(?<!\b[kKMG][ _])(?<!per )((?i:[kmg]wh?|wh)|(?<=[(\[_])[Ww]|(?<=in )W|^W$)(?:el?)?"
     r"(?:(/h)|/hh|/\d+ ?min)?(?![^\W_]| ?/)"
 )
 _NAMES_UNIT = r"\b(?:units?|uom|(?:mess|ma\w+)?einheit|unit[éeà]|unidad|eenheid|enhet|values in|werte in)\b"
@@ -51,6 +51,7 @@ def stated_units(table: TextTable, column: int) -> set[str]:
     if _has_other_unit(table, column):
         return set()
     holders = [i for i, name in enumerate(table.names) if re.search(_NAMES_UNIT, name.replace("_", " "), re.I)]
+    holders += [i for i, name in enumerate(table.names) if name.lower().endswith("type")]  # as in 'Import (kW)'
     holders = [i for i in holders if not table.names[i].count(".") or table.names[column] in table.names[i].split(".")]
     said = [cell for i in holders for cell in pd.unique(table.cells(i))]
     said += re.findall(rf"{_NAMES_UNIT}\W{{0,4}}(\S+)", "\n".join(table.titles), re.I)
