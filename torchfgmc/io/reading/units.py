@@ -16,7 +16,8 @@ NO_UNIT = "no unit"
 _SPELLINGS = {name.lower(): name for name in UNITS}
 # Not EUR/MWh, W/m2 or kWp, and not the size in 'Turbine 3 MW'.
 _UNIT = re.compile(
-    r"(?<![^\W_])(?<![/\d])(?<![/\d] )(?<!\b[kKMG][ _])(?<!per )((?i:[kmg]wh?|wh)|(?<=[(\[_])[Ww]|(?<=in )W|^W$)(?:el?)?"
+    r"(?<![^\W_])(?<![/\d])(?<![/\d] )(?<!\b[kKMG][ _])(?<!per )((?i:[kmg]wh?|wh)"
+    r"|(?<=[(\[_])[Ww]|(?<=in )W|^W$)(?:el?)?"
     r"(?:(/h)|/hh|/\d+ ?min)?(?![^\W_]| ?/)"
 )
 _NAMES_UNIT = r"\b(?:units?|uom|(?:mess|ma\w+)?einheit|unit[éeà]|unidad|eenheid|enhet|values in|werte in)\b"

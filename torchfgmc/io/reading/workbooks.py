@@ -23,7 +23,8 @@ class _Allowance:
     """A few far cells cost a file nothing, and a reader all the empty ones between."""
 
     def __init__(self, n_bytes: int) -> None:
-        self._most = self._left = _SPARE_CELLS + n_bytes // 2
+        self._most = _SPARE_CELLS + n_bytes // 2
+        self._left = float(self._most)
 
     def spend(self, n_cells: float) -> None:
         self._left -= n_cells
