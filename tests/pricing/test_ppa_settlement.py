@@ -57,6 +57,7 @@ RUN = in_long_run(S, np.ones(len(S)), 4)
         ({"price": 55, "volume": 10}, 10 * (S - 55)),
         ({"price": 55, "volume": Q}, Q * (S - 55)),
         ({"price": 55, "volume": fg.Profile.by_hour(list(range(24)))}, HOURS.hour * (S - 55)),
+        ({"price": 55, "volume": fg.Profile.by_hour([8, 0, 0, 0] * 24)}, 2 * (S - 55)),
     ],
 )
 def test_each_term_gives_the_cash_of_its_formula(terms, cash):

@@ -34,6 +34,10 @@ class Series(NamedTuple):
         return "" if self.name is None else f" of {self.name!r}"
 
     @property
+    def is_volume(self) -> bool:
+        return self.stack is not None and self.stack.capacity is not None
+
+    @property
     def in_exponent(self) -> list[int]:
         """The numbers of the factors in whose exponential the price is linear. Their tails limit its moments."""
         if self.stack is None:

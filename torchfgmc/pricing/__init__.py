@@ -5,6 +5,7 @@ from torchfgmc.pricing.defaults import price
 from torchfgmc.pricing.engine import BookResult, Engine, PriceResult
 from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.monte_carlo import MonteCarlo
+from torchfgmc.pricing.ppa_result import PPAResult
 from torchfgmc.pricing.sensitivities import Greeks, greeks
 from torchfgmc.pricing.settlement import Settlement
 from torchfgmc.pricing.tail_risk import Risk, risk
@@ -15,6 +16,7 @@ __all__ = [
     "Fourier",
     "Greeks",
     "MonteCarlo",
+    "PPAResult",
     "PriceResult",
     "Risk",
     "Settlement",

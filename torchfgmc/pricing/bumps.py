@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc.market import MarketModel
+from torchfgmc.market.marking import MarkedModel
 
 
 def own_shape(model: MarketModel, name: str) -> torch.Size:
@@ -33,7 +34,12 @@ def bumped(model: MarketModel, name: str, change: Tensor) -> MarketModel:
 
 
 def shifted_curve(model: MarketModel, commodity: int, shift: Tensor) -> MarketModel:
-    return bumped(model, model.curve_parameters()[commodity], shift[..., None])
+    """A volume's moves in proportion, by ``shift`` on average, since solar output must stay 0 at night."""
+    change = shift[..., None]
+    if isinstance(model, MarkedModel) and model.series[commodity].is_volume:
+        output = model.curves[commodity].prices
+        change = change * output / output.mean(-1, keepdim=True)
+    return bumped(model, model.curve_parameters()[commodity], change)
 
 
 def jacobian(values: Tensor, leaves: dict[str, Tensor], create_graph: bool = False) -> dict[str, Tensor]:

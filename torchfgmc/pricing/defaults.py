@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import compress
 
 from torchfgmc._common.transforms import is_transformed, untraced
-from torchfgmc.contracts import Book, Contract
-from torchfgmc.market import MarketModel
+from torchfgmc.contracts import PPA, Book, Contract
+from torchfgmc.market import MarketModel, Spot
 from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.engine import Engine, PriceResult
 from torchfgmc.pricing.exercise import DayAheadMonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo
@@ -46,10 +46,33 @@ def resolve(
             UserWarning,
             stacklevel=3,
         )
+    if isinstance(contract, PPA):
+        contract = _on_its_price(contract, model)
+    elif isinstance(contract, Book) and any(isinstance(one, PPA) for one in contract.contracts):
+        named = [_on_its_price(one, model) if isinstance(one, PPA) else one for one in contract.contracts]
+        contract = Book(named, contract.quantities)
+        if not model.batch_shape:
+            return contract, InParts(engine, default_engine)
     if contract.is_book and contract.as_holding() is None:
         return contract, InParts(engine, default_engine)
     with naming_the_contract(contract, model):
         return contract, engine or default_engine(contract, model)
+
+
+def _on_its_price(ppa: PPA, model: MarketModel) -> PPA:
+    """One that names no commodity is on the one series that is no volume, or else on 'power'."""
+    volumes = [one.commodity for one in ppa.underlyings[1:]]
+    if volumes and ppa.volume not in model.commodities:
+        raise ValueError(
+            f"The PPA's volume is {ppa.volume!r}, but the model has {list(model.commodities) or 'one unnamed price'}. "
+            "Fit prices and output together, as in calibrate(table, 'auto', volumes=[...]), or give the volume in MW."
+        )
+    if ppa.commodity is not None or not model.commodities:
+        return ppa
+    volumes += [one.name for one in model.prepare(validate=False).series if one.is_volume]
+    prices = [name for name in model.commodities if name not in volumes]
+    name = prices[0] if len(prices) == 1 else "power"
+    return ppa.with_attributes(commodity=name, underlyings=(Spot(name), *ppa.underlyings[1:]))
 
 
 @untraced
@@ -57,8 +80,8 @@ def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: E
     """The present value of a contract, or of a list or ``Book`` of them, differentiable in the model's tensors.
 
     The default engine is the first that takes the contract and the model of ``Fourier``, ``MonteCarlo``,
-    ``DynamicProgramming``, ``LeastSquaresMonteCarlo`` and ``DayAheadMonteCarlo``. In a book, each contract with
-    decisions is priced on its own, by ``engine`` if that takes it.
+    ``DynamicProgramming``, ``LeastSquaresMonteCarlo`` and ``DayAheadMonteCarlo``. In a book, each PPA and
+    contract with decisions is priced on its own, by ``engine`` if that takes it. One ``PPA`` gives a ``PPAResult``.
 
     Args:
         contract: What to price.

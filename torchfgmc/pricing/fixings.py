@@ -10,11 +10,12 @@ from torch import Tensor
 from torchfgmc.calendars.dates import TimeRule, has_dates
 from torchfgmc.calendars.labels import delivery_period
 from torchfgmc.calendars.payments import payment_times
-from torchfgmc.calendars.timeline import DAY
-from torchfgmc.contracts import Contract, PathContract
+from torchfgmc.calendars.timeline import DAY, HOUR
+from torchfgmc.contracts import PPA, Contract, PathContract
 from torchfgmc.contracts.base import Holding
 from torchfgmc.contracts.past import Settled
 from torchfgmc.market import Dynamics, Future, Underlying
+from torchfgmc.market.days import Spans
 from torchfgmc.market.observation import links_of
 from torchfgmc.pricing.periods import as_meant
 
@@ -41,7 +42,8 @@ def _under_model(contract: PathContract, dynamics: Dynamics, has_hours: bool) ->
     if not (has_hours or isinstance(contract.times, TimeRule) or has_dates(contract.times)):
         return left  # which spares a large book the rest
     times = dynamics.grid(left.times, _name_of_times(left))
-    underlyings, times = as_meant(type(left).__name__, left.underlyings, contract.times, times, dynamics)
+    spans = Spans(times, left.terms.periods.hours * HOUR) if isinstance(left, PPA) else None
+    underlyings, times = as_meant(type(left).__name__, left.underlyings, contract.times, times, dynamics, spans=spans)
     return left.with_attributes(underlyings=underlyings, times=times)
 
 

@@ -1,4 +1,4 @@
-"""A book that holds contracts with decisions."""
+"""A book that holds contracts with decisions, or PPAs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,15 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfgmc.contracts import Book, Contract
+from torchfgmc.contracts import PPA, Book, Contract, Swap
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.engine import BookResult, Derivatives, Engine, PriceResult, headline
+from torchfgmc.pricing.on_the_curve import OnTheCurve
 
 
 class InParts(Engine):
     """Prices the payoffs together, and each other contract alone: by ``engine`` if it can, and else by the default.
 
-    A default engine takes the seed of ``engine``.
+    A default engine takes the seed of ``engine``. A PPA is alone too, for the sake of its control variates. It then has
+    no noise left for its hedges' to cancel, so the swaps beside it are valued on the curve.
 
     Parts may share their random numbers, so the total's errors are the sums of theirs, which is the most they can be.
     """
@@ -22,15 +24,23 @@ class InParts(Engine):
     def __init__(self, engine: Engine | None, default: Callable[[Contract, MarketModel], Engine]) -> None:
         self.engine = engine
         self._default = default
+        self.seed = getattr(engine, "seed", None)
         self.device = engine.device if engine else None
 
     def _parts(self, book: Any, model: MarketModel) -> list[tuple[Contract, Engine, Tensor, list[int]]]:
         """Each with its engine, its quantity, and its positions in the book."""
-        payoffs, positions, others = book.split()
-        parts = [(book.contracts[i], book.quantities[i], [i]) for i in others]
-        if payoffs:
-            parts.append((Book(payoffs, book.quantities[positions]), book.quantities.new_ones(()), positions))
-        return [(part, self._engine_for(part, model), quantity, at) for part, quantity, at in parts]
+        _, positions, others = book.split()
+        ppas = [i for i in positions if isinstance(book.contracts[i], PPA)]
+        swaps = [i for i in positions if ppas and type(book.contracts[i]) is Swap]
+        rest = [i for i in positions if i not in ppas and i not in swaps] if ppas else positions
+        parts = [(book.contracts[i], book.quantities[i], [i]) for i in (*others, *ppas)]
+        for group in filter(None, (swaps, rest)):
+            together = Book([book.contracts[i] for i in group], book.quantities[group])
+            parts.append((together, book.quantities.new_ones(()), group))
+        return [
+            (part, OnTheCurve() if at is swaps else self._engine_for(part, model), quantity, at)
+            for part, quantity, at in parts
+        ]
 
     def _engine_for(self, part: Contract, model: MarketModel) -> Engine:
         if self.engine and not self.engine.obstacle(part, model):

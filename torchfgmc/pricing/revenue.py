@@ -1,10 +1,11 @@
-"""Tables of cash by month, quarter or year."""
+"""Tables of cash by month, quarter or year, and of deltas by quote."""
 
 import re
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
+from torch import Tensor
 
 from torchfgmc._common.checks import check_choice
 
@@ -25,6 +26,16 @@ def revenue_table(by: By, cash: np.ndarray, months: Sequence[str]) -> Any:
     sums = summed_by(by, pd.DataFrame(cash.T), months)
     quantiles = {f"P{share}": sums.quantile(1 - share / 100, axis=1) for share in (10, 50, 90)}
     return pd.DataFrame({"mean": sums.mean(axis=1), **quantiles})
+
+
+def rolled_up(delta: Tensor, groups: Sequence[str]) -> Any:
+    """A pandas Series of the sum in each group, from the first that is not 0 to the last."""
+    import pandas as pd
+
+    deltas = pd.Series(delta.tolist(), name="delta").groupby(list(groups), sort=False).sum()
+    deltas = deltas.mask(deltas.abs() < 1e-10 * deltas.abs().max(), 0.0)  # rounding
+    held = np.flatnonzero(deltas)
+    return deltas.iloc[held[0] : held[-1] + 1] if len(held) else deltas
 
 
 def _period_of(month: str, by: str) -> str:

@@ -77,7 +77,8 @@ def settle(ppa: PPA, table: Mapping[Any, Any], timeline: Timeline) -> Settlement
     device = table[name].device if isinstance(table[name], Tensor) else CPU
     dates = None if timeline.origin is None else timeline.wall_clock(periods.years)
     value, capture_rate, cash, volume, curtailed, payment = (delivered(one, device) for one in figures)
-    return Settlement(value, capture_rate, cash, volume, curtailed, payment, dates, periods.months)
+    names, month = periods.months
+    return Settlement(value, capture_rate, cash, volume, curtailed, payment, dates, [names[i] for i in month])
 
 
 def _name_of_price(ppa: PPA, table: Mapping[Any, Any]) -> Any:

@@ -75,22 +75,10 @@ class PPATerms:
     def is_fixed(self) -> bool:
         return torch.equal(self.floor, self.cap)
 
-    @cached_property
-    def months(self) -> tuple[list[str], Tensor]:
-        """Their names, and ``[periods]``, the position of each period's."""
-        names = np.array(self.periods.months)
-        is_first = np.append(True, names[1:] != names[:-1])
-        return names[is_first].tolist(), torch.from_numpy(is_first.cumsum() - 1)
-
-    def by_month(self, values: Tensor) -> Tensor:
-        """The sums ``[..., months]`` of ``[..., periods]``."""
-        sizes = self.months[1].bincount().tolist()
-        return torch.stack([month.sum(-1) for month in values.split(sizes, -1)], -1)
-
     def _monthly_mean(self, price: Tensor) -> Tensor:
         hours = self.periods.hours.to(price)
-        means = self.by_month(price * hours) / self.by_month(hours)
-        return means.index_select(-1, self.months[1].to(price.device))
+        means = self.periods.by_month(price * hours) / self.periods.by_month(hours)
+        return means.index_select(-1, torch.from_numpy(self.periods.months[1]).to(price.device))
 
     def _highest_of_run(self, price: Tensor) -> Tensor:
         """Below 0 just where a period is in a run of negative prices that is long enough.

@@ -15,7 +15,7 @@ from torchfgmc.calendars import Profile
 from torchfgmc.calendars.dates import TimeRule, Times, has_dates
 from torchfgmc.calendars.payments import Payment
 from torchfgmc.calendars.series import as_series
-from torchfgmc.calendars.timeline import Timeline
+from torchfgmc.calendars.timeline import HOUR, Timeline
 from torchfgmc.contracts.base import PathContract, Step, unit_step
 from torchfgmc.contracts.exercise.terms import ByDate, as_plain
 from torchfgmc.contracts.ppa.cash import PPATerms
@@ -153,6 +153,9 @@ class PPA(PathContract):
             return None
         given = self._given_volume
         if isinstance(given, Profile):
+            if given.resolution < HOUR:
+                quarters = np.arange(periods.starts[0], periods.ends[-1], AN_HOUR // 4)
+                periods = periods.cut_at(ShortPeriods(quarters, np.full_like(quarters, AN_HOUR // 4), periods.timeline))
             given = _by_period("volume", given, periods)
         return checked_output("volume", given, periods, self.share, self.capacity)
 
@@ -205,10 +208,10 @@ class PPA(PathContract):
         return self.with_attributes(times=left.years, _terms=terms)
 
     def _warn_of_the_past(self, periods: ShortPeriods, n_past: int) -> None:
-        last_past, first_left = periods.months[n_past - 1 : n_past + 1]
+        names, month = periods.months
         lost = ["What is still to be paid for them is too."] if self.payment_date is not None else []
-        if self.index == "month" and last_past == first_left:
-            lost.append(f"The index of {first_left} is the mean of the rest of that month.")
+        if self.index == "month" and month[n_past - 1] == month[n_past]:
+            lost.append(f"The index of {names[month[n_past]]} is the mean of the rest of that month.")
         if lost:
             warnings.warn(
                 f"The PPA's deliveries from {periods.name(0)} to the valuation date are left out. {' '.join(lost)}",

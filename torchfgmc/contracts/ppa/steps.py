@@ -1,5 +1,7 @@
 """Prices and output that hold for an hour or less each, and may change from one step to another."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ AN_HOUR = 3600
 A_YEAR = 8760 * AN_HOUR
 
 
-class ShortPeriods(NamedTuple):
+@dataclass(frozen=True)
+class ShortPeriods:
     """``[periods]``, in whole seconds from the valuation date. There may be holes between them."""
 
     starts: np.ndarray
@@ -39,14 +42,22 @@ class ShortPeriods(NamedTuple):
     def years(self) -> Tensor:
         return torch.from_numpy(self.starts / A_YEAR)
 
-    @property
+    @cached_property
     def hours(self) -> Tensor:
         return torch.from_numpy(self.lengths / AN_HOUR)
 
-    @property
-    def months(self) -> list[str]:
-        """The name of each one's. It is read a second later, since in years a month's edge counts as the one before."""
-        return self.timeline.month_names(self.years + 1 / A_YEAR)
+    @cached_property
+    def months(self) -> tuple[list[str], np.ndarray]:
+        """Their names, and ``[periods]``, the position of each period's."""
+        # A second later, since without dates a month's edge counts in the month before.
+        names = np.array(self.timeline.month_names(self.years + 1 / A_YEAR))
+        is_first = np.append(True, names[1:] != names[:-1])
+        return names[is_first].tolist(), is_first.cumsum() - 1
+
+    def by_month(self, values: Tensor) -> Tensor:
+        """The sums ``[..., months]`` of ``[..., periods]``."""
+        sizes = np.bincount(self.months[1]).tolist()
+        return torch.stack([month.sum(-1) for month in values.split(sizes, -1)], -1)
 
     @property
     def is_coarse(self) -> bool:

@@ -13,7 +13,7 @@ from torchfgmc._common.parameters import delivered
 from torchfgmc.pricing.engine import PriceResult
 from torchfgmc.pricing.exercise.problem import ExerciseProblem, Expectations
 from torchfgmc.pricing.exercise.sources import PathSource
-from torchfgmc.pricing.revenue import revenue_table
+from torchfgmc.pricing.revenue import revenue_table, rolled_up
 from torchfgmc.sampling.uniforms import resolve_seed
 
 _FACTORS_ARE_SEEN = "the holder sees the model's factors; prices_only gives the value to one who sees only the spot"
@@ -102,12 +102,7 @@ class ExerciseResult(PriceResult):
 
     def rolled_up_delta(self) -> Any:
         """``delta`` as a pandas Series by quote, or by month if the curve has many prices."""
-        import pandas as pd
-
-        deltas = pd.Series(self.delta.tolist(), name="delta").groupby(self._groups or self.buckets, sort=False).sum()
-        deltas = deltas.mask(deltas.abs() < 1e-10 * deltas.abs().max(), 0.0)  # rounding
-        held = np.flatnonzero(deltas)
-        return deltas.iloc[held[0] : held[-1] + 1] if len(held) else deltas
+        return rolled_up(self.delta, self._groups or self.buckets)
 
     def bounds(self, n_paths: float = 1000, seed: int | None = None, *, rolls: int | None = None) -> Bounds:
         """Lower and upper bounds on the value, which show how far a regression's policy may be from the best.

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchfgmc.calendars.days import days_named, span_named
 from torchfgmc.calendars.timeline import DAY, Timeline
-from torchfgmc.contracts import Declarations, PathContract, Swap
+from torchfgmc.contracts import PPA, Declarations, PathContract, Swap
 from torchfgmc.contracts.base import Step, unit_step
+from torchfgmc.contracts.ppa.output import checked_output
+from torchfgmc.contracts.ppa.steps import ShortPeriods
 from torchfgmc.market import Dynamics, Spot, Underlying
 from torchfgmc.market.observation import deliveries_of
 from torchfgmc.market.underlyings import Deliveries
@@ -121,6 +123,8 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
             underlying = _PartDelivered(underlying, timeline, marks.elapsed, found.sum().item())
         underlyings.append(underlying)
         fixings.append(prices)
+    if isinstance(whole, PPA) and real is not None and n_past:
+        _check_output(whole, fixings, n_past)
 
     later = (paid_at - marks.elapsed).clamp(min=0)
     payments = whole.payments_on([prices[None] for prices in fixings])[0].sum(-1)
@@ -136,6 +140,14 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
         return Aged(None, cash)
     known = [prices[:n_past] for prices in fixings]
     return Aged(_Remainder(whole, known, (times[n_past:] - marks.elapsed).clamp(min=0), later, underlyings), cash)
+
+
+def _check_output(ppa: PPA, fixings: list[Tensor], n_past: int) -> None:
+    whole = ppa.terms.periods
+    past = ShortPeriods(whole.starts[:n_past], whole.lengths[:n_past], whole.timeline)
+    for output in fixings[1:]:
+        name = f"prices[{ppa.volume!r}]"
+        output[:n_past] = checked_output(name, output[:n_past], past, ppa.share, ppa.capacity).values
 
 
 def _delivered(

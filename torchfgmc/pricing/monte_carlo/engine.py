@@ -3,21 +3,23 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchfgmc._common.autograd import is_tracked
 from torchfgmc._common.checks import as_count, as_finite
 from torchfgmc._common.parameters import Device, delivered
-from torchfgmc.contracts import Contract
+from torchfgmc.contracts import PPA, Contract
 from torchfgmc.inversion.interface import DEFAULT_TOLERANCE, check_tolerance
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.engine import HAS_DECISIONS, BookResult, Derivatives, Engine, PriceResult, device_name, headline
 from torchfgmc.pricing.fixings import holding_of
 from torchfgmc.pricing.gradients import recomputed
 from torchfgmc.pricing.monte_carlo.estimator import Estimator
+from torchfgmc.pricing.monte_carlo.ppa_estimator import PPAEstimator
 from torchfgmc.pricing.monte_carlo.ranks import Ranks
 from torchfgmc.pricing.monte_carlo.sampled_greeks import SampledGreeks
 from torchfgmc.pricing.monte_carlo.settings import Settings
@@ -28,6 +30,7 @@ from torchfgmc.sampling.uniforms import resolve_seed
 
 _DEFAULT_PATHS = 10**6
 _DEFAULT_LIMIT = 10**9
+_PPA_VALUES, _FEWEST_PPA_PATHS, _MOST_PPA_PATHS = 2 * 10**7, 1000, 10_000  # the values are over all the paths
 _FIRST_ROUND = 2**15
 _NOISY = 0.02  # of a value: with a smaller standard error, it is not checked against its bound
 
@@ -36,7 +39,8 @@ class MonteCarlo(Engine):
     """Prices any path contract, or a book of them, in chunks of flat memory.
 
     Args:
-        n_paths: 10^6 by default. With ``target_stderr`` it is the most to use, 10^9 by default.
+        n_paths: 10^6 by default; where no engine is named, a PPA takes 1,000 to 10,000. With ``target_stderr`` it is
+            the most to use, 10^9 by default.
         seed: From 0 to 2^64 - 1; None draws one from torch's generator at each use.
         antithetic: Pair each path with its mirror image.
         sobol: Use scrambled Sobol points. The paths are rounded up to ``replicates`` times a power of two.
@@ -95,7 +99,17 @@ class MonteCarlo(Engine):
     def obstacle(self, contract: Contract, model: MarketModel) -> str | None:
         return HAS_DECISIONS if contract.as_holding() is None else None
 
+    def sized_for(self, contract: Contract, model: MarketModel) -> Self:
+        """With fewer paths where there is a PPA, which is paid on every hour of each."""
+        for one in holding_of(contract).contracts:
+            if isinstance(one, PPA):
+                fitting = round(_PPA_VALUES // len(model.timeline.with_past(one.times)), -3)
+                self.n_paths = min(self.n_paths, max(fitting, _FEWEST_PPA_PATHS), _MOST_PPA_PATHS)
+        return self
+
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
+        if type(contract) is PPA and not model.batch_shape:
+            return self._price_ppa(contract, self.placed(model), self._settings())
         return self._price(contract, self.placed(model), self._settings())
 
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
@@ -141,6 +155,19 @@ class MonteCarlo(Engine):
             estimator.valuation.warn_of_values_above_bounds(value[..., :-1].detach())
         return self._result(contract, model, value, stderr, n_paths)
 
+    def _price_ppa(self, ppa: PPA, model: MarketModel, settings: Settings) -> PriceResult:
+        ranks = Ranks(self.distributed)
+        settings = settings._replace(control_variate=False)  # it always has its own
+        with torch.inference_mode(False), torch.enable_grad():
+            estimator = PPAEstimator(ppa, model.on_host().detached(), settings, self.n_paths)
+            ranks.check_same_job(estimator.pilot, self.n_paths)
+            found = self._result(ppa, model, *self._run(estimator, settings, ranks))
+        value = found.value
+        if is_tracked(*model.named_parameters().values()):
+            plain = self._price(ppa, model, settings).value
+            value = value + (plain - plain.detach())
+        return estimator.result(value, found.stderr, found.n_paths, ranks)
+
     @staticmethod
     def _result(contract: Contract, model: MarketModel, value: Tensor, stderr: Tensor, n_paths: int) -> PriceResult:
         check_finite(value + stderr)
@@ -156,11 +183,12 @@ class MonteCarlo(Engine):
         """Rounds of paths, until the target is met or the limit is reached."""
         replicates = settings.replicates
         limit = settings.paths_each(self.n_paths, replicates)
-        goal = limit if self.target_stderr is None else min(settings.paths_each(_FIRST_ROUND, replicates), limit)
+        first_round = _FEWEST_PPA_PATHS if isinstance(estimator, PPAEstimator) else _FIRST_ROUND
+        goal = limit if self.target_stderr is None else min(settings.paths_each(first_round, replicates), limit)
         is_long = estimator.pilot.requires_grad and limit * replicates > estimator.chunk_size
         sums_of = recomputed(estimator.sums) if is_long else estimator.sums
         zero = estimator.pilot.new_zeros(
-            5 if self.control_variate else 2, *estimator.pilot.shape[:-2], len(estimator.quantities) + 1
+            5 if settings.control_variate else 2, *estimator.pilot.shape[:-2], len(estimator.quantities) + 1
         )
         sums = zero.expand(replicates, *zero.shape)
         done = 0
