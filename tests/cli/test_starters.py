@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -32,7 +33,7 @@ SURROGATES = {"surrogate_asian": 10, "surrogate_seasonal": 100}
 
 
 def test_none_is_left_out():
-    tested = {*PRICES, *HEDGES, *POLICIES, *SURROGATES, "battery", "explain", "plant", "simulate"}
+    tested = {*PRICES, *HEDGES, *POLICIES, *SURROGATES, "battery", "explain", "plant", "ppa", "simulate"}
     assert tested == {path.stem for path in CONFIGS.glob("*.yaml")}
 
 
@@ -54,6 +55,17 @@ def test_battery(run):
     earned = fg.dispatch(fg.Battery(history.index, 1, 2, 0.97, 0.98, 1, 0.5, wear_cost=5), history).value.item()
     assert additive["value"] == pytest.approx(earned, rel=0.1) and Path("b.png").exists()
     assert stack["intrinsic"] - 4 * stack["stderr"] < stack["value"] and stack["stderr"] > 3 * additive["stderr"]
+
+
+def test_ppa(run):
+    short = ["--contract.times.period", "Q2-26", "--engine.n_paths", 200, "--model.horizon", 0.6]
+    found = run("price", CONFIGS / "ppa.yaml", *short, "--output", "ppa.xlsx", "--json")
+    assert found["value"] == pytest.approx((found["fair_price"] - 70) * found["volume"])
+    sheets = pd.read_excel("ppa.xlsx", sheet_name=None, engine="openpyxl")
+    assert sheets["deltas"].set_index("period").forward[["Q2-26", "Q2-26 peak"]].tolist() == [68, 60]
+    hedge = sheets["hedge with peak"].iloc[0]
+    assert [hedge["base price"], hedge["peak price"]] == pytest.approx([68, 60])
+    assert hedge["at risk after"] < hedge["at risk before"] / 2
 
 
 def test_plant(run):

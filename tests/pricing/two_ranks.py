@@ -36,6 +36,9 @@ def asset_results():
         result = fg.price(contract, market, engine)
         yield torch.cat([result.value[None], result.stderr[None], result.delta, result.volume.abs().sum()[None]])
         yield torch.tensor(result._study.monthly_cash())
+    ppa = fg.PPA(fg.Schedule.of("Feb-27"), BY_HOUR, 55, negative_prices="curtailed")
+    result = fg.price(ppa, stack, fg.MonteCarlo(100, 1, chunk_size=40))
+    yield torch.cat([result.value[None], result.fair_price[None], result.delta, torch.tensor(result.hedge().values[0])])
     yield fg.greeks(storage, gas, regression).delta.value
 
 

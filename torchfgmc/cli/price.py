@@ -10,9 +10,10 @@ from torchfgmc.cli.models import CURVE_HELP, SAVE_HELP, check_model_path, files_
 from torchfgmc.cli.parsing import parse
 from torchfgmc.cli.ranks import joined_ranks
 from torchfgmc.cli.tables import show
+from torchfgmc.contracts import PPA
 from torchfgmc.io.model_file import save_model
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing import Engine, MonteCarlo, greeks, risk
+from torchfgmc.pricing import Engine, MonteCarlo, PPAResult, greeks, risk
 from torchfgmc.pricing.culprits import naming_the_contract
 from torchfgmc.pricing.defaults import resolve
 
@@ -24,7 +25,7 @@ _KEYS = {
     "greeks": (bool, False, "add delta by quote or month, gamma and sensitivities"),
     "risk": (float | None, None, "add VaR and expected shortfall at this level, such as 0.99"),
     "bounds": (bool, False, "for a contract with decisions, add the rolling intrinsic and upper bounds"),
-    "output": (str | None, None, "a .csv or .xlsx file for the values, forwards, deltas and volumes"),
+    "output": (str | None, None, "a .csv or .xlsx file for the values, forwards, deltas, volumes and hedges"),
     "save_model": (str | None, None, SAVE_HELP),
     "plot": (str | None, None, "an image file for the volumes and deltas of a contract with decisions"),
     "device": (str | None, None, "such as cuda; under torchrun each rank takes its own"),
@@ -90,17 +91,22 @@ class _Report:
         self._n_paths = result.n_paths
         timeline = model.timeline
         about = {"engine": type(engine).__name__, "valuation_date": timeline.origin and timeline.describe(0.0)}
-        self.whole = about | (result.summary() if is_asset else rows.price_rows(contract, model, result))
+        is_ppa = isinstance(result, PPAResult)
+        has_summary = is_asset or is_ppa
+        self.whole = about | (result.summary() if has_summary else rows.price_rows(contract, model, result))
         self.brief = {key: value for key, value in self.whole.items() if key not in ("delta", "profile")}
         total = [{"contract": "total", **self.whole["total"]}] if "total" in self.whole else []
-        values = [dict(self.brief)] if is_asset else [about | row for row in self.whole["prices"] + total]
+        values = [dict(self.brief)] if has_summary else [about | row for row in self.whole["prices"] + total]
         self.sheets = {"values": values, "forwards": rows.forward_rows(model)}
+        if has_summary:
+            self.add("deltas", rows.delta_rows(contract, result, self.sheets["forwards"]))
+        if is_ppa:
+            self.add("revenue", rows.revenue_rows(result, ("quarter", "year")))
+            self.whole["revenue by month"] = self.sheets["revenue by month"] = rows.revenue_rows(result, ("month",))
+            self.add("hedge", rows.hedge_rows(result, peak=False))
+            if any(row["period"].endswith(" peak") for row in self.sheets["deltas"]):
+                self.add("hedge with peak", rows.hedge_rows(result, peak=True))
         if is_asset:
-            forwards = {row["period"]: row["forward"] for row in self.sheets["forwards"]}
-            deltas = [
-                {"period": row, "forward": forwards.get(row), "delta": x} for row, x in result.rolled_up_delta().items()
-            ]
-            self.brief["deltas"] = self.whole["deltas"] = self.sheets["deltas"] = deltas
             months = rows.volume_rows(result, model, by_month=True)
             if any(month[result.titles[0]] for month in months):  # a battery's add up to nothing
                 self.brief["volumes"] = self.sheets["volumes by month"] = months
@@ -133,7 +139,8 @@ class _Report:
 
     def add_risk(self, level: float) -> None:
         n_paths = self._n_paths or MonteCarlo().n_paths
-        if self._contract.as_holding() is None:
+        holding = self._contract.as_holding()
+        if holding is None or any(isinstance(one, PPA) for one in holding.contracts):
             n_paths = max(min(n_paths, _PATHS_FOR_DECISIONS), math.ceil(20 / max(1 - level, 1e-6)))
         tail = risk(self._contract, self._model, level, n_paths, getattr(self._engine, "seed", None))
         measures = {"value at risk": tail.var, "expected shortfall": tail.expected_shortfall}

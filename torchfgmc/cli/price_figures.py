@@ -8,8 +8,9 @@ import torch
 
 from torchfgmc.contracts import Book, European
 from torchfgmc.market import MarketModel
-from torchfgmc.pricing import BookResult, Greeks, PriceResult, implied_volatility
+from torchfgmc.pricing import BookResult, Greeks, PPAResult, PriceResult, implied_volatility
 from torchfgmc.pricing.exercise import ExerciseResult
+from torchfgmc.pricing.revenue import By
 from torchfgmc.pricing.valuation import Valuation
 
 Rows = list[dict[str, Any]]
@@ -114,6 +115,19 @@ def bound_rows(result: ExerciseResult, seed: int | None) -> Rows:
     return [{"bound": name.replace("_", " "), **pair(one)} for name, one in named.items() if one is not None]
 
 
-def revenue_rows(result: ExerciseResult) -> Rows:
-    tables = (result.revenue("month"), result.revenue("year"))
+def delta_rows(contract: Any, result: ExerciseResult | PPAResult, forwards: Rows) -> Rows:
+    """A result on one series of several leaves its name out of the deltas, and the ``forwards`` have it."""
+    prices = {row["period"]: row["forward"] for row in forwards}
+    name = getattr(contract, "commodity", None)
+    deltas = result.rolled_up_delta().items()
+    return [{"period": row, "forward": prices.get(row, prices.get(f"{name} {row}")), "delta": x} for row, x in deltas]
+
+
+def hedge_rows(result: PPAResult, peak: bool) -> Rows:
+    table = result.hedge(peak=peak).reset_index()
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def revenue_rows(result: ExerciseResult | PPAResult, periods: tuple[By, ...] = ("month", "year")) -> Rows:
+    tables = (result.revenue(by) for by in periods)
     return [{"cash in": period, **row} for table in tables for period, row in table.to_dict("index").items()]

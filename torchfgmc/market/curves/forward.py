@@ -126,9 +126,11 @@ class ForwardCurve(Curve):
         """The same for checked years."""
         left = self._node_before(years)
         if (years > self._end + ROUNDING).any():
+            refit = " A fit's curves, its volumes' too, last as many years as its horizon." * self.is_historical
             raise ValueError(
                 f"The forward curve ends at {self.timeline.describe(self._end)}, but a price is needed at "
                 f"{self.timeline.describe(years.max().item())}. Extend the curve, or drop the times past its end."
+                f"{refit}"
             )
         if self._is_gap is not None and (unquoted := years[self._is_gap[left]]).numel():
             raise ValueError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.parameters import CPU, delivered
+from torchfgmc.calendars import Schedule
 from torchfgmc.calendars.grids import take_columns
 from torchfgmc.contracts import PPA
 from torchfgmc.contracts.base import Holding
@@ -51,11 +52,11 @@ class PPAEstimator(Estimator):
         self._curve = model.curves[model.prepare().commodity(name)]
         self._curve.prices.requires_grad_()
         dynamics = model.prepare(validate=False)
-        ppa = ppa.as_of(dynamics.timeline)
-        self._terms = ppa.terms
-        self._span = _without_holes(self._terms.periods)
+        placed = ppa.as_of(dynamics.timeline)
+        self._terms = placed.terms
+        self._span = _span_of_futures(self._terms.periods, ppa.times)
         future = PPA(self._span.years, volume=1.0, price=0.0, commodity=name)
-        holding = Holding([ppa, future], torch.ones(2, dtype=torch.float64, device=CPU))
+        holding = Holding([placed, future], torch.ones(2, dtype=torch.float64, device=CPU))
         super().__init__(holding, dynamics, settings, n_paths)
         # The future is there only to be observed. The deltas are summed here, so no gradient leaves.
         self.quantities = self.quantities[:1]
@@ -161,10 +162,17 @@ class PPAEstimator(Estimator):
         )
 
 
-def _without_holes(periods: ShortPeriods) -> ShortPeriods:
-    """All the time from the first of some periods to the last, in the months that they have, as a future delivers."""
+def _span_of_futures(periods: ShortPeriods, times: Any) -> ShortPeriods:
+    """All the time from the first of some periods to the last, or of their named period, in the months they have."""
+    start = periods.starts[0]
+    end = periods.ends[-1]
+    if isinstance(times, Schedule) and times.period is not None and times.load is not None:
+        whole = Schedule.of(times.period, times.every or "hour").years_on(periods.timeline, "times")
+        base = ShortPeriods.starting_at(whole, periods.timeline)
+        start = base.starts[0]
+        end = base.ends[-1]
     step = np.gcd.reduce(np.concatenate([periods.lengths, np.diff(periods.starts)]))
-    starts = np.arange(periods.starts[0], periods.ends[-1], step)
+    starts = np.arange(start, end, step)
     names, month = ShortPeriods(starts, np.full_like(starts, step), periods.timeline).months
     starts = starts[np.isin(names, periods.months[0])[month]]
     return ShortPeriods(starts, np.full_like(starts, step), periods.timeline)
