@@ -55,6 +55,13 @@ def test_curtailment_and_the_delta_of_its_jump():
         assert abs(delta - slope) < 4 * found.stderr[0]
 
 
+def test_torch_func_takes_a_ppa():
+    def value(forward):
+        return fg.price(fg.PPA(HOURS[:5], 1, 25), gaussian(forward), fg.MonteCarlo(10, seed=0)).value
+
+    assert torch.func.grad(value)(torch.tensor(30.0, dtype=torch.float64)).item() == pytest.approx(5)
+
+
 def test_a_floor_is_a_strip_of_puts():
     score = (40 - 30) / VARIANCE**0.5
     puts = VARIANCE**0.5 * (score * norm.cdf(score) + norm.pdf(score))
@@ -155,6 +162,16 @@ def test_explain_pays_what_dispatch_settles(fitted):
     assert found.table.loc["power BOM", "change"] > 0 == found.table.loc["rest", "change"]
     with pytest.raises(ValueError, match="MW on 2026-01-05"):
         fg.explain(ppa, monday, wednesday, engine, prices=real * [1, 1000])
+
+
+def test_a_book_values_a_ppa_as_it_is_alone():
+    ppa = fg.PPA(HOURS, "wind", 25)
+    engine = fg.MonteCarlo(100, seed=0)
+    book = [fg.European(30.0, HOURS[0], underlying=fg.Spot("power")), ppa, fg.Swap(28, HOURS, -20, "power")]
+    values = fg.price(book, gaussian(), engine).value.tolist()
+    assert values[1:] == pytest.approx([fg.price(ppa, gaussian(), engine).value.item(), -40 * len(HOURS)])
+    with pytest.raises(ValueError, match="volume is 'sun'"):
+        fg.price(fg.PPA(HOURS, "sun", 25), gaussian())
 
 
 def test_what_is_past_is_left_out():

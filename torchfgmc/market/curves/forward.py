@@ -126,7 +126,7 @@ class ForwardCurve(Curve):
         """The same for checked years."""
         left = self._node_before(years)
         if (years > self._end + ROUNDING).any():
-            refit = " A fit's curves, its volumes' too, last as many years as its horizon." * self.is_historical
+            refit = "" if self.is_quoted else " If it is a fit's, of prices or of a volume, give that a longer horizon."
             raise ValueError(
                 f"The forward curve ends at {self.timeline.describe(self._end)}, but a price is needed at "
                 f"{self.timeline.describe(years.max().item())}. Extend the curve, or drop the times past its end."
