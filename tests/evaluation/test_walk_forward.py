@@ -224,6 +224,7 @@ DAILY = fg.Schedule.of("Q1-27", "day")
         ({"contracts": [fg.Asian(20.0, DAILY, underlying=fg.Forward(9.0))]}, "only spot prices"),
         ({"contracts": [fg.Battery(fg.Schedule.of("Q1-27"), 1, 2)]}, "no prices that fine"),
         ({"contracts": [fg.Battery(DAILY, 1, 2, foresight="none")]}, "may not see later prices"),
+        ({"contracts": [fg.Battery(DAILY, 1, 2, foresight="bid")]}, "may not see later prices"),
         ({"contracts": [fg.PowerPlant(DAILY, 2, 0, 1)]}, "needs the price 'power'"),
         ({"contracts": [fg.Swing({"2027-01-01": 20.0}, DAILY)]}, "must fit each period"),
         ({"volumes": ["wind"]}, "no key 'wind'"),

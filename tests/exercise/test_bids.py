@@ -89,6 +89,15 @@ def test_a_days_prices_do_not_change_its_own_forecast_or_earlier_ones(step):
     assert times[differs][0] == pd.Timestamp("2027-03-29", tz=times.tz)
 
 
+def test_under_regimes_it_earns_what_a_holder_who_saw_the_state_would():
+    chain = [[0.9, 0.1], [0.2, 0.8]]
+    model = fg.RegimeModel(fg.GaussianOU(100, 3), SHAPE, levels=[[1, 6]], transitions=chain, loadings=EVENING, **TODAY)
+    result = fg.price(battery(), model, ENGINE)
+    seeing = result.bounds(200, 0).rolling_intrinsic
+    assert abs(result.value - seeing.value) < 3 * result.stderr < result.extrinsic
+    assert result.value < result.with_foresight.value - 3 * result.stderr
+
+
 def test_engines_that_decide_by_the_period_refuse_it():
     model = fg.SpotModel(fg.GaussianOU(300, 8), SHAPE, **TODAY)
     for engine in fg.DynamicProgramming(), fg.LeastSquaresMonteCarlo():

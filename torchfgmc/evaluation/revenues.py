@@ -114,10 +114,10 @@ def _obstacle(contract: Any) -> str | None:
         return "it has several strikes. Give a contract for each."
     if getattr(contract, "is_part_way", False) or len(getattr(contract, "past_fixings", ())):
         return "it is part-way through, and each period starts it anew. Leave out what it has done so far."
-    if getattr(contract, "foresight", None) == "none":
+    if (foresight := getattr(contract, "foresight", "day")) != "day":
         return (
-            "with foresight='none' it may not see later prices, and its plan on real ones would. Use foresight='day', "
-            "as in an auction."
+            f"with foresight={foresight!r} it may not see later prices, and its plan on real ones would. Use "
+            "foresight='day', or trade it with backtest_asset."
         )
     if isinstance(contract, PathContract) and not all(isinstance(one, Spot) for one in contract.underlyings):
         return "it is on a forward or a future, but history has only spot prices. Write it on the spot."
