@@ -98,6 +98,16 @@ def test_under_regimes_it_earns_what_a_holder_who_saw_the_state_would():
     assert result.value < result.with_foresight.value - 3 * result.stderr
 
 
+def test_between_two_marks_it_is_paid_for_the_plan_on_the_earlier_curve():
+    terms = {"form": "additive", "loadings": EVENING, "calendar": TODAY["calendar"]}
+    dates = "2027-03-14", "2027-03-16"
+    marks = [fg.DayAheadModel(fg.GaussianOU(300, 300), SHAPE, valuation_date=date, **terms) for date in dates]
+    real = 120 - SHAPE  # so the plan buys dear and sells cheap
+    cash = fg.explain(battery(), *marks, fg.DayAheadMonteCarlo(10, 0), prices=real).cash
+    first_day = torch.tensor(real.where(HOURS < "2027-03-16", 0).to_numpy())[None]
+    assert cash == pytest.approx(paid(SHAPE.to_numpy(), first_day).item()) and cash < 0
+
+
 def test_engines_that_decide_by_the_period_refuse_it():
     model = fg.SpotModel(fg.GaussianOU(300, 8), SHAPE, **TODAY)
     for engine in fg.DynamicProgramming(), fg.LeastSquaresMonteCarlo():

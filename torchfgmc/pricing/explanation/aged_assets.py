@@ -45,7 +45,8 @@ def check_dates(contract: Any, marks: Marks) -> None:
 def aged_asset(contract: Any, marks: Marks, real: RealPrices | None, planned: Tensor, reported: Any) -> Aged:
     """A storage or a swing moves the volumes that were ``planned`` yesterday, or else to where it is ``reported``.
 
-    A battery or a plant, and any contract that ends, does what is best on the prices between the marks.
+    A battery or a plant, and any contract that ends, does what is best on the prices between the marks. A battery that
+    bids does what is best on yesterday's curve.
     """
     problem = ExerciseProblem.of(contract, marks.yesterday)
     terms = problem.terms
@@ -113,7 +114,8 @@ def _as_dispatched(
     from torchfgmc.pricing.exercise.hindsight import Hindsight  # loads Numba
 
     terms = problem.terms
-    plan = Hindsight(terms).plan(weighted(prices.T.split(1), problem.discounts))
+    foreseen = torch.cat([problem.forward[:, :1], prices[:, 1:]], 1) if terms.bids_ahead else prices
+    plan = Hindsight(terms).plan(weighted(foreseen.T.split(1), problem.discounts))
     flows = torch.from_numpy(plan.flows[:n, :, 0])
     levels = plan.states[:n, 0, 0]
     state: dict[str, Any] = {}
