@@ -9,6 +9,7 @@ from torchfgmc._common.parameters import as_device
 from torchfgmc._common.plots import check_figure_path
 from torchfgmc.calibration.history.sample import SAMPLE_FILE
 from torchfgmc.cli.flags import SPAN, TABLE, Command, Flags, taken_by, within_span
+from torchfgmc.cli.histories import READING, VOLUMES, read_history
 from torchfgmc.cli.tables import show
 from torchfgmc.io.reading import read_prices, read_settlements
 from torchfgmc.io.table_file import check_table_path
@@ -18,9 +19,15 @@ from torchfgmc.learn.hedging.backtest import backtest
 _OPTIONS: dict[str, Flags] = {
     "reading": {
         "futures": ("a file of futures, by contract or by nearby", {"metavar": "FILE"}),
-        "spot": ("a file of spot prices, or 'sample', for a contract on those", {"metavar": "FILE"}),
+        "spot": (
+            "a file of spot prices, or 'sample', for a contract on those; for a PPA, with its output",
+            {"metavar": "FILE"},
+        ),
         "expiries": ("for futures by nearby, a file of last trading days (default: found from the prices)", {}),
         "column": ("the prices' header, or a part of it", {}),
+        "columns": (f"for a PPA, --spot has {READING['columns'][0]}", READING["columns"][1]),
+        "timezone": READING["timezone"],
+        **VOLUMES,
         **TABLE,
         **SPAN,
     },
@@ -53,12 +60,14 @@ def run(argv: list[str]) -> None:
     if not {"futures", "spot"} & given.keys() or output.resolve() in sources:
         raise ValueError("Give the history with --futures FILE, --spot FILE or both, and another file as --output.")
     with command.advising_flags():
-        history = within_span(_history(given), given)
-        result = backtest(
-            Hedger.load_from_checkpoint(given["file"], "cpu").to(as_device(given.get("device", "cpu"))),
-            history,
-            every=given.get("every"),
-        )
+        hedger = Hedger.load_from_checkpoint(given["file"], "cpu").to(as_device(given.get("device", "cpu")))
+        if hedger.judged().problem.settlement is None:
+            result = backtest(hedger, within_span(_history(given), given), every=given.get("every"))
+        elif {"futures", "spot"} <= given.keys():
+            settlements = read_settlements(given["futures"], **taken_by(read_settlements, given))
+            result = backtest(hedger, settlements, every=given.get("every"), spot=read_history(given["spot"], given))
+        else:
+            raise ValueError("A PPA, a battery or a plant needs both --futures FILE and --spot FILE.")
     result.save_trades(output)
     result.plot(report)
     if "json" in given:

@@ -24,6 +24,7 @@ class Tradable:
         instrument: A ``Forward``, a ``Future`` or a ``European`` option.
         first: When it can first be bought, in years or as a date.
         last: Its last trading day. The position is closed, at a cost, on the last trading date up to then.
+        delivers: Whether the position is kept instead, and settled against the spot, as a power quarter's is.
 
     >>> import torchfgmc as fg
     >>> front = fg.Tradable.rolling([fg.Future("Feb-27"), fg.Future("Mar-27")], ["2027-01-27", "2027-02-24"])
@@ -31,8 +32,15 @@ class Tradable:
     ('2027-01-27', '2027-02-24')
     """
 
-    def __init__(self, instrument: Instrument, first: Time | None = None, last: Time | None = None) -> None:
-        self.instrument, self.first, self.last = instrument, first, last
+    def __init__(
+        self, instrument: Instrument, first: Time | None = None, last: Time | None = None, *, delivers: bool = False
+    ) -> None:
+        if delivers and isinstance(instrument, European):
+            raise ValueError("delivers=True is for a forward or a future. An option ends at its expiry.")
+        self.instrument = instrument
+        self.first = first
+        self.last = last
+        self.delivers = delivers
 
     @staticmethod
     def rolling(instruments: Sequence[Instrument], roll_dates: Sequence[Time]) -> list["Tradable"]:

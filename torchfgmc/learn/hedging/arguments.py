@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite
-from torchfgmc.contracts import Contract
+from torchfgmc.contracts import Book, Contract, PathContract
 from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.market import MarketModel, MarketPaths
 
@@ -19,16 +19,11 @@ _NO_LIMIT = 1e30
 PerInstrument = float | list[float]
 
 
-def check_terms(market: Any, contract: Any, has_exercise: bool, has_ranges: bool, sees_parameters: bool) -> None:
+def check_terms(market: Any, contract: Any, has_ranges: bool, sees_parameters: bool) -> None:
     if not isinstance(market, MarketModel) or market.batch_shape:
         raise ValueError(f"market must be one market model, such as SpotModel(process), but got {market!r}.")
     if not isinstance(contract, Contract) or (not contract.is_book and contract.shape.numel() != 1):
         raise ValueError(f"contract must be a contract with one strike, or a Book, but got {contract!r}.")
-    if (contract.as_holding() is None) != has_exercise:
-        raise ValueError(
-            "A swing or storage needs exercise=, the ExercisePolicy that runs it, and other contracts take none. "
-            f"This is a {type(contract).__name__}."
-        )
     if sees_parameters and not has_ranges:
         raise ValueError("sees_parameters=True tells the network the values that vary, so it needs ranges.")
 
@@ -63,8 +58,28 @@ def split_features(given: Any) -> tuple[Callable[[MarketPaths], Tensor] | None, 
     return None, list(given)
 
 
-def exercise_policy(given: Any) -> ExercisePolicy | None:
+def parts_of(contract: Contract) -> tuple[list[tuple[PathContract, float]], list[tuple[Contract, float]]]:
+    """The payoffs along a path, and the contracts with decisions, each with its quantity."""
+    if (holding := contract.as_holding()) is not None:
+        return list(zip(holding.contracts, holding.quantities.tolist(), strict=True)), []
+    book = contract if isinstance(contract, Book) else Book([contract])
+    held = list(zip(book.contracts, book.quantities.tolist(), strict=True))
+    payoffs = [(one, quantity) for one, quantity in held if isinstance(one, PathContract)]
+    return payoffs, [(one, quantity) for one, quantity in held if not isinstance(one, PathContract)]
+
+
+def exercise_policy(given: Any, market: MarketModel, contract: Contract) -> ExercisePolicy | None:
     """A frozen copy. A checkpoint has its arguments and its weights, since the baselines depend on both."""
+    assets: list[Any] = [asset for asset, _ in parts_of(contract)[1]]
+    if len(assets) > 1:
+        raise ValueError(f"A hedger runs one asset, but the book has {len(assets)}. Hedge each, and add the positions.")
+    if given is None and assets and getattr(assets[0], "foresight", None) == "day":
+        given = ExercisePolicy(market, assets[0])  # untrained, it is the best dispatch of each day
+    if bool(assets) != (given is not None):
+        raise ValueError(
+            "A contract with decisions needs exercise=, the ExercisePolicy that runs it, and other contracts take "
+            f"none. This is a {type(assets[0] if assets else contract).__name__}."
+        )
     if given is None:
         return None
     if isinstance(given, str | Path):
@@ -72,7 +87,9 @@ def exercise_policy(given: Any) -> ExercisePolicy | None:
     if not isinstance(given, ExercisePolicy | Mapping):
         raise ValueError(f"exercise must be an ExercisePolicy, or the path of its checkpoint, but got {given!r:.80}.")
     if isinstance(given, ExercisePolicy):
-        given = {"arguments": given.hparams, "weights": given.state_dict()}
-    policy = ExercisePolicy(**given["arguments"])
+        given = {"arguments": {**given.hparams, "sees_factors": given.sees_factors}, "weights": given.state_dict()}
+    policy = ExercisePolicy(**{"sees_factors": True, **given["arguments"]})  # as it was before that argument
+    if type(policy.contract) is not type(assets[0]):
+        raise ValueError(f"exercise runs a {type(policy.contract).__name__}, but this is a {type(assets[0]).__name__}.")
     policy.load_state_dict({name: torch.as_tensor(value) for name, value in given["weights"].items()})
     return policy.requires_grad_(False)

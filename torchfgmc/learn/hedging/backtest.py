@@ -12,6 +12,7 @@ from torchfgmc._common.plots import check_figure_path, save_figure
 from torchfgmc.io.table_file import write_table
 from torchfgmc.learn.hedging.evaluation import fair_price
 from torchfgmc.learn.hedging.hedger import Hedger
+from torchfgmc.learn.instruments import name_of
 
 _RESAMPLES = 2000
 _FEWEST_APART = 8  # windows that do not overlap; with fewer, an interval means little
@@ -70,7 +71,12 @@ class Backtest:
         if path is not None:
             check_figure_path(path)
         figure = Figure(figsize=(12, 4.2), layout="constrained")
-        series, sizes = figure.subplots(1, 2, width_ratios=[2, 1])
+        self._draw(*figure.subplots(1, 2, width_ratios=[2, 1]))
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
+    def _draw(self, series: Any, sizes: Any) -> None:
         for order, (name, row) in enumerate(self.table.iterrows()):
             if name in ("learnt", "no hedge", self.table.index[-1]):
                 series.plot(self.pnl[name], color=f"C{order}", label=name, lw=0.8 + (order == 0), zorder=9 - order)
@@ -80,9 +86,6 @@ class Backtest:
         series.legend()
         sizes.set(title="Deviation, with its 95% interval", xlabel="P&L a unit", xlim=(0, None))
         sizes.invert_yaxis()
-        if path is not None:
-            save_figure(figure, path)
-        return figure
 
     def __repr__(self) -> str:
         def with_interval(name: str) -> list[str]:
@@ -103,13 +106,37 @@ class Backtest:
         return "\n".join([lead, shown.to_string(), *(f"Note: {note}" for note in self.notes)])
 
 
+class _OneRun(Backtest):
+    @property
+    def notes(self) -> list[str]:
+        return ["This is one outcome, so it cannot tell which strategy is the less risky."]
+
+    def _draw(self, left: Any, right: Any) -> None:
+        for name, own in self.trades.groupby("instrument", sort=False):
+            left.step(own["date"], own["position"], ".-", where="post", label=name)
+        left.set(title="The learnt hedge", ylabel="position, MWh")
+        left.legend()
+        right.barh(self.table.index, self.table["mean"])
+        right.set(title="Cash, less what the model expected")
+        right.invert_yaxis()
+
+    def __repr__(self) -> str:
+        shown = self.table.rename(columns={"mean": "less the expected"}).rename_axis(None).map("{:,.0f}".format)
+        return "\n".join([shown.to_string(), *(f"Note: {note}" for note in self.notes)])
+
+
 @torch.no_grad()
-def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | None = None) -> Backtest:
+def backtest(
+    hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | None = None, spot: Any = None
+) -> Backtest:
     """Sell the hedger's contract again and again through a history, and hedge it, with its costs, beside the baselines.
 
     In each window, each commodity's prices are scaled to start where the model's do (or shifted, in the additive
     form), so that the contract keeps its moneyness. A date with no price, such as a Sunday, has the last one. Among
     the baselines, 'trailing Black' is Black's delta at the volatility of the last 63 prices.
+
+    A PPA, a battery or a plant is hedged once, on its own dates and unscaled prices. Its ``table`` has each strategy's
+    ``cash`` with the contract's, the ``cost`` in that, and as ``mean`` that cash less what the model expected.
 
     Args:
         hedger: It should not have been fitted or trained on this history.
@@ -118,6 +145,7 @@ def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | 
             make the forwards up, and a warning says so.
         every: The days from one start to the next. By default there is a window for each contract of the history, or
             else four are open at a time.
+        spot: For a PPA, a battery or a plant, the prices and outputs by the hour, with a column for each series.
 
     >>> import pandas as pd, torchfgmc as fg
     >>> market = fg.SpotModel(fg.GaussianOU(1, 0.5), 30.0, valuation_date="2025-01-01")
@@ -131,6 +159,12 @@ def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | 
     """
     if not isinstance(hedger, Hedger):
         raise ValueError(f"hedger must be a Hedger, but got {hedger!r:.80}.")
+    if hedger.judged().problem.settlement is not None:
+        if every is not None:
+            raise ValueError("A PPA, a battery or a plant is hedged once, on its own dates. Leave out every.")
+        return _one_run(hedger, history, spot)
+    if spot is not None:
+        raise ValueError("spot= is for a PPA, a battery or a plant. Give this hedge's spot as a column of the history.")
     windows = hedger.windows(history, every)
     with hedger.evaluating():
         hedge = hedger.judged()
@@ -166,6 +200,29 @@ def backtest(hedger: Hedger, history: pd.Series | pd.DataFrame, *, every: int | 
         windows.contracts,
     )
     return Backtest(table, results, trades, overlap)
+
+
+def _one_run(hedger: Hedger, history: Any, spot: Any) -> Backtest:
+    with hedger.evaluating():
+        hedge = hedger.judged()
+        desk = hedge.desk()
+        scenario = hedge.scenario(desk.whole_path(history, spot))
+        positions = hedge.strategies(scenario)
+    problem = hedge.problem
+    rows = {
+        name: {
+            "cash": -problem.losses(scenario, held, hedge.costs).item(),
+            "cost": problem.costs(scenario.prices, held, hedge.costs).sum().item(),
+        }
+        for name, held in positions.items()
+    }
+    table = pd.DataFrame(rows).T.rename_axis("strategy")
+    table["mean"] = table["cash"] + desk.mean_payoff()
+    problem.dynamics.timeline.dated_origin("A backtest is for dates")
+    dates = problem.dynamics.timeline.wall_clock(problem.dates[:-1])
+    names = np.array([[name_of(one) for one in hedger.quoted]])
+    trades = _trades(positions["learnt"].cpu().numpy(), scenario.prices[:, :-1].cpu().numpy(), dates[None], names)
+    return _OneRun(table, pd.DataFrame([table["mean"]], pd.DatetimeIndex(dates[:1], name="start")), trades, 1)
 
 
 def _table(pnl: pd.DataFrame, overlap: int) -> pd.DataFrame:

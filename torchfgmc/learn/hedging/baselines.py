@@ -65,7 +65,10 @@ class Deltas(nn.Module):
         self._unfixed = (1 - leg.n_fixed[:-1] / leg.count).cpu()
         self._years = problem.dates.diff()
         is_counted = (problem.is_live & ~problem.is_option).float()
-        moves = ((part.prices.diff(dim=1) * is_counted, part.expected[position].diff(dim=1)) for part in pilot)
+        moves = (
+            ((problem.after(part.prices) - part.prices[:, :-1]) * is_counted, part.expected[position].diff(dim=1))
+            for part in pilot
+        )
         slopes = _slopes(problem, moves)
         _, sd = pooled_moments(((len(part.prices), [self._remaining(part)]) for part in pilot), dim=0)
         discounts = (leg.discount[-1] / problem.discount[1:, None]).cpu()
@@ -133,6 +136,8 @@ class Deltas(nn.Module):
 class Baselines(nn.Module):
     """The deltas of the legs that have them, added up, and for the rest the best hedge that ignores the prices.
 
+    That is the best for each date, or with a settlement the best that is bought once and kept.
+
     Attributes:
         scale: The size of a position, by which a network's output is multiplied.
     """
@@ -142,7 +147,7 @@ class Baselines(nn.Module):
     def __init__(self, problem: HedgingProblem, pilot: Sequence[Scenario], with_static: bool) -> None:
         super().__init__()
         self.deltas: Any = nn.ModuleList(Deltas(problem, i, pilot) for i, leg in enumerate(problem.legs) if leg.option)
-        self.has_static = with_static and (not self.deltas or len(self.deltas) < len(problem.legs))
+        self.has_static = with_static and (not self.deltas or len(self.deltas) < len(problem.legs) or problem.has_asset)
         keep(self, static=torch.zeros(problem.is_live.shape))
         self.scale = 1.0
         if self.has_static:
@@ -155,6 +160,10 @@ class Baselines(nn.Module):
         moves = [problem.moves(part.prices) * ~problem.is_option for part in pilot]
         left = [part.payoff - (self.guess(part) * own).sum((1, 2)) for part, own in zip(pilot, moves, strict=True)]
         mean = torch.cat(left).mean()
+        if problem.settlement is not None:
+            totals = torch.cat(moves).sum(1, keepdim=True)
+            slopes = _slopes(problem, [(totals - totals.mean(0), torch.cat(left)[:, None] - mean)])
+            return slopes * problem.is_live.cpu()
         return _slopes(problem, zip(moves, (own[:, None] - mean for own in left), strict=True))
 
     def black(self, scenario: Scenario, volatility: Tensor | None = None) -> list[Black]:
@@ -175,3 +184,30 @@ class Baselines(nn.Module):
         delta = self.guess(scenario)
         width = (1.5 * unit_costs * gamma**2 / risk_aversion) ** (1 / 3)
         return stay_within(delta - width, delta + width)
+
+    def by_name(
+        self,
+        scenario: Scenario,
+        pilot: Callable[[], Scenario],
+        unit_costs: Tensor,
+        risk_aversion: float,
+        volatility: Tensor | None,
+    ) -> dict[str, Tensor]:
+        """Those that the contract has. ``volatility`` is the trailing one of a history."""
+        if not self.deltas:
+            return {"static hedge": self.guess(scenario)} if self.has_static else {}
+        found = {
+            "Black's delta": self.guess(scenario),
+            "model's delta": self.model(scenario, pilot),
+            "Whalley-Wilmott": self.band(scenario, unit_costs, risk_aversion),
+        }
+        if volatility is not None:
+            found["trailing Black"] = self.guess(scenario, self.black(scenario, volatility))
+        return found
+
+    def bought_once(self, scenario: Scenario, volumes: Tensor | None) -> dict[str, Tensor]:
+        """Those of a settlement, each beside the deltas of any options."""
+        static = self.guess(scenario)
+        if volumes is None:
+            return {"static hedge": static}
+        return {"static hedge": static, "expected volume": static - self.static + volumes.to(static)}

@@ -32,11 +32,12 @@ class Judged(NamedTuple):
     costs: Costs
     level: float  # of the expected shortfall
     indifference: Callable[[Tensor], Tensor]  # the premium that makes up for some losses
+    desk: Callable[[], Any]  # what lays real prices out as a path
 
 
 def fair_price(problem: HedgingProblem, model: MarketModel | None, payoffs: Tensor) -> tuple[float, float]:
     """What is owed, and its standard error: under the model if there is one, and else the mean of the ``payoffs``."""
-    if model is None or problem.exercise is not None:
+    if model is None or problem.has_asset:
         return payoffs.mean().item(), payoffs.std().item() / len(payoffs) ** 0.5
     is_exact = Fourier().is_default_for(problem.contract, model)
     fair = headline(
@@ -47,6 +48,8 @@ def fair_price(problem: HedgingProblem, model: MarketModel | None, payoffs: Tens
 
 def adapt(data: PathDataModule, problem: HedgingProblem) -> None:
     """Make its batches carry the prices that the hedge needs, and no factors of another model."""
+    if problem.settlement is not None:
+        raise ValueError("A PathDataModule's batches lack the contract's settled cash. Use hedger.datamodule().")
     is_foreign = data.factors and data.model.prepare().n_states != problem.dynamics.n_states
     if is_foreign or not data.instruments:
         data.factors = data.factors and not is_foreign

@@ -31,8 +31,8 @@ class Features(nn.Module):
         super().__init__()
         self._links = problem.links[: problem.n_instruments]
         self._realised = realised
-        self._is_book = problem.contract.is_book or problem.exercise is not None
-        self._is_counted = problem.is_live.cpu() & ~problem.is_option.cpu()
+        self._is_book = problem.contract.is_book or problem.has_asset
+        self._is_counted = (problem.is_live & ~problem.is_option & ~problem.is_last_trade).cpu()
         keep(self, left=1 - problem.dates[:-1] / problem.dates[-1])
         if realised:
             (squares,) = pooled_means((len(part.prices), [self._moves(part).square().sum(0)]) for part in pilot)

@@ -17,7 +17,7 @@ from torchfgmc.contracts import Contract
 from torchfgmc.io.spec import from_spec, is_storable
 from torchfgmc.learn.base import Evaluation, TrainedModule, keep
 from torchfgmc.learn.data import NumberedDataModule, PathDataModule, PriceDataModule
-from torchfgmc.learn.data.sources import PathsOfModels, rows_of
+from torchfgmc.learn.data.sources import rows_of
 from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.hedging.arguments import (
     CODE,
@@ -33,20 +33,17 @@ from torchfgmc.learn.hedging.export import export
 from torchfgmc.learn.hedging.features import Features, check_own_features
 from torchfgmc.learn.hedging.moments import pooled_moments
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
+from torchfgmc.learn.hedging.pilot import Pilot, in_parts
 from torchfgmc.learn.hedging.policies import HedgePolicy, PolicyName
 from torchfgmc.learn.hedging.problem import Costs, HedgingProblem, Scenario
 from torchfgmc.learn.hedging.quotes import ModelPaths
+from torchfgmc.learn.hedging.settled_paths import SettledData
 from torchfgmc.learn.hedging.warm_start import solve_last_layer
 from torchfgmc.learn.instruments import Instrument, Tradable, as_tradables
 from torchfgmc.learn.ranges import Ranges
 from torchfgmc.market import MarketModel, MarketPaths
-from torchfgmc.sampling.streams import Stream
-from torchfgmc.sampling.uniforms import Uniforms
 
 _PILOT_VALUES = 2**21
-_PART_VALUES = 2**17  # of the pilot, that are worked on at once
-_LEAST_PART = 2**12  # paths, since each part loops over the dates
-_PILOT_MODELS = 32
 _FILTER_PATHS = 2**12
 _WARM_VALUES = 2**19  # of paths times dates
 _WARM_BATCHES = 2**24  # their numbers start here, far from those of training
@@ -57,9 +54,9 @@ class Hedger(TrainedModule):
 
     Args:
         market: The model, which gives the training paths and the first guess.
-        contract: A contract with a payoff along a path, a ``Book`` of them, or a swing or storage with ``exercise``.
+        contract: A contract with a payoff along a path, an asset, or a ``Book`` with one asset at most.
         instruments: What may be traded: each a ``Forward``, a ``Future``, a ``European`` or a ``Tradable``.
-        times: When, beside time 0; by default, at the contract's fixings.
+        times: When, beside time 0; by default, at the contract's fixings, or daily for a PPA, a battery or a plant.
         policy: 'memoryless' runs all dates at once. 'feedforward' and 'recurrent' see the previous position, and
             'band' learns a no-trade band.
         objective: 'variance', 'expected_shortfall' at ``level``, or 'entropic' or 'soft_entropic' at
@@ -71,7 +68,8 @@ class Hedger(TrainedModule):
             such as an LSTM, gets ``[paths, dates, features]``. One that looks ahead or across paths is refused.
         bid_ask: The spread in units of price, of which a trade pays half: one number, or one an instrument.
         side: Whether the contract is sold ('short') or held ('long').
-        exercise: The trained ``ExercisePolicy`` that runs a swing or storage, or the path of its checkpoint.
+        exercise: The trained ``ExercisePolicy`` that runs the asset, or the path of its checkpoint. A battery with
+            ``foresight='day'`` needs none.
         ranges: As in ``PathDataModule``, to train on many models at once.
         sees_parameters: Whether the network is told the values that vary in ``ranges``.
         sees_factors: Whether it is told the model's factors, which no holder sees, and not what prices show of them.
@@ -122,10 +120,10 @@ class Hedger(TrainedModule):
         short_limit: float | list[float] | None = None,
     ) -> None:
         market, contract, instruments, times = map(from_spec, (market, contract, instruments, times))
-        check_terms(market, contract, exercise is not None, ranges is not None, sees_parameters)
+        check_terms(market, contract, ranges is not None, sees_parameters)
         check_choice("side", side, ("short", "long"))
         box = None if ranges is None else Ranges(market.to("cpu"), ranges)
-        runner = exercise_policy(exercise)
+        runner = exercise_policy(exercise, market, contract)
         arguments = {"market": market, "contract": contract, "instruments": instruments, "times": times}
         arguments |= {"policy": policy, "objective": objective, "level": level, "risk_aversion": risk_aversion}
         arguments |= {"cost": cost, "position_limit": position_limit, "width": width, "depth": depth}
@@ -172,36 +170,37 @@ class Hedger(TrainedModule):
         self._is_free = not (self.cost.any() or self.bid_ask.any())
         self._starts_warm = self._is_free and (policy, objective, network) == ("memoryless", "variance", None)
 
-        paths = self._pilot_paths()
+        if problem.settlement is not None and (box is not None or sees_factors):
+            raise ValueError("ranges and sees_factors are not offered for a PPA, a battery or a plant. Leave them out.")
+        self._pilot = Pilot(problem, box, bool(self.parameter_names), len(own_columns), _PILOT_VALUES)
+        self._measure_pilot()
+        self.policy = HedgePolicy(policy, len(self.centre), len(tradables), *sizes, network, len(self.times))
+
+    def _measure_pilot(self) -> None:
+        """Set the filter, the baselines, and the scales of the features and the loss."""
+        problem = self._problem
+        box = self._ranges
+        paths = self._pilot.paths()
         problem.learn_state(rows_of(paths, slice(_FILTER_PATHS)))
-        if own_features:
-            check_own_features(own_features, problem.visible(paths))
-        is_plain = not contract.is_book and runner is None and box is None
-        pilot = [problem.scenario(part, with_payoff=not is_plain, trusts_factors=box is None) for part in _parts(paths)]
-        self._baselines = Baselines(problem, pilot, with_static=contract.is_book or runner is not None)
+        if problem.features is not None:
+            check_own_features(problem.features, problem.visible(paths))
+        with_static = problem.contract.is_book or problem.has_asset
+        is_plain = not with_static and box is None
+        pilot = [
+            problem.scenario(part, with_payoff=not is_plain, trusts_factors=box is None) for part in in_parts(paths)
+        ]
+        self._baselines = Baselines(problem, pilot, with_static)
+        self._loss_unit = 1.0
+        if problem.settlement is not None:  # a variance in money squared would overflow an optimiser's moments
+            self._loss_unit = self._risk(pilot[0].payoff - pilot[0].payoff.mean()).item() or 1.0
         self._features = Features(problem, pilot, realised=box is not None)
         centre, spread = pooled_moments(
             (len(part.prices) * len(self.times), self._features(part, self._baselines.black(part))) for part in pilot
         )
         is_constant = spread == 0  # in the pilot, as the user's own columns are
-        spread = torch.where(is_constant & (centre == 0) & bool(own_columns), 1.0, spread)
+        spread = torch.where(is_constant & (centre == 0) & bool(self._own_columns), 1.0, spread)
         self.register_buffer("centre", centre)
         self.register_buffer("spread", spread.maximum(1e-5 * centre.abs()).clamp(min=1e-12))
-        self.policy = HedgePolicy(policy, len(centre), len(tradables), *sizes, network, len(self.times))
-
-    def _pilot_paths(self) -> MarketPaths:
-        """They fix the baselines, which are not stored, so a stored hedger depends on their number and their stream."""
-        problem = self._problem
-        models = [self._problem.model]
-        values = None
-        if self._ranges is not None:
-            values = self._ranges.draw(_PILOT_MODELS, 0, Stream.FITTING)
-            models = [self._ranges.model_at(point) for point in values]
-        source = PathsOfModels(models, self.grid, self.quoted, True, values if self.parameter_names else None)
-        n_paths = max(min(_PILOT_VALUES // len(self.grid), 2**16), 2**11)
-        paths = source(Uniforms(0, Stream.FITTING), range(n_paths), torch.float32)
-        paths = paths._replace(factors=nn.functional.pad(paths.factors, (0, len(self._own_columns))))
-        return MarketPaths(*(part.to(problem.at_dates.device) for part in paths))
 
     @property
     def times(self) -> Tensor:
@@ -232,10 +231,17 @@ class Hedger(TrainedModule):
         n_models: float = 64,
         persistent_workers: bool = False,
         pin_memory: bool = False,
-    ) -> PathDataModule:
+    ) -> NumberedDataModule:
         """Paths of the model or its ranges, with all that the hedge needs. The keywords are ``PathDataModule``'s."""
         if self._own_columns:
             raise ValueError(f"The model cannot simulate {self._own_columns}. Train on a PriceDataModule of your own.")
+        if self._pilot.source is not None:
+            if instruments is not None:
+                raise ValueError("A PPA's, a battery's or a plant's batches hold hedger.quoted. Leave out instruments.")
+            sizes = steps_per_epoch, val_steps, test_steps
+            return SettledData(
+                self._pilot.source, batch_size, dtype, *sizes, seed, num_workers, persistent_workers, pin_memory
+            )
         kind = _ModelData if instruments is None else PathDataModule
         return kind(
             self._problem.model, self.grid, batch_size, steps_per_epoch, seed, num_workers, val_steps, test_steps,
@@ -269,8 +275,9 @@ class Hedger(TrainedModule):
         inputs, guess = self._inputs_and_guess(scenario)
         limits = self._limits()[:n_dates]
         if scale == 1:
-            return self.policy(inputs, guess, limits, held)
-        return scale * self.policy(inputs, guess / scale, limits / scale, None if held is None else held / scale)
+            return self._problem.with_deliveries(self.policy(inputs, guess, limits, held))
+        positions = self.policy(inputs, guess / scale, limits / scale, None if held is None else held / scale)
+        return self._problem.with_deliveries(scale * positions)
 
     def _costs(self) -> Costs:
         return Costs(self.cost, self.bid_ask, self._is_free)
@@ -289,7 +296,7 @@ class Hedger(TrainedModule):
         positions. Its ``factors`` have none of the model's, so ``[paths, times, 0]`` as a rule. Times other than
         ``grid`` raise an error, or in ONNX give NaN.
         """
-        example = rows_of(self._pilot_paths(), slice(8))
+        example = rows_of(self._pilot.paths(), slice(8))
         example = example._replace(factors=self._problem.quotes.carried_in(example))
         with self.evaluating():
             return export(self, MarketPaths(*(part.to(self.centre) for part in example)), path)
@@ -297,6 +304,9 @@ class Hedger(TrainedModule):
     def loss(self, batch: MarketPaths) -> Tensor:
         scenario = self._scenario(batch)
         return self._risk(self._problem.losses(scenario, self._positions(scenario), self._costs()))
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return super().training_step(batch, batch_idx) / self._loss_unit
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -306,7 +316,7 @@ class Hedger(TrainedModule):
 
     def on_fit_start(self) -> None:
         data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, PathDataModule | PriceDataModule):
+        if isinstance(data, PathDataModule | PriceDataModule | SettledData):
             self.warm_start(data)
 
     @torch.no_grad()
@@ -338,35 +348,32 @@ class Hedger(TrainedModule):
     def judged(self) -> Judged:
         """The hedge and its baselines, for ``evaluate`` and ``backtest``."""
         problem = self._problem
-        baselines = self._baselines
         costs = self._costs()
-        pilot = cache(lambda: problem.scenario(self._pilot_paths(), False, self._ranges is None))
+        pilot = cache(lambda: problem.scenario(self._pilot.paths(), False, self._ranges is None))
 
         def strategies(scenario: Scenario, volatility: Tensor | None = None) -> dict[str, Tensor]:
             learnt = self._positions(scenario)
             others = {"no hedge": torch.zeros_like(learnt)}
-            if baselines.deltas:
-                others["Black's delta"] = baselines.guess(scenario)
-                others["model's delta"] = baselines.model(scenario, pilot)
-                others["Whalley-Wilmott"] = baselines.band(
-                    scenario, costs.at(scenario.prices[:, :-1]), self.risk_aversion
-                )
-                if volatility is not None:
-                    others["trailing Black"] = baselines.guess(scenario, baselines.black(scenario, volatility))
-            elif baselines.has_static:
-                others["static hedge"] = baselines.guess(scenario)
+            if problem.settlement is None:
+                unit_costs = costs.at(scenario.prices[:, :-1])
+                others |= self._baselines.by_name(scenario, pilot, unit_costs, self.risk_aversion, volatility)
+            else:
+                others |= self._baselines.bought_once(scenario, self._pilot.volumes)
             limits = self._limits().unbind(1)
-            return {"learnt": learnt} | {name: held.to(learnt).clamp(*limits) for name, held in others.items()}
+            others = {name: problem.with_deliveries(held.to(learnt).clamp(*limits)) for name, held in others.items()}
+            return {"learnt": learnt} | others
 
         # Variance is not in units of money, so there the price that leaves the mean P&L at 0 stands in.
         indifference = torch.mean if self.objective == "variance" else self._risk
-        return Judged(problem, self._scenario, strategies, costs, self.level, indifference)
+        return Judged(problem, self._scenario, strategies, costs, self.level, indifference, self._desk)
 
     def windows(self, history: Any, every: int | None = None) -> Any:
         """The history cut into ``paths`` of this hedge, as ``backtest`` describes, with the ``dates`` of each."""
         from torchfgmc.learn.windows import Layout, cut  # loads pandas
 
         problem = self._problem
+        if problem.settlement is not None:
+            raise ValueError("A PPA, a battery or a plant is for its own dates, and has no windows. Use backtest.")
         layout = Layout(
             problem.focus,
             self.grid,
@@ -387,6 +394,7 @@ class Hedger(TrainedModule):
         *,
         volume: float = 1.0,
         lot: float | Sequence[float] = 1.0,
+        spot: Any = None,
     ) -> Any:
         """Today's trade, as a DataFrame with a row for each instrument. It warns of prices unlike those of training.
 
@@ -397,6 +405,8 @@ class Hedger(TrainedModule):
             position: The contracts that are held: one number, or one for each instrument.
             volume: The units that the hedged contract is for, such as MWh.
             lot: The units in one contract: one number, or one for each instrument.
+            spot: For a PPA on a volume of the model, a table by the hour with that output since the hedge began. A
+                PPA's unit is the whole contract, so its positions are MWh over ``lot``.
 
         Returns:
             The ``price``, then in contracts the ``position``, the ``target`` and the ``trade`` (positive: buy), and
@@ -409,16 +419,21 @@ class Hedger(TrainedModule):
         >>> hedger.trade({"Feb-27": 33.0}, "2026-12-18", 5, volume=100_000, lot=10_000)["trade"].round(1).to_dict()
         {'Feb-27': 2.4}
         """
-        from torchfgmc.learn.hedging.trading import Desk  # loads pandas
 
         def target(paths: MarketPaths, held: Tensor, n_dates: int) -> Tensor:
             return self._positions(self._scenario(paths, with_payoff=False), held.to(self.centre), n_dates)[0, -1]
 
         with self.evaluating(), torch.no_grad():
-            reads_the_past = self.policy.takes_sequences or self._problem.features is not None
-            pilot = self._pilot_paths()
-            desk = Desk(self._problem, pilot, self._costs(), self._ranges, self.parameter_names, reads_the_past)
-            return desk.trade(target, quotes, date, position, volume, lot)
+            return self._desk().trade(target, quotes, date, position, volume, lot, spot)
+
+    def _desk(self) -> Any:
+        """What lays real prices out as a path, for ``trade`` and ``backtest``."""
+        from torchfgmc.learn.hedging.trading import Desk  # loads pandas
+
+        reads_the_past = self.policy.takes_sequences or self._problem.features is not None
+        return Desk(
+            self._problem, self._pilot.paths(), self._costs(), self._ranges, self.parameter_names, reads_the_past
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -437,11 +452,6 @@ class Hedger(TrainedModule):
 class _ModelData(PathDataModule):
     def batch(self, split: str, number: int) -> MarketPaths:
         return ModelPaths(*super().batch(split, number))
-
-
-def _parts(paths: MarketPaths) -> list[MarketPaths]:
-    size = max(_PART_VALUES // len(paths.times), _LEAST_PART)
-    return [rows_of(paths, slice(first, first + size)) for first in range(0, len(paths.spot), size)]
 
 
 def _in_full_precision(kind: str) -> AbstractContextManager[Any]:

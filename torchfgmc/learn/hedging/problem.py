@@ -8,19 +8,24 @@ from torch import Tensor, nn
 
 from torchfgmc.calendars.dates import Times
 from torchfgmc.calendars.grids import SAME_TIME, merge_grids, positions_in
-from torchfgmc.contracts import Contract, European
+from torchfgmc.calendars.timeline import DAY
+from torchfgmc.contracts import PPA, Contract, European
+from torchfgmc.contracts.exercise import Battery, PowerPlant
 from torchfgmc.learn.base import keep
 from torchfgmc.learn.exercise import ExercisePolicy
 from torchfgmc.learn.focus import Focus
+from torchfgmc.learn.hedging.arguments import parts_of
 from torchfgmc.learn.hedging.legs import Leg
 from torchfgmc.learn.hedging.quotes import BatchQuotes
+from torchfgmc.learn.hedging.settlement import Payoff, Settlement
 from torchfgmc.learn.instruments import Instrument, Tradable, underlying_of
 from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
 from torchfgmc.market.days import spot_times
 from torchfgmc.market.filtering import StateFilter
 from torchfgmc.market.links import scaled_columns
 from torchfgmc.market.observation import deliveries_of, links_of
-from torchfgmc.pricing.fixings import Fixings, fixings_of, under_model
+from torchfgmc.pricing.exercise.problem import control_problem_of
+from torchfgmc.pricing.fixings import fixings_of, under_model
 
 
 class Scenario(NamedTuple):
@@ -44,6 +49,11 @@ class HedgingProblem(nn.Module):
         commodity: The position of the first that the contract is written on.
         is_quoted: ``[grid, quoted]``, whether a batch must have that price.
         is_shown: ``[dates + 1, factors]``, whether the prices so far determine each.
+        is_last_trade: ``[dates, instruments]``, whether what is held then stays until it is delivered.
+        settlement: Of a PPA, a battery or a plant, whose cash a batch carries. The other contracts are ``legs``.
+        has_asset: Whether anything is owed beside the legs.
+        has_state: Whether anything reads the model's factors.
+        last_trades: In years, for each instrument that goes to delivery; infinite for the others.
     """
 
     at_dates: Tensor
@@ -51,6 +61,9 @@ class HedgingProblem(nn.Module):
     is_quoted: Tensor
     is_seen: Tensor
     is_shown: Tensor
+    is_last_trade: Tensor
+    traded_at: Tensor
+    delivery_discount: Tensor
     is_option: Tensor
     discount: Tensor
     n_decided: Tensor
@@ -77,59 +90,93 @@ class HedgingProblem(nn.Module):
         self.exercise = exercise
         vars(self)["features"] = features  # no child: it is neither trained nor stored
         self.n_instruments = len(instruments)
-        holding = contract.as_holding()
-        parts = [] if holding is None else under_model(holding.contracts, dynamics)
-        fixings = [fixings_of(part, dynamics) for part in parts]
-        fixed_at = merge_grids([own.times for own in fixings]) if exercise is None else exercise.times
-        self.dates = _dates(fixed_at, times, instruments, dynamics)
+        payoffs, assets = parts_of(contract)
+        parts = under_model([part for part, _ in payoffs], dynamics)
+        owed = [
+            Payoff(part, fixings_of(part, dynamics), sign * quantity)
+            for part, (_, quantity) in zip(parts, payoffs, strict=True)
+        ]
+        hourly = [own for own in owed if isinstance(own.contract, PPA)]
+        legs = [own for own in owed if not isinstance(own.contract, PPA)]
+        self._n_assets = sign * assets[0][1] if assets else 0.0
+        asset = None
+        if exercise is not None and (hourly or _is_by_the_hour(exercise)):
+            if exercise.quoted or exercise.sees_factors:
+                raise ValueError("Beside a PPA, exercise may see spots alone. Drop its instruments and sees_factors.")
+            asset = exercise, self._n_assets
+        self._runner = [] if exercise is None or asset else [exercise]  # which runs on each batch
+        is_settled = bool(hourly or asset)
 
+        fixed_at = merge_grids([own.fixings.times for own in owed] + ([exercise.times] if exercise else []))
+        if is_settled and times is None:
+            half_days = torch.arange(0, fixed_at[-1].item(), DAY / 2, dtype=torch.float64, device="cpu")
+            times = dynamics.timeline.day_starts(half_days).unique()
+        self.dates = _dates(fixed_at, times, instruments, dynamics)
         quoted: list[Instrument] = [one.instrument for one in instruments]
-        columns = _columns(quoted, [one for part in parts for one in part.underlyings], dynamics)
+        underlyings = [one for own in legs for one in own.contract.underlyings]
+        seen_by_runner = [one for runner in self._runner for one in runner.quoted]
+        columns = _columns(quoted, underlyings + seen_by_runner, dynamics)
+        self._runner_columns = [columns[one.key(dynamics.timeline)] for one in seen_by_runner]
         self.links = links_of([underlying_of(one) for one in quoted], dynamics)
-        owed = [one.commodity for part in parts for one in part.underlyings]
-        owed += [] if exercise is None else [getattr(contract, "commodity", None)]
+        names = [one.commodity for part in parts for one in part.underlyings]
+        if exercise is not None:
+            names += [price.commodity for price in control_problem_of(exercise.contract, dynamics.timeline).prices]
         traded = [underlying_of(one).commodity for one in quoted]
-        self.focus = Focus(dynamics, owed + traded)
+        self.focus = Focus(dynamics, names + traded)
         self.focus.warn_of_foresight(self.dates[:-1])
-        self.commodity = dynamics.commodity(owed[0])
+        self.commodity = dynamics.commodity(names[0])
         self._traded = [dynamics.commodity(name) for name in traded[: len(instruments)]]
-        hours = [spot_times(part.underlyings, own.times, dynamics) for part, own in zip(parts, fixings, strict=True)]
-        needed = merge_grids([self.dates, *(hours if exercise is None else [exercise.spot_times])])
-        self.grid = _grid(needed, quoted, dynamics)
-        needs_spot = exercise is not None or any(
-            one.key(dynamics.timeline) not in columns for part in parts for one in part.underlyings
-        )
+
+        hours = [spot_times(own.contract.underlyings, own.fixings.times, dynamics) for own in legs]
+        needed = merge_grids([self.dates, *hours, *(runner.spot_times for runner in self._runner)])
+        self.grid = needed if is_settled else _grid(needed, quoted, dynamics)
+        self.settlement = Settlement(dynamics, hourly, asset, self.grid) if is_settled else None
+        carried = [*(self.settlement.names if self.settlement else []), *carried]
+        needs_spot = bool(self._runner) or any(one.key(dynamics.timeline) not in columns for one in underlyings)
         self.quotes = BatchQuotes(
             self.model, self.grid, positions_in(self.grid, needed), quoted, needs_spot, carried, self.focus
         )
-        self._set_spans(instruments, parts, fixings, columns)
+        self._set_spans(instruments, legs, columns)
 
         stand_ins = {i: one for i, one in enumerate(quoted) if isinstance(one, Underlying) and self.is_seen[:, i].all()}
-        quantities = [] if holding is None else holding.quantities.tolist()
         self.legs: Any = nn.ModuleList(
-            Leg(part, sign * quantity, own, self.focus.dynamics, self.grid, self.dates, columns, stand_ins)
-            for part, quantity, own in zip(parts, quantities, fixings, strict=True)
+            Leg(part, quantity, fixings, self.focus.dynamics, self.grid, self.dates, columns, stand_ins)
+            for part, fixings, quantity in legs
         )
-        keep(self, discount=dynamics.discount(self.dates), n_decided=positions_in(fixed_at, self.dates) + 1)
-        self._first_fixing = int(positions_in(self.grid, fixed_at)[0])
+        self.has_asset = is_settled or exercise is not None
+        self.has_state = bool(self.legs or self._runner)
+        decided_at = fixed_at if exercise is None else exercise.times
+        keep(self, discount=dynamics.discount(self.dates), n_decided=positions_in(decided_at, self.dates) + 1)
+        read_at = [own.fixings.times for own in legs] + [runner.times for runner in self._runner] + [self.dates[-1:]]
+        self._first_fixing = int(positions_in(self.grid, merge_grids(read_at))[0])
 
-    def _set_spans(
-        self,
-        instruments: Sequence[Tradable],
-        parts: Sequence[Any],
-        fixings: Sequence[Fixings],
-        columns: dict[Hashable, int],
-    ) -> None:
+    def _set_spans(self, instruments: Sequence[Tradable], legs: Sequence[Payoff], columns: dict[Hashable, int]) -> None:
         timeline = self.dynamics.timeline
         at_dates = positions_in(self.grid, self.dates)
         first, last = torch.tensor([one.span(timeline) for one in instruments], dtype=torch.float64, device="cpu").T
-        is_live = (self.dates[:-1, None] >= first) & (self.dates[1:, None] <= last)
+        delivers = torch.tensor([one.delivers for one in instruments], device="cpu")
+        delivered_at = self.dates.new_tensor([_last_delivery(one.instrument, self.dynamics) for one in instruments])
+        if self.settlement is not None:  # a future with no last day trades until it is delivered
+            is_open = last.isinf() & delivered_at.isfinite()
+            last = torch.where(is_open, delivered_at + SAME_TIME, last)
+            delivers = delivers | is_open
+        keep(self, delivery_discount=self.dynamics.discount(delivered_at.minimum(self.dates[-1])))
+        ends = torch.where(delivers, self.dates[:-1, None], self.dates[1:, None])
+        is_live = (self.dates[:-1, None] >= first) & (ends <= last)
+        is_last_trade = delivers & is_live & ~nn.functional.pad(is_live[1:], (0, 0, 0, 1))
+        self._delivers = bool(delivers.any())
+        numbers = torch.arange(len(is_live), device="cpu")[:, None]
+        traded_at = numbers.minimum(torch.where(delivers, is_last_trade.int().argmax(0), len(is_live)))
+        keep(self, is_last_trade=is_last_trade, traded_at=traded_at)
+        self.last_trades = torch.where(delivers, last, torch.inf).tolist()
         for one in (one for one, is_ever in zip(instruments, is_live.any(0), strict=True) if not is_ever):
             raise ValueError(f"{one!r} cannot be held from any trading date to the next. Check its dates, or drop it.")
         is_quoted = torch.zeros(len(self.grid), len(self.quotes.quoted), dtype=torch.bool, device="cpu")
         is_quoted[at_dates[:-1], : len(instruments)] |= is_live
-        is_quoted[at_dates[1:], : len(instruments)] |= is_live
-        for part, own in zip(parts, fixings, strict=True):
+        is_quoted[at_dates[1:], : len(instruments)] |= is_live & ~is_last_trade
+        is_quoted[-1, : len(instruments)] |= delivers
+        is_quoted[:, self._runner_columns] = True
+        for part, own, _ in legs:
             for column in (columns[key] for one in part.underlyings if (key := one.key(timeline)) in columns):
                 is_quoted[positions_in(self.grid, own.times), column] = True
                 is_quoted[at_dates[self.dates <= own.times[-1] + SAME_TIME], column] = True
@@ -163,6 +210,9 @@ class HedgingProblem(nn.Module):
 
     def learn_state(self, pilot: MarketPaths) -> None:
         """Fit the filter to paths that have their factors."""
+        if not self.has_state:
+            keep(self, is_shown=torch.zeros(0, dtype=torch.bool))
+            return
         states = self.focus.states(pilot.factors[:, self.at_dates])
         observed = self.observed(pilot)
         self.filter = StateFilter(observed, states).to(states.device)
@@ -171,6 +221,8 @@ class HedgingProblem(nn.Module):
 
     def _factors(self, paths: MarketPaths, trusts_factors: bool) -> Tensor:
         """Unless they are trusted, a batch's own serve only to take the rounding out of what the prices determine."""
+        if not self.has_state:
+            return self._on_dates(paths.forwards[..., :0])
         given = self.quotes.states_in(paths)
         if given is None:
             return self.filter(self.observed(paths))
@@ -205,12 +257,14 @@ class HedgingProblem(nn.Module):
             own = self.features(self.visible(paths)).reshape(*paths.forwards.shape[:2], -1)
             others = torch.cat([others, self._on_dates(own).to(others)], -1)
         payoff = prices.new_zeros(prices.shape[0] if with_payoff else 0)
-        if self.exercise is not None:
+        if self.settlement is not None and with_payoff:
+            payoff = others[:, -1, len(self.settlement.names) - 1]
+        for runner in self._runner:
             with torch.no_grad():
-                states = paths.factors[..., : paths.factors.shape[-1] - len(self.quotes.carried)]
-                run = self.exercise.run(MarketPaths(paths.times, paths.spot, states, paths.forwards))
+                given = paths.factors[..., : paths.factors.shape[-1] - len(self.quotes.carried)]
+                run = runner.run(MarketPaths(paths.times, paths.spot, given, paths.forwards[..., self._runner_columns]))
             others = torch.cat([run.levels[:, self.n_decided, None].to(others), others], -1)
-            payoff = self.sign * run.cash.to(prices)
+            payoff = self._n_assets * run.cash.to(prices)
         for leg in self.legs if with_payoff else ():
             payoff = payoff + leg.payoff(paths)
         return Scenario(factors, prices, expected, histories, others, payoff)
@@ -226,7 +280,20 @@ class HedgingProblem(nn.Module):
         """
         discount = self.discount.to(prices)[:, None]
         before = prices[:, :-1] * torch.where(self.is_option, discount[:-1], discount[1:])
-        return (prices[:, 1:] * discount[1:] - before) * self.is_live.to(prices)
+        moves = self.after(prices) * discount[1:] - before
+        if self._delivers:  # the gain from the last trade on is paid on delivery
+            moves = moves * torch.where(self.is_last_trade, self.delivery_discount / discount[1:], 1.0)
+        return moves * self.is_live.to(prices)
+
+    def after(self, prices: Tensor) -> Tensor:
+        """The price that each date's position is settled at: the next date's, or after a last trade the end's."""
+        return torch.where(self.is_last_trade, prices[:, -1:], prices[:, 1:]) if self._delivers else prices[:, 1:]
+
+    def with_deliveries(self, positions: Tensor) -> Tensor:
+        """A position that goes to delivery stays as its last trade left it."""
+        if not self._delivers:
+            return positions
+        return positions.gather(1, self.traded_at[: positions.shape[1]].expand_as(positions))
 
     def costs(self, prices: Tensor, positions: Tensor, unit_costs: "Costs") -> Tensor:
         """``[paths, dates, instruments]``, discounted. The hedge ends, and an option expires, free of cost."""
@@ -252,6 +319,16 @@ class Costs(NamedTuple):
 
     def at(self, prices: Tensor) -> Tensor:
         return self.share.to(prices) * prices.abs() + self.bid_ask.to(prices) / 2
+
+
+def _is_by_the_hour(policy: ExercisePolicy) -> bool:
+    return isinstance(policy.contract, Battery | PowerPlant) and not (policy.quoted or policy.sees_factors)
+
+
+def _last_delivery(instrument: Instrument, dynamics: Dynamics) -> float:
+    """When it starts, in years. An option has none."""
+    parts = None if isinstance(instrument, European) else deliveries_of(instrument, dynamics)
+    return torch.inf if parts is None else parts.starts[-1].item()
 
 
 def _dates(fixed_at: Tensor, times: Times | None, instruments: Sequence[Tradable], dynamics: Dynamics) -> Tensor:

@@ -12,6 +12,7 @@ from torchfgmc.calendars.grids import take_columns, unrounded
 from torchfgmc.contracts import European
 from torchfgmc.learn.data.sources import as_paths
 from torchfgmc.learn.focus import Focus
+from torchfgmc.learn.hedging.settlement import CASH
 from torchfgmc.learn.inference import SpotFilter
 from torchfgmc.learn.instruments import Instrument, InstrumentPrices, name_of
 from torchfgmc.market import MarketModel, MarketPaths, Spot
@@ -78,6 +79,8 @@ class BatchQuotes:
         self._check_factors(paths)
         if n_given == len(names) and (has_spot or not self.needs_spot):
             return paths
+        if CASH in self.carried:
+            raise ValueError(f"The batch needs forwards for {names}, and any spot. Make it with hedger.datamodule().")
         states = self.states_in(paths) if is_complete else None
         if n_given > len(names) or (states is None and (n_given or not has_spot)):
             wanted = " and the spot" * self.needs_spot
@@ -105,6 +108,8 @@ class BatchQuotes:
 
     def _check_factors(self, paths: MarketPaths) -> None:
         count = paths.factors.shape[-1]
+        if CASH in self.carried and count < len(self.carried):
+            raise ValueError(f"The batch's factors must end in {self.carried}. Make it with hedger.datamodule().")
         if count - len(self.carried) not in (0, self._dynamics.n_states):
             raise ValueError(
                 f"The batch's factors have {count} columns, but this hedger takes its model's "

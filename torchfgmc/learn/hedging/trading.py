@@ -12,13 +12,16 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_finite, as_number, check_keys
 from torchfgmc.calendars.dates import Time
+from torchfgmc.calendars.days import are_midnights
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.contracts import European
+from torchfgmc.io.reading.deliveries import period_of
 from torchfgmc.learn.hedging.problem import Costs, HedgingProblem
+from torchfgmc.learn.hedging.settled_history import with_settlement
 from torchfgmc.learn.instruments import name_of
 from torchfgmc.learn.ranges import Ranges
-from torchfgmc.market import MarketPaths, Underlying
+from torchfgmc.market import Future, MarketPaths, Underlying
 
 _RARE = 0.001  # the share of training paths beyond which a price is strange
 _STALE = 6 * DAY
@@ -46,6 +49,11 @@ class Desk:
         self._spots = list(problem.dynamics.commodities or ["spot"])
         self._quoted = [name_of(one) for one in problem.quotes.quoted]
         self._names = [*self._spots, *self._quoted, *self._carried]
+        self._is_daily = are_midnights(problem.dates[1:-1], self._timeline)
+        # A table of settlements names a future by its period alone.
+        futures = [one for one in problem.quotes.quoted if isinstance(one, Future) and one.load == "base"]
+        by_period = {period_of(str(one.start)): name_of(one) for one in futures if one.end is None}
+        self._by_period: dict[Any, str] = by_period if len({one.commodity for one in futures}) == 1 else {}
 
     def trade(
         self,
@@ -55,6 +63,7 @@ class Desk:
         position: Any,
         volume: float,
         lot: Any,
+        spot: Any,
     ) -> pd.DataFrame:
         problem = self._problem
         today = self._timeline.years(date, "date").item()
@@ -66,18 +75,15 @@ class Desk:
             )
         now = int(problem.at_dates[n_dates - 1])
         names = self._quoted[: problem.n_instruments]
-        table = self._path(quotes, today, now)
+        table = self._path(quotes, spot, today, now)
         self._warn_if_strange(table.iloc[now], now)
         lots = self._each("lot", lot, names, constraints.positive)
         held = self._each("position", position, names)
         volume = as_number("volume", volume, constraints.positive)
 
-        def part(columns: list[str]) -> Tensor:
-            return torch.tensor(table[columns].fillna(1.0).to_numpy(), dtype=torch.float32)[None]
-
-        spot = part(self._spots) if problem.dynamics.commodities else part(self._spots)[..., 0]
-        paths = MarketPaths(problem.grid, spot, part(self._carried), part(self._quoted))
-        wanted = target(paths, torch.tensor(held * lots / volume)[None].float(), n_dates).cpu().numpy() * volume / lots
+        in_units = torch.tensor(held * lots / volume)[None].float()
+        wanted = target(self._as_paths(table), in_units, n_dates).cpu().numpy() * volume / lots
+        wanted = np.where(today > np.array(problem.last_trades), held, wanted)  # it is on its way to delivery
         prices = table[names].iloc[now].to_numpy(copy=True)
         units = (wanted - held) * lots
         cost = np.abs(units) * self._costs.at(torch.from_numpy(prices).nan_to_num()).numpy()
@@ -90,6 +96,39 @@ class Desk:
             "cost": cost,
         }
         return pd.DataFrame(columns, pd.Index(names, name="instrument"))
+
+    def whole_path(self, quotes: Any, spot: Any) -> MarketPaths:
+        """The hedge's own dates, from the start to the end."""
+        grid = self._problem.grid
+        history = self._as_history(quotes, grid[-1].item())
+        table = pd.DataFrame({name: _as_of(history[name].dropna(), grid.numpy()) for name in self._names})
+        table = with_settlement(self._problem, table, spot, len(grid) - 1)
+        for row, column in np.argwhere((table.isna() & self._is_needed()).to_numpy())[:1]:
+            raise ValueError(
+                f"The history has no price of {self._names[column]} for {self._timeline.describe(grid[row].item())}, "
+                "or in the six days before. If it had stopped trading, give it as Tradable(future, last=DATE, "
+                "delivers=True)."
+            )
+        return self._as_paths(table)
+
+    def mean_payoff(self) -> float:
+        return self._problem.scenario(self._pilot).payoff.mean().item()
+
+    def _as_paths(self, table: pd.DataFrame) -> MarketPaths:
+        def part(columns: list[str]) -> Tensor:
+            return torch.tensor(table[columns].fillna(1.0).to_numpy(), dtype=torch.float32)[None]
+
+        spot = part(self._spots) if self._problem.dynamics.commodities else part(self._spots)[..., 0]
+        return MarketPaths(self._problem.grid, spot, part(self._carried), part(self._quoted))
+
+    def _is_needed(self) -> np.ndarray:
+        """``[grid, names]``."""
+        problem = self._problem
+        is_needed = np.ones((len(problem.grid), len(self._names)), bool)
+        is_needed[:, : len(self._spots)] = False
+        is_needed[:, problem.focus.commodities] = problem.quotes.needs_spot
+        is_needed[:, len(self._spots) :][:, : len(self._quoted)] = problem.is_quoted.cpu().numpy()
+        return is_needed
 
     def _each(self, name: str, value: Any, names: list[str], constraint: Any = constraints.real) -> np.ndarray:
         if hasattr(value, "items"):
@@ -104,20 +143,24 @@ class Desk:
     def _name(self, key: Any) -> str:
         if isinstance(key, Underlying | European):
             return name_of(key)
-        return next((name for name in self._names if name.lower() == str(key).lower()), str(key))
+        named = (name for name in self._names if name.lower() == str(key).lower())
+        return next(named, None) or self._by_period.get(period_of(str(key)) or ()) or str(key)
 
-    def _path(self, quotes: Any, today: float, now: int) -> pd.DataFrame:
+    def _path(self, quotes: Any, spot: Any, today: float, now: int) -> pd.DataFrame:
         """``[grid, names]``. Today's quotes stand from position ``now`` on, and the past is the user's or a guess."""
         problem = self._problem
         grid = self._problem.grid.numpy()
         history = self._as_history(quotes, today)
+        since = self._timeline.day_starts(torch.tensor([today], dtype=torch.float64, device="cpu")).item()
+        latest = history[history.index >= (since - SAME_TIME if self._is_daily else today - DAY / 2)].ffill()
+        if latest.empty:
+            raise ValueError(f"quotes has no row for {self._timeline.describe(today)}. Add today's prices.")
         at = np.where(np.arange(len(grid)) < now, grid, today)
         table = pd.DataFrame({name: _as_of(history[name].dropna(), at) for name in self._names})
-        table.iloc[now:] = history.iloc[-1].to_numpy()
-        is_needed = np.ones(table.shape, bool)
-        is_needed[:, : len(self._spots)] = False
-        is_needed[:, problem.focus.commodities] = problem.quotes.needs_spot
-        is_needed[:, len(self._spots) :][:, : len(self._quoted)] = problem.is_quoted.cpu().numpy()
+        table.iloc[now:] = latest.iloc[-1].to_numpy()
+        if problem.settlement is not None:
+            table = with_settlement(problem, table, spot, now)
+        is_needed = self._is_needed()
         lacking = table.isna() & is_needed
         if lacking.iloc[now].any():
             raise ValueError(
@@ -141,7 +184,7 @@ class Desk:
         return table
 
     def _as_history(self, quotes: Any, today: float) -> pd.DataFrame:
-        """By years, with a column for each name. The last row is today's."""
+        """By years up to today, with a column for each name."""
         if isinstance(quotes, pd.DataFrame):
             years = self._timeline.years(quotes.index, "The dates of quotes", signed=True).numpy()
             history = quotes.set_axis(years).sort_index()
@@ -155,20 +198,17 @@ class Desk:
         history = history.rename(columns=self._name).filter(self._names).astype(float)
         if np.isinf(history).any(axis=None):
             raise ValueError("quotes has an infinite price. Correct it.")
-        since = today - DAY / 2
-        years = torch.tensor([*history.index, today], dtype=torch.float64, device="cpu")
-        midnights = self._timeline.day_starts(years).where(years >= 0, years).numpy()
-        if (self._problem.dates[:-1].diff() > 0.9 * DAY).all() and abs(today - midnights[-1]) < SAME_TIME:
-            # To a hedge that trades by the day, a date is all of it: a settlement at 17:30 is that day's.
-            since = today - SAME_TIME
-            days = pd.Index(midnights[:-1])
-            is_moved = (days >= since) | ~days.duplicated(keep=False)
-            history = history.set_axis(np.where(is_moved, days, history.index))
-        history = history[history.index <= today + 1e-9].reindex(columns=self._names)
-        latest = history[history.index >= since].ffill().tail(1)
-        if latest.empty:
-            raise ValueError(f"quotes has no row for {self._timeline.describe(today)}. Add today's prices.")
-        return pd.concat([history.iloc[:-1], latest])
+        history = history.reindex(columns=self._names)
+        if not self._is_daily:
+            return history[history.index <= today + 1e-9]
+        # To a hedge that trades by the day, a date is all of it: a settlement at 17:30 is that day's.
+        stamps = torch.tensor([*history.index, today], dtype=torch.float64, device="cpu")
+        midnights = self._timeline.day_starts(stamps).where(stamps >= 0, stamps).numpy()
+        days = pd.Index(midnights[:-1])
+        is_all_day = abs(today - midnights[-1]) < SAME_TIME
+        is_known = (days if is_all_day else history.index) <= today + 1e-9
+        is_moved = (days >= midnights[-1]) | ~days.duplicated(keep=False)
+        return history.set_axis(np.where(is_moved, days, history.index))[is_known]
 
     def _pilot_prices(self, column: int) -> Tensor:
         pilot, count = self._pilot, len(self._carried)
@@ -184,6 +224,8 @@ class Desk:
         if self._ranges is not None and self._parameters:
             varied = slice(first, first + len(self._parameters))
             low[varied], high[varied] = self._ranges.bounds.numpy()
+        if self._problem.settlement is not None:  # its pilot has no price where none is needed
+            prices = prices.where(self._is_needed()[[now, max(now, 1)]].all(0))
         for i in np.flatnonzero((prices < low - 1e-6 * abs(low)) | (prices > high + 1e-6 * abs(high)))[:1]:
             warnings.warn(
                 f"{self._names[i]} is {prices.iloc[i]:g}, outside the {low[i]:.4g} to {high[i]:.4g} that the hedge was "
