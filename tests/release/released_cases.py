@@ -136,7 +136,8 @@ def networks():
         fg.Hedger(one_factor(), call, [fg.Forward(0.15)], policy=name, width=4) for name in ("recurrent", "band")
     ]
     hedgers.append(fg.Hedger(two_factors(), barrier, [fg.Future("Feb-27"), fg.Forward(0.15)], cost=0.01, width=4))
-    policy = fg.ExercisePolicy(two_factors(), fg.Storage(FIXINGS, 2, 1, 1), width=4)
+    # The recorded policy saw the hidden factors, which overstated its value. That is now an option, as for checkpoints.
+    policy = fg.ExercisePolicy(two_factors(), fg.Storage(FIXINGS, 2, 1, 1), width=4, sees_factors=True)
     found = []
     for module in map(with_known_weights, [*hedgers, policy]):
         batch = module.datamodule(batch_size=2, seed=1, dtype="float64").batch("test", 0)
