@@ -1,6 +1,6 @@
 """Forecasts of a daily price from a fit to its early years, beside two GARCH models.
 
-python benchmarks/forecasts.py FILE LAST_FITTED_YEAR
+python benchmarks/forecasts.py PRICES
 
 Every model is fitted once, and then filtered up to each origin. Prices that are not positive are left out for all.
 """
@@ -10,6 +10,7 @@ import math
 import sys
 
 import numpy as np
+import real_prices
 from arch import arch_model
 from arch.univariate import GARCH, LS, SkewStudent, StudentsT
 from timing import print_table
@@ -21,6 +22,7 @@ from torchfgmc.evaluation.scores import overlapping_stderr
 HORIZONS = np.array([1, 5, 21, 63, 252])  # in prices
 EVERY = 10  # prices from one origin to the next
 DRAWS = 2000
+LAST_FITTED = "2014"
 LONGEST_LAG = 21
 
 
@@ -138,24 +140,28 @@ def excess(errors, rival):
         yield f"{ratio - 1:+.1%} ± {stderr / other.mean():.1%}"
 
 
-def report(found):
+def report(title, found):
     rows = []
     for name, (errors, covered) in found.items():
         pairs = zip(errors.mean(0), covered.mean(0), strict=True)
         rows.append([name, *(f"{error:.4f}, {share:.0%}" for error, share in pairs)])
     for name in "plain GARCH", "reverting GARCH":
         rows.append([f"auto against {name}", *excess(found["auto"][0], found[name][0])])
-    print_table(["CRPS and coverage, by prices ahead", *map(str, HORIZONS)], rows)
+    print_table([f"{title}, by prices ahead", *map(str, HORIZONS)], rows)
 
 
-if __name__ == "__main__":
-    history = fg.read_prices(sys.argv[1])
+def compare(title, history):
     history = history[history > 0]
-    early = history[: sys.argv[2]]
+    early = history[:LAST_FITTED]
     models = {
         "auto": ours(early, "auto"),
         "one OUNTS factor": ours(early, fg.OUNTS),
         "plain GARCH": plain_garch(early),
         "reverting GARCH": reverting_garch(early),
     }
-    report({name: scores(history, len(early), forecast) for name, forecast in models.items()})
+    report(title, {name: scores(history, len(early), forecast) for name, forecast in models.items()})
+
+
+if __name__ == "__main__":
+    compare("Henry Hub gas", real_prices.henry_hub(sys.argv[1]))
+    compare("WTI oil", real_prices.wti(sys.argv[1]))

@@ -1,17 +1,19 @@
 """Fit gas futures up to 2016, and hedge a three-month at-the-money call on each month's contract from 2017 on.
 
-python benchmarks/gas_backtest.py NEARBY_FILE EXPIRIES_FILE [PLOT]
+python benchmarks/gas_backtest.py PRICES
 """
 
 import sys
 
 import lightning
+import real_prices
+from timing import print_table
 
 import torchfgmc as fg
 
 EXPIRY, FUTURE = 91 / 365, fg.Future(97 / 365, 127 / 365)  # options expire in the last week before delivery
 
-settlements = fg.read_settlements(sys.argv[1], expiries=sys.argv[2])
+settlements = real_prices.nymex_futures(sys.argv[1])
 fit = fg.calibrate_to_futures(settlements[:"2016"], seasonal=False)  # one hedger serves every month
 market = fg.SpotModel(fit.model.factors, 3.0, correlation=fit.model.correlation)
 lightning.seed_everything(0, verbose=False)
@@ -25,6 +27,8 @@ trainer = lightning.Trainer(max_epochs=6, limit_val_batches=0, accelerator="cpu"
 trainer.fit(hedger, hedger.datamodule(batch_size=500))
 
 result = fg.backtest(hedger, settlements["2017":])
-print(result)
-if sys.argv[3:]:
-    result.plot(sys.argv[3])
+rows = []
+for name, row in result.table.iterrows():
+    ranges = (f"{row[key]:.3f} ({row[f'{key}_low']:.3f} to {row[f'{key}_high']:.3f})" for key in ("std", "std_ratio"))
+    rows.append([name, row["mean"], *ranges])
+print_table([f"{len(result.pnl)} contracts", "Mean P&L", "Deviation", "Over the learnt hedge's"], rows)

@@ -1,40 +1,59 @@
-"""Power forecasts on quarters that the fits never saw: outlook.py TIMEZONE PRICES OUTPUT SETTLEMENTS [FIGURE].
-
-PRICES and OUTPUT are CSV files by UTC hour, the second with the columns wind and solar.
-SETTLEMENTS has quarter futures.
-"""
+"""Power forecasts on quarters that the fits never saw: python benchmarks/outlook.py PRICES [FIGURE]."""
 
 import sys
 import warnings
 
-import pandas as pd
+import real_prices
+from timing import print_table
 
 import torchfgmc as fg
 
-zone, prices, output, settlements, *figure = sys.argv[1:]
-table = pd.read_csv(output, index_col=0, parse_dates=True)[["wind", "solar"]]
-table.insert(0, "power", pd.read_csv(prices, index_col=0, parse_dates=True).iloc[:, 0])
-table = table.tz_convert(zone)
-quotes = fg.read_settlements(settlements)
-battery = fg.Battery(fg.Schedule.of("Q1-27"), 1, 2, 0.97, 0.98, cycles_per_day=1, commodity="power")
-terms = {"contracts": [battery], "start": "2021-01-01", "n_paths": 400}
-quoted = {"quotes": quotes, "start": "2021-07-01", "end": "2024-07-01"}
+VOLUMES = ["wind", "solar"]
+HEADER = ["CRPS: stack", "Last year", "Additive fit", "Covered: stack", "Additive fit"]
 
 
-def fit_of(form):
-    return lambda past: fg.calibrate(past, "auto", form=form, horizon=1.05, progress=False)
+def walk(history, options, commodity=None, **terms):
+    def fit(past):
+        return fg.calibrate(past, "auto", horizon=1.05, progress=False, **options)
+
+    battery = fg.Battery(fg.Schedule.of("Q1-27"), 1, 2, 0.97, 0.98, cycles_per_day=1, commodity=commodity)
+    return fg.walk_forward(history, fit, contracts=[battery], n_paths=400, **terms)
 
 
-def fit_table(past):
-    return fg.calibrate(past, "auto", volumes=["wind", "solar"], horizon=1.05)
+def by_fact(result, forecaster):
+    """A price's facts lose its name, which a table and a Series give differently."""
+    scores = result.scores.xs(forecaster, level="forecaster")
+    return {f"{series} {fact}" if series in VOLUMES else fact: row for (series, fact), row in scores.iterrows()}
 
 
-warnings.simplefilter("ignore")
-together = fg.walk_forward(table, fit_table, volumes=["wind", "solar"], **terms)
-print("The stack, with wind and solar", together, sep="\n", flush=True)
-for path in figure:
-    together.plot(path)
-terms["contracts"] = [fg.Battery(fg.Schedule.of("Q1-27"), 1, 2, 0.97, 0.98, cycles_per_day=1)]
-for form, options in ("additive", {}), ("stack", quoted), ("additive", quoted):
-    print(form, "under quotes" * bool(options))
-    print(fg.walk_forward(table["power"], fit_of(form), **terms | options), flush=True)
+def crps(row):
+    if row is None:
+        return ""
+    digits = ",.0f" if row["crps"] > 100 else ".3f"
+    return f"{row['crps']:{digits}} ± {row['crps_stderr']:{digits}}"
+
+
+def covered(row):
+    return "" if row is None else f"{row['coverage']:.0%} ± {100 * row['coverage_stderr']:.0f}"
+
+
+def report(title, stack, additive):
+    rival = by_fact(stack, "last year")
+    other = by_fact(additive, "model")
+    rows = []
+    for fact, own in by_fact(stack, "model").items():
+        errors = map(crps, (own, rival[fact], other.get(fact)))
+        rows.append([f"`{fact}`", *errors, covered(own), covered(other.get(fact))])
+    print_table([f"{title}, {own['n']:.0f} forecasts", *HEADER], rows)
+
+
+if __name__ == "__main__":
+    folder, *figure = sys.argv[1:]
+    warnings.simplefilter("ignore")
+    table = real_prices.germany(folder)[["power", *VOLUMES]]
+    together = walk(table, {"volumes": VOLUMES}, "power", volumes=VOLUMES, start="2021-01-01")
+    report("Without quotes", together, walk(table["power"], {"form": "additive"}, start="2021-01-01"))
+    for path in figure:
+        together.plot(path)
+    quoted = {"quotes": real_prices.eex_quarters(folder), "start": "2021-07-01", "end": "2024-07-01"}
+    report("Under quotes", *(walk(table["power"], {"form": form}, **quoted) for form in ("stack", "additive")))

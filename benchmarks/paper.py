@@ -1,9 +1,10 @@
-"""The paper's tables from our code, beside its figures: python benchmarks/paper.py [--paths 1e7] [--plot FILE]."""
+"""The paper's tables from our code, beside its figures: python benchmarks/paper.py [--brief] [--plot FILE]."""
 
 import argparse
 import json
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -71,28 +72,27 @@ def plot_errors(path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=float, default=1e7)
+    parser.add_argument("--brief", action="store_true", help="one process of each family, and only three tables")
     parser.add_argument("--plot")
     options = parser.parse_args()
-    n, orders = int(options.paths), ["c1", "c2", "c3", "c4"]
-    print(f"{n:,} paths on {hardware()}.\n\n### Cumulants at t = 1, times 1000: sampled (true)\n")
-    rows = [[*case, *cumulants(process(*case), n), str(known[0])] for case, known in PUBLISHED.items()]
-    print_table(["Process", "alpha", *orders, "c2, published"], rows)
-    print("### The same with theta = 0.1\n")
-    rows = [[*case, *cumulants(process(*case, 0.1), n), str(known)] for case, known in PUBLISHED_SKEWED.items()]
-    print_table(["Process", "alpha", *orders, "c4, published"], rows)
-    print("### Monte Carlo errors of 30 one-year calls\n")
-    rows = [[*case, *european_errors(process(*case), n), known[1]] for case, known in PUBLISHED.items()]
-    print_table(["Process", "alpha", "max, bp", "RMSE, bp", "MAPE, %", "mean stderr, bp", "RMSE, published"], rows)
-    print("### Two-year Asian calls, in % of the forward\n")
-    rows = [[*case, *asians(process(*case), n), str(known[2])] for case, known in PUBLISHED.items()]
-    print_table(
-        ["Process", "alpha", "OTM", "ATM", "ITM", "ATM stderr, bp", "ATM, other reading", "ATM, published"], rows
-    )
-    print("### Seconds for the draws at t = 1, table included\n")
-    rows = [
-        [*case, seconds(lambda case=case: process(*case).simulate([1.0], n, 0)), known[3]]
-        for case, known in PUBLISHED.items()
-    ]
-    print_table(["Process", "alpha", "ours", "published, on other hardware"], rows)
+    n = int(options.paths)
+    orders = ["c1", "c2", "c3", "c4"]
+    cases = {case: PUBLISHED[case] for case in (ONE_OF_EACH if options.brief else PUBLISHED)}
+    print(f"{n:,} paths on {hardware()}.\n")
+    rows = [[*case, *cumulants(process(*case), n), str(known[0])] for case, known in cases.items()]
+    print_table(["1000 cumulants at t = 1, sampled (true)", "alpha", *orders, "c2, published"], rows)
+    rows = [[*case, *european_errors(process(*case), n), known[1]] for case, known in cases.items()]
+    errors = ["max, bp", "RMSE, bp", "MAPE, %", "mean stderr, bp", "RMSE, published"]
+    print_table(["Errors of 30 one-year calls", "alpha", *errors], rows)
+    rows = [[*case, *asians(process(*case), n), str(known[2])] for case, known in cases.items()]
+    values = ["OTM", "ATM", "ITM", "ATM stderr, bp", "ATM, other reading", "ATM, published"]
+    print_table(["Two-year Asians, % of the forward", "alpha", *values], rows)
+    if not options.brief:
+        rows = [[*case, *cumulants(process(*case, 0.1), n), str(known)] for case, known in PUBLISHED_SKEWED.items()]
+        print_table(["1000 cumulants with theta = 0.1", "alpha", *orders, "c4, published"], rows)
+        rows = [
+            [*case, seconds(partial(process(*case).simulate, [1.0], n, 0)), known[3]] for case, known in cases.items()
+        ]
+        print_table(["Seconds for the draws, table included", "alpha", "ours", "published, on other hardware"], rows)
     if options.plot:
         plot_errors(options.plot)

@@ -1,6 +1,6 @@
 """Speed and memory against peers: python benchmarks/speed.py [--only SECTION ...] [--plot FILE].
 
-The fitted models are those of the simulated samples, unless --gas and --power name files of daily and hourly prices.
+The fitted models are those of the simulated samples, unless --prices names the folder of real ones.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+import real_prices
 import torch
 from cases import ONE_OF_EACH, process, tempered_stable
 from timing import hardware, in_turn, print_table, seconds
@@ -99,8 +100,8 @@ def paths():
 
 def fitted():
     """Batches from a PathDataModule that is set up once, as in training. It makes several small ones at a time."""
-    daily = fg.read_prices(options.gas).iloc[-1500:] if options.gas else fg.sample_prices()
-    hourly = fg.read_prices(options.power).iloc[-2 * 8760 :] if options.power else fg.sample_prices("hour")
+    daily = real_prices.henry_hub(options.prices).iloc[-1500:] if options.prices else fg.sample_prices()
+    hourly = real_prices.germany(options.prices)["power"]["2024":] if options.prices else fg.sample_prices("hour")
     year = max(daily.index[-1].year, hourly.index[-1].year) + 1
 
     def marked(prices, level, **choices):
@@ -111,17 +112,21 @@ def fitted():
     stack = marked(hourly, 85.0, form="stack")
     joint = fg.JointModel({"power": stack, "gas": gas}, correlation=0.6)
     hours = pd.date_range(f"{year}-01-01", periods=8760, freq="h", tz="Europe/Berlin")
+    rows = []
     for name, model, times in [
-        (f"a year of days, {type(gas).__name__}", gas, fg.Schedule(1.0, 365)),
-        ("a week of hours, additive", marked(hourly, 85.0, form="additive"), hours[:168]),
-        ("a week of hours, stack", stack, hours[:168]),
-        ("a week of hours, stack and gas", joint, hours[:168]),
+        (f"A year of days, {type(gas).__name__}", gas, fg.Schedule(1.0, 365)),
+        ("A week of hours, additive", marked(hourly, 85.0, form="additive"), hours[:168]),
+        ("The same, stack", stack, hours[:168]),
+        ("The same, stack and gas", joint, hours[:168]),
     ]:
+        rows.append([name])
         for factors, dtype in itertools.product([False, True], ["float64", "float32"]):
             data = fg.PathDataModule(model, times, 1024, factors=factors, dtype=dtype)
             ours, theirs = in_turn(_batches(data, 6), 3)
-            work = f"1,024 paths of {name}, {dtype}" + ", with factors" * factors
-            yield row(work, ours / 6, "`torch.randn`", theirs / 6)
+            rows[-1].append(ours / theirs)
+    print_table(
+        ["Ours over `torch.randn`", "float64", "float32", "float64, with factors", "float32, with factors"], rows
+    )
     if sys.platform == "linux":
         with tempfile.TemporaryDirectory() as folder:
             book = [fg.Asian(1.0, hours, underlying=fg.Spot(name)) for name in ("power", "gas")]
@@ -129,7 +134,10 @@ def fitted():
             file.write_bytes(pickle.dumps((book, joint)))
             code = f"import pickle; fg.price(*pickle.load(open({str(file)!r}, 'rb')), fg.MonteCarlo(%d, 0))"
             small, large = (peak_memory(code % n) for n in (1000, 10_000))
-        print(f"Peak memory for a year of hours of the joint model: {small} MB at 10^3 paths, and {large} MB at 10^4.")
+        print(
+            f"Peak memory for a year of hours of the joint model: {small} MB at 10^3 paths, and {large} MB at 10^4.\n"
+        )
+    return []
 
 
 def _batches(data, count):
@@ -212,7 +220,7 @@ def start_up():
     ):
         yield row(f"`{work}`", seconds(partial(python, *words), 2), "`import torch`", torch_alone)
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    example = "".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL))
     with tempfile.TemporaryDirectory() as cache:
         first, second = (seconds(partial(python, "-c", example, NUMBA_CACHE_DIR=cache), 1) for _ in range(2))
     yield row("The README's example with nothing compiled", first, "its second run", second)
@@ -228,13 +236,14 @@ if __name__ == "__main__":
     sections = {section.__name__: section for section in (against_mkl, paths, fitted, draws, tables, pricing, start_up)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
-    for flag in "--plot", "--gas", "--power":
+    for flag in "--plot", "--prices":
         parser.add_argument(flag)
     options = parser.parse_args()
     print(f"On {hardware()}.\n")
     fg.price([ASIAN] * 4, MODEL, fg.MonteCarlo(1000, 0))  # loads the compiled loops
     NTS.simulate(MONTHS, 10, 0, dtype=torch.float32)
-    print_table(HEADER, [line for name in options.only for line in sections[name]()])
+    if rows := [line for name in options.only for line in sections[name]()]:
+        print_table(HEADER, rows)
     if options.plot:
         with figure(options.plot) as axis:
             names = sorted(chart, key=chart.get, reverse=True)

@@ -17,6 +17,13 @@ LIMITS = {
     "mean": 1e-4,
     "variance": 1e-4,
 }
+TITLES = {
+    "cdf": "CDF",
+    "tail": "Tail probability down to 1e-8, relative",
+    "quantile": "Quantile, in probability, after a move of 1e-9 standard deviations",
+    "mean": "The table's mean, in standard deviations",
+    "variance": "The table's variance, relative",
+}
 
 
 def cdf_errors(z, x, cdf, sf, uncertainty):
@@ -74,10 +81,12 @@ if __name__ == "__main__":
         try:
             case, errors, count = random_errors(np.random.default_rng(seed))
         except ValueError as error:
-            print("refused", index, oracle.random_case(np.random.default_rng(seed)), error)
+            print("refused", index, oracle.random_case(np.random.default_rng(seed)), error, file=sys.stderr)
             continue
         points += count
         worst |= {name: max(worst[name], error.item()) for name, error in errors.items()}
         if misses(errors):
-            print("missed", index, case, misses(errors))
-    print(f"{points} points checked; worst errors:", {name: f"{error:.1e}" for name, error in worst.items()})
+            print("missed", index, case, misses(errors), file=sys.stderr)
+    print(f"| Error, at {points:,} points | Limit | Worst found |\n| --- | --- | --- |")
+    for name, title in TITLES.items():
+        print(f"| {title} | {LIMITS[name]:.0e} | {worst[name]:.1e} |")
