@@ -7,34 +7,61 @@ exclude_docs: |
   hooks.py
   reference.py
   __pycache__
-not_in_nav: |
-  examples/*
-  LICENSE.md
-hooks: [docs/hooks.py]
-markdown_extensions: [tables, pymdownx.superfences]
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            extensions: ["docs/hooks.py:Examples"]
-            docstring_options: {warnings: false}
-            docstring_section_style: list
-            filters: ["!^_"]
-            inherited_members: true
-            merge_init_into_class: true
-            separate_signature: true
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-nav:
+not_in_nav:
   - Start here: index.md
-  - Tutorials: [tutorial-gas.md, tutorial-power.md, tutorial-lightning.md, choosing.md]
-  - Models: [processes.md, simulation.md, markets.md, several-commodities.md, seasons.md, calendar.md, curves.md, marks.md]
-  - Pricing: [pricing.md, greeks.md, explain.md, swing-and-storage.md, batteries-and-plants.md]
-  - Fitting: [reading.md, calibration.md, daily-prices.md, day-ahead.md, stack.md, tables.md, fitting-futures.md, fitting-options.md, fitting-together.md, walk-forward.md]
-  - Learning: [training.md, hedging.md, real-prices.md, surrogates.md]
-  - Running: [command-line.md, devices.md, performance.md, accuracy.md, paper.md]
-  - API: [api.md, api/processes.md, api/market.md, api/contracts.md, api/pricing.md, api/io.md, api/calibration.md, api/learn.md]
-  - Changing it: [extending.md, architecture.md, CONTRIBUTING.md]
+  - Tutorials: [tutorials/gas.md, tutorials/power.md, tutorials/ppa.md, tutorials/lightning.md]
+  - How to fit:
+      - how-to/read-files.md
+      - how-to/fit-a-history.md
+      - how-to/fit-futures-and-options.md
+      - how-to/join-commodities.md
+      - how-to/walk-forward.md
+      - how-to/mark.md
+  - How to value:
+      - how-to/price-options.md
+      - how-to/value-an-asset.md
+      - how-to/bids-and-hybrids.md
+      - how-to/ppa.md
+      - how-to/backtest-an-asset.md
+      - how-to/explain.md
+  - How to learn:
+      - how-to/load-paths.md
+      - how-to/train.md
+      - how-to/hedge-an-option.md
+      - how-to/hedge-an-asset.md
+      - how-to/hedge-on-real-prices.md
+      - how-to/own-hedging-network.md
+      - how-to/exercise-policies.md
+      - how-to/environment.md
+      - how-to/surrogates.md
+  - How to run and extend: [how-to/simulate.md, how-to/torch-transforms.md, how-to/devices.md, how-to/extend.md]
+  - Reference:
+      - reference/models.md
+      - reference/fitted-models.md
+      - reference/calendar.md
+      - reference/curves.md
+      - reference/engines.md
+      - reference/input-files.md
+      - reference/command-line.md
+      - reference/method.md
+  - API:
+      - reference/api.md
+      - reference/api/processes.md
+      - reference/api/market.md
+      - reference/api/contracts.md
+      - reference/api/pricing.md
+      - reference/api/io.md
+      - reference/api/calibration.md
+      - reference/api/learn.md
+  - Evidence:
+      - evidence/README.md
+      - evidence/forecasts.md
+      - evidence/storage.md
+      - evidence/bidding.md
+      - evidence/ppa.md
+      - evidence/learning.md
+      - evidence/hedging.md
+      - evidence/fits.md
+      - evidence/speed.md
+      - evidence/accuracy.md
+  - Changing it: [architecture.md, CONTRIBUTING.md]

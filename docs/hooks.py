@@ -33,7 +33,7 @@ def on_files(files, config):
     for title, packages in SECTIONS.items():
         things = (getattr(torchfgmc, name) for name in sorted(torchfgmc.__all__, key=str.lower))
         entries = [_entry(thing) for thing in things if thing.__module__.split(".")[1] in packages]
-        pages[f"api/{packages[0]}.md"] = f"# {title}\n\n" + "\n\n".join(entries)
+        pages[f"reference/api/{packages[0]}.md"] = f"# {title}\n\n" + "\n\n".join(entries)
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
     return files
@@ -45,9 +45,9 @@ def _entry(thing):
 
 
 def on_page_markdown(markdown, page, **_):
-    if page.file.src_uri == "api.md":
+    if page.file.src_uri == "reference/api.md":
         markdown += "\n" + "".join(f"- [{title}](api/{packages[0]}.md)\n" for title, packages in SECTIONS.items())
-    return re.sub(r"\]\(\.\./(examples/\w+)\.py\)", r"](\1.md)", markdown).replace("](LICENSE)", "](LICENSE.md)")
+    return re.sub(r"\]\(\.\./(\.\./examples/\w+)\.py\)", r"](\1.md)", markdown).replace("](LICENSE)", "](LICENSE.md)")
 
 
 class Examples(griffe.Extension):
