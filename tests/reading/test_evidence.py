@@ -27,9 +27,10 @@ def assert_is(found, expected=PRICES):
             ["janv-27", "gen-27", "GEN27", "Jän 27", "ene-27", "sty 2027", "NGF27", "ngf27", "NG F27", "NGF 27"],
         ),
         ("2027-03", ["Mrz 27", "MRZ27", "März 2027", "mrt-27", "mars-27", "2027 marzo", "Mar-27"]),
-        ("2027-05", ["mag-27", "Mai 27", "maj-27", "mei 27"]),
+        ("2027-05", ["mag-27", "Mai 27", "maj-27", "mei 27", "LOK27"]),
         ("2027-07", ["lug-27", "juil.-27", "lipiec 2027"]),
         ("2027-09", ["Sept-27", "set-27", "wrz-27"]),
+        ("2027-06", ["ngm-27", "Clm_27", "tfmm 2027", "brnm.27"]),
         ("1999-12", ["CLZ99", "Dez 99"]),
     ],
 )

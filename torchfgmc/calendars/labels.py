@@ -29,6 +29,11 @@ _SPANS = (
 )
 # Words that end in a month's code, and are no exchange's symbol.
 _NOT_SYMBOLS = {"wk", "week", "bom", "boq", "mon", "sun", "thu", "mth", "mnth", "peak", "pk"}
+# The exchanges' usual roots for energy, carbon and metals. Only these tell ngf-27 from an unknown month's name.
+_ROOTS = re.compile(
+    "ng|hh|hp|nn|qg|ln|on|ttf|tfm|tfu|tg|nbp|gwm|nf|the|peg|psv|ztp|jkm|lng"
+    "|cl|mcl|qm|lo|wti|wbs|bz|cb|co|brn|lco|ho|rb|xb|qs|lgo|gas|uls|atw|mtf|ncf|api|eua|ecf|uka|pjm|pmi|deb|fdb|si|pa"
+)
 _RELATIVE = ("da", "day ahead", "bom", "balmo")
 
 
@@ -47,8 +52,10 @@ def delivery_period(label: str, today: datetime.date | None = None) -> Period:
         if today is None:
             raise ValueError(f"{label!r} counts from today, but there is no valuation_date. Give one.")
         return _from_today(label, today)
+    if re.fullmatch(rf"(?i:{_ROOTS.pattern})[{_MONTH_CODES.upper()}]\d\d", str(label).strip()):
+        text = f"{text[:-3]} {text[-3:]}"  # so that LOK27 is May's contract, and not Finland's October
     with contextlib.suppress(ValueError):  # such as week 54
-        if period := _days(str(label).strip()) or _week(text) or _months(text) or _symbol(str(label)):
+        if period := _days(str(label).strip()) or _week(text) or _months(text) or _symbol(text, str(label).isupper()):
             return period
     if len(months_in_label(text)) > 1:
         raise ValueError(f"{label!r} is another month in another language. Write it like Jan-27 or 2027-01.")
@@ -116,12 +123,11 @@ def _month(name: str) -> tuple[int, int] | None:
     return (min(months), 1) if len(months) == 1 else None
 
 
-def _symbol(label: str) -> Period | None:
+def _symbol(text: str, is_upper: bool) -> Period | None:
     """An exchange's root, a month's code and a year, as in NGF27."""
-    text = _words(label)
     match = re.fullmatch(rf"(?P<root>[a-z]{{1,3}}) ?(?P<code>[{_MONTH_CODES}]) ?{_YEAR}", text)
     if match is None or match["root"] + match["code"] in _NOT_SYMBOLS or months_in_label(text):
         return None
-    if re.fullmatch(r"[a-z]{3,} \d+", text) and not label.isupper():  # more likely a month in some other language
+    if re.fullmatch(r"[a-z]{3,} \d+", text) and not (is_upper or _ROOTS.fullmatch(match["root"])):
         return None
     return _months_from(_full_year(match["year"]), _MONTH_CODES.index(match["code"]) + 1, 1)
