@@ -61,7 +61,7 @@ class Calendar:
 
     @classmethod
     def named(cls, name: str) -> "Calendar":
-        """A power market's time zone, holidays and peak hours.
+        """A power market's time zone, holidays and peak hours. Any ``calendar`` argument also takes the bare name.
 
         Args:
             name: 'NERC' has weekdays from 7 to 23 in Eastern time, and 'NERC-Central' from 6 to 22 in Central time.
@@ -100,6 +100,18 @@ class Calendar:
             np.isin(weekday_of(clock), self.peak_days) & (self.peak_hours[0] <= hour) & (hour < self.peak_hours[1])
         )
         return is_peak if self.peak_on_holidays else is_peak & ~self.is_holiday(clock)
+
+
+def as_calendar(calendar: Calendar | str | None) -> Calendar | None:
+    """A text is a name for ``Calendar.named``."""
+    if isinstance(calendar, Calendar | None):
+        return calendar
+    if isinstance(calendar, str) and calendar.lower() in map(str.lower, MARKETS):
+        return Calendar.named(calendar)
+    raise ValueError(
+        f"calendar must be a Calendar, such as Calendar('Europe/Berlin', 'DE'), or one of {', '.join(MARKETS)}, "
+        f"but got {calendar!r:.60}."
+    )
 
 
 def weekday_of(clock: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from torchfgmc._common.autograd import as_array
 from torchfgmc._common.checks import as_finite
 from torchfgmc._common.parameters import CPU
-from torchfgmc.calendars.calendar import Calendar
+from torchfgmc.calendars.calendar import Calendar, as_calendar
 from torchfgmc.calendars.dates import Time, TimeRule, Times, as_fraction, as_moment, as_zone, has_dates, zone_name
 from torchfgmc.calendars.grids import SAME_TIME, as_grid, unrounded
 
@@ -29,11 +29,9 @@ class Timeline:
         zone: That zone, or else the valuation date's own.
     """
 
-    def __init__(self, valuation_date: Time | None = None, calendar: Calendar | None = None) -> None:
-        if not isinstance(calendar, Calendar | None):
-            raise ValueError(f"calendar must be a Calendar, such as Calendar('Europe/Berlin'), but got {calendar!r}.")
+    def __init__(self, valuation_date: Time | None = None, calendar: Calendar | str | None = None) -> None:
         self.valuation_date = valuation_date
-        self.calendar = calendar or _PLAIN_CALENDAR
+        self.calendar = as_calendar(calendar) or _PLAIN_CALENDAR
         origin = None if valuation_date is None else as_moment(valuation_date, "valuation_date")
         if origin is not None and self.calendar.timezone:
             zone = as_zone(self.calendar.timezone)

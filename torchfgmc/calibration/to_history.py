@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_number, check_choice
 from torchfgmc.calendars import Calendar
+from torchfgmc.calendars.calendar import as_calendar
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calibration.daily.fitting import fit_daily
 from torchfgmc.calibration.day_ahead.fitting import fit_day_ahead
@@ -48,7 +49,7 @@ def calibrate(
     min_tail_rate: float = 2.1,
     horizon: float = 3.0,
     rate: float = 0.0,
-    calendar: Calendar | None = None,
+    calendar: Calendar | str | None = None,
     holdout: float | Time | None = None,
     progress: bool = True,
 ) -> HistoryFit:
@@ -94,8 +95,6 @@ def calibrate(
     check_choice("average", average, (None, "day"))
     for name, value in ("trend", trend), ("weekly", weekly), ("daily", daily):
         check_choice(name, value, (None, True, False))
-    if calendar is not None and not isinstance(calendar, Calendar):
-        raise ValueError(f"calendar must be a Calendar, such as Calendar('Europe/Berlin', 'DE'), but got {calendar!r}.")
     settings = FitSettings(
         average=average,
         trend=trend,
@@ -106,7 +105,7 @@ def calibrate(
         min_tail_rate=as_number("min_tail_rate", min_tail_rate, constraints.greater_than(1.0)),
         horizon=as_number("horizon", horizon, constraints.interval(1 / 365, _LONGEST_HORIZON)),
         rate=as_number("rate", rate, constraints.real),
-        calendar=calendar,
+        calendar=as_calendar(calendar),
         progress=progress,
         volumes=as_volumes(volumes, prices),
     )
@@ -167,7 +166,7 @@ def compare_families(
     min_tail_rate: float = 2.1,
     horizon: float = 3.0,
     rate: float = 0.0,
-    calendar: Calendar | None = None,
+    calendar: Calendar | str | None = None,
     holdout: float | Time | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:

@@ -8,13 +8,11 @@ from typing import Any
 import pandas as pd
 
 from torchfgmc._common.checks import check_keys
-from torchfgmc.calendars import Calendar
-from torchfgmc.calendars.calendar import MARKETS
 from torchfgmc.calibration.families import FAMILIES
 from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.to_history import calibrate, compare_families, ranked
 from torchfgmc.cli.flags import OUTPUT, SPAN, SWITCH, Command, Flags, destinations, taken_by, within_span
-from torchfgmc.cli.histories import FILE_HELP, READING, VOLUMES, read_history, volumes_of
+from torchfgmc.cli.histories import CALENDAR, FILE_HELP, READING, VOLUMES, calendar_of, read_history, volumes_of
 from torchfgmc.cli.tables import table
 from torchfgmc.io.reading import read_option_quotes, read_settlements
 from torchfgmc.market import MarketModel
@@ -33,9 +31,7 @@ _OPTIONS: dict[str, Flags] = {
         "expiries": ("for futures in columns by nearby, a file of last trading days", {"metavar": "FILE"}),
         "options": ("a file of one day's option quotes, which set today's volatility", {"metavar": "FILE"}),
         **VOLUMES,
-        "calendar": (f"a market's time zone, holidays and peak hours: {', '.join(MARKETS)}", {"metavar": "NAME"}),
-        "holidays": ("the market's holidays, by a code such as DE or NERC", {}),
-        "peak_on_holidays": ("whether holidays keep their peak hours, as at the EEX (default: no)", SWITCH),
+        **CALENDAR,
         "holdout": (
             "also score forecasts on this last share of the history, or from this date (default: 0.25)",
             {"nargs": "?", "const": "0.25", "metavar": "SHARE_OR_DATE"},
@@ -106,14 +102,7 @@ def _fit(prices: pd.Series | pd.DataFrame, given: dict[str, Any]) -> pd.DataFram
         options["volumes"] = volumes_of(given)
     is_stack = prices.ndim > 1 or given.get("form") == "stack"
     families = options.pop("family", ["auto" if has_quotes or is_stack else "OUNTS"])
-    if "calendar" in given:
-        if "holidays" in given or "peak_on_holidays" in given:
-            raise ValueError("--calendar sets the holidays and the peak hours. Give it or --holidays, not both.")
-        options["calendar"] = Calendar.named(given["calendar"])
-    elif "holidays" in given:
-        options["calendar"] = Calendar(
-            given.get("timezone"), given["holidays"], peak_on_holidays=bool(given.get("peak_on_holidays"))
-        )
+    options["calendar"] = calendar_of(given)
     if re.fullmatch(r"\d{4}(-\d\d)?", options.get("holdout", "")):
         options["holdout"] = pd.Period(options["holdout"]).start_time
     elif re.fullmatch(r"\d*\.?\d+", options.get("holdout", "")):

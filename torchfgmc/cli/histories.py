@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from torchfgmc.calendars import Calendar
+from torchfgmc.calendars.calendar import MARKETS, Calendar
 from torchfgmc.calibration.history.sample import HOURLY_ZONE, SAMPLE_FILES
-from torchfgmc.cli.flags import TABLE, Flags, taken_by
+from torchfgmc.cli.flags import SWITCH, TABLE, Flags, taken_by
 from torchfgmc.io.reading import read_output, read_prices, read_table
 from torchfgmc.io.reading.several import OPTIONS, OUTPUT_OPTIONS
 from torchfgmc.io.reading.units import NO_UNIT, UNITS
@@ -35,6 +35,21 @@ VOLUMES: Flags = {
     ),
     "unit": ("that of the volumes in their files, which become MW (default: as each says)", {"choices": list(UNITS)}),
 }
+CALENDAR: Flags = {
+    "calendar": (f"a market's time zone, holidays and peak hours: {', '.join(MARKETS)}", {"metavar": "NAME"}),
+    "holidays": ("the market's holidays, by a code such as DE or NERC", {}),
+    "peak_on_holidays": ("whether holidays keep their peak hours, as at the EEX (default: no)", SWITCH),
+}
+
+
+def calendar_of(given: dict[str, Any]) -> Calendar | None:
+    if "calendar" in given:
+        if "holidays" in given or "peak_on_holidays" in given:
+            raise ValueError("--calendar sets the holidays and the peak hours. Give it or --holidays, not both.")
+        return Calendar.named(given["calendar"])
+    if "holidays" in given:
+        return Calendar(given.get("timezone"), given["holidays"], peak_on_holidays=bool(given.get("peak_on_holidays")))
+    return None
 
 
 def read_history(files: Any, given: dict[str, Any]) -> pd.Series | pd.DataFrame:

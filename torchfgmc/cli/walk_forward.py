@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from torchfgmc._common.plots import check_figure_path
-from torchfgmc.calendars import Calendar, PaymentLag, Schedule
+from torchfgmc.calendars import PaymentLag, Schedule
 from torchfgmc.calibration.families import family_of
 from torchfgmc.cli.flags import Command, Flags, taken_by
-from torchfgmc.cli.histories import FILE_HELP, READING, VOLUMES, read_history, volumes_of
+from torchfgmc.cli.histories import CALENDAR, FILE_HELP, READING, VOLUMES, calendar_of, read_history, volumes_of
 from torchfgmc.cli.ranks import joined_ranks
 from torchfgmc.cli.tables import show
 from torchfgmc.contracts import Contract
@@ -30,7 +30,7 @@ _OPTIONS: dict[str, Flags] = {
         "family": ("auto, or one factor's family, such as OUNTS (default: auto)", {}),
         "form": ("as for torchfgmc calibrate", {"choices": list(MODEL_LINKS)}),
         **VOLUMES,
-        "holidays": ("the market's holidays, by a code such as DE", {}),
+        **CALENDAR,
     },
     "scoring": {
         "window": ("months of history for each fit (default: 24)", {"type": int}),
@@ -67,7 +67,7 @@ def run(argv: list[str]) -> None:
         options = taken_by(walk_forward, given) | ({"volumes": volumes} if volumes else {})
         options["quotes"] = _quotes(given.get("quotes", []))
         options["contracts"] = [contract for path in given.get("contracts", []) for contract in contracts_in(path)]
-        calendar = Calendar(given.get("timezone"), given["holidays"]) if "holidays" in given else None
+        calendar = calendar_of(given)
         family = given.get("family", "auto")
         if family.lower() != "auto":
             family_of(family)

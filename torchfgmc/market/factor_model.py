@@ -11,7 +11,7 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_real, check_choice
 from torchfgmc._common.parameters import CPU, Parameterized, Value
-from torchfgmc.calendars.calendar import Calendar
+from torchfgmc.calendars.calendar import Calendar, as_calendar
 from torchfgmc.calendars.dates import Time
 from torchfgmc.calendars.profiles import Profile
 from torchfgmc.calendars.timeline import Timeline
@@ -73,7 +73,7 @@ class FactorModel(MarkedModel):
         x0: Value,
         valuation_date: Time | None,
         correlation: Correlation,
-        calendar: Calendar | None,
+        calendar: Calendar | str | None,
         loadings: Any = None,
         clock: Clock | Mapping[str, Clock] | None = None,
         unit: str | Mapping[str, str] | None = None,
@@ -84,7 +84,7 @@ class FactorModel(MarkedModel):
         self.factors = tuple(factors)
         dates = [valuation_date, *(getattr(part, "valuation_date", None) for part in (*curves, rate))]
         self.valuation_date = next((date for date in dates if date is not None), None)
-        self.calendar = _calendar_of(calendar, self.valuation_date, curves)
+        self.calendar = _calendar_of(as_calendar(calendar), self.valuation_date, curves)
         timeline = self.timeline
         self.curves = tuple(as_curve(curve, timeline) for curve in curves)
         self.rate = as_rate(rate, timeline)

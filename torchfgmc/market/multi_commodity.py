@@ -52,7 +52,7 @@ class MultiCommodityModel(FactorModel):
         x0: Value = 0.0,
         valuation_date: Time | None = None,
         *,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         clock: Clock | dict[str, Clock] | None = None,
         unit: str | dict[str, str] | None = None,
         stack: Stack | dict[str, Stack] | None = None,

@@ -50,7 +50,7 @@ class RegimeModel(SpotModel):
         transitions: Sequence[Sequence[float]] | Tensor,
         probabilities: Sequence[float] | Tensor | None = None,
         loadings: Sequence[float | Tensor | Profile] | Tensor | Profile | None = None,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         correlation: Correlation = None,
         unit: str | None = None,
     ) -> None:

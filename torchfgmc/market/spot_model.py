@@ -53,7 +53,7 @@ class SpotModel(FactorModel):
         *,
         loadings: Sequence[float | Tensor | Profile] | Tensor | Profile | None = None,
         correlation: Correlation = None,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         clock: Clock | None = None,
         unit: str | None = None,
         stack: Stack | None = None,

@@ -12,6 +12,7 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_number, check_choice
 from torchfgmc.calendars import Calendar, Profile
+from torchfgmc.calendars.calendar import as_calendar
 from torchfgmc.calendars.labels import delivery_period
 from torchfgmc.calendars.timeline import DAY
 from torchfgmc.calibration.curves import bridged_curve
@@ -40,7 +41,7 @@ def calibrate_to_futures(
     seasonal: bool | None = None,
     form: Form = "log",
     rate: float = 0.0,
-    calendar: Calendar | None = None,
+    calendar: Calendar | str | None = None,
     progress: bool = True,
 ) -> FuturesFit:
     """Fit factors, their correlations and loadings by month of delivery to a history of forward curves.
@@ -70,6 +71,7 @@ def calibrate_to_futures(
     check_choice("form", form, LINKS)
     check_choice("seasonal", seasonal, (None, True, False))
     rate = as_number("rate", rate, constraints.real)
+    calendar = as_calendar(calendar)
     if isinstance(settlements, str | os.PathLike):
         table = read_settlements(settlements, expiries=expiries)
     else:

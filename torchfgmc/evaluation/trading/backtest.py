@@ -52,7 +52,7 @@ def backtest_asset(
     volumes: Sequence[str] | Mapping[str, Any] = (),
     start: Time | None = None,
     cost: float = 0.0,
-    calendar: Calendar | None = None,
+    calendar: Calendar | str | None = None,
     seed: int = 0,
 ) -> AssetBacktest:
     """Trade an asset through real prices, using on each date only what was known then.

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfgmc._common.checks import as_count, as_finite, check_choice, check_keys, check_memory
 from torchfgmc._common.parameters import CPU, float64_device
 from torchfgmc.calendars import Calendar
+from torchfgmc.calendars.calendar import as_calendar
 from torchfgmc.calendars.dates import as_zone
 from torchfgmc.learn.data.base import STREAMS, NumberedDataModule
 from torchfgmc.learn.data.cutting import Cutter, WindowBatch, WindowShape
@@ -83,7 +84,7 @@ class WindowDataModule(NumberedDataModule):
         real_share: float = 0.5,
         split: Sequence[Any] = (0.7, 0.15, 0.15),
         warm_up: float | None = None,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         dtype: torch.dtype | str = torch.float32,
         batch_size: float = 256,
         steps_per_epoch: float = 100,
@@ -112,7 +113,7 @@ class WindowDataModule(NumberedDataModule):
         self.model = None if model is None else dated(model.detached())
         self._device = CPU if model is None else model.device
 
-        calendar = (calendar or Calendar()) if self.model is None else self.model.timeline.calendar
+        calendar = (as_calendar(calendar) or Calendar()) if self.model is None else self.model.timeline.calendar
         self._zone = self.model and self.model.timeline.zone
         if self._zone is None and calendar.timezone:
             self._zone = as_zone(calendar.timezone)
@@ -286,10 +287,8 @@ def _check_sources(model: Any, history: Any, calendar: Any) -> None:
         raise ValueError(
             f"model must be one market model, but got {model!r:.60}. Give fit.model, or prices as history=."
         )
-    if calendar is not None and (model is not None or not isinstance(calendar, Calendar)):
-        raise ValueError(
-            f"calendar must be a Calendar, for a history alone, but got {calendar!r}. A model has its own."
-        )
+    if calendar is not None and model is not None:
+        raise ValueError("calendar is for a history alone, and a model has its own. Leave it out.")
 
 
 def _unknown(names: Sequence[str], known: Sequence[str]) -> list[str]:

@@ -52,7 +52,7 @@ class GivenPrices:
 
     n_values = 0
 
-    def __init__(self, asset: Contract, prices: Any, calendar: Calendar | None) -> None:
+    def __init__(self, asset: Contract, prices: Any, calendar: Calendar | str | None) -> None:
         timeline = timeline_of(asset, prices, calendar)
         self.terms = control_problem_of(asset, timeline)
         self.discounts = np.ones((len(self.terms), len(self.terms.prices) + 1))

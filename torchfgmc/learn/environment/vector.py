@@ -69,7 +69,7 @@ class AssetEnv(VectorEnv):
         *,
         context: float = 1,
         instruments: Sequence[Underlying] = (),
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         tensors: bool = False,
     ) -> None:
         vector = require("gymnasium.vector", "rl", "AssetEnv")

@@ -213,7 +213,7 @@ class QuotedCurve(ForwardCurve):
         valuation_date: Time,
         tolerance: float = 0.02,
         *,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         bucket_prices: Value | None = None,
         allow_gaps: bool = False,
     ) -> None:

@@ -54,7 +54,7 @@ class ShapedCurve(ForwardCurve):
         peak: dict[str, float] | None = None,
         shape: Profile | None = None,
         smooth: bool = False,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
         tolerance: float = 0.02,
         allow_gaps: bool = False,
     ) -> None:

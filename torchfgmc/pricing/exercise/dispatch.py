@@ -66,7 +66,7 @@ class Dispatch:
         )
 
 
-def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | None = None) -> Any:
+def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | str | None = None) -> Any:
     """The plan that earns most on prices that are all known, for a battery, a plant, a storage or a swing.
 
     For a PPA it is the ``Settlement`` on those prices and on the MW that its volume names. The two may have any steps
@@ -138,7 +138,7 @@ def _by_name(prices: Any) -> dict[Any, Any]:
     return dict(prices.items()) if isinstance(prices, Mapping) or hasattr(prices, "columns") else {None: prices}
 
 
-def timeline_of(contract: Contract, prices: Any, calendar: Calendar | None) -> Timeline:
+def timeline_of(contract: Contract, prices: Any, calendar: Calendar | str | None) -> Timeline:
     """From the midnight before the first time."""
     times: Any = getattr(contract, "times", None)
     dated = next((one.index for one in _by_name(prices).values() if has_dated_index(one)), None)

@@ -131,7 +131,7 @@ class LeastSquaresMonteCarlo(SampledEngine):
         rate: float | RateCurve = 0.0,
         form: Form = "additive",
         valuation_date: Time | None = None,
-        calendar: Calendar | None = None,
+        calendar: Calendar | str | None = None,
     ) -> ExerciseResult:
         """Price on independent paths of your own: a random ``n_fit_paths``, or half if fewer, fit, and the rest value.
 
