@@ -61,6 +61,13 @@ def test_the_other_months_settle_the_language(write, other, months):
         "MTU,Price | 15.06.2026 12:00 - 15.06.2026 13:00 (CET),1",
         "Time,Price | 15.06.2026 13:00 (EET/EEST),1",
         "MTU,Price | 15.06.2026 11:00 - 15.06.2026 12:00 (UTC+1),1",
+        "MTU,Price | 15.06.2026 12:00 - 15.06.2026 13:00 (Europe/Berlin),1",
+        "Time (ET),Price | 06/15/2026 06:00,1",
+        "All hours are in Central Prevailing Time | Time,Price | 06/15/2026 05:00,1",
+        "Timezone,UTC | Time,Price | 2026-06-15 10:00,1 | 2026-06-15 11:00,1",
+        "# timestamps are UTC | Time,Price | 2026-06-15 10:00,1",
+        "Time,Price | 2026-06-15 10:00,1 | All times are in UTC",
+        "latitude,longitude,timezone | 52.5,13.4,GMT | time,Price | 2026-06-15 10:00,1",
         "Time Stamp,Time Zone,Price | 06/15/2026 06:00,EDT,1",
         "# time in UTC, local_time in Europe/Berlin | local_time,time,Price | 2026-06-15 12:00,2026-06-15 10:00,1",
         '# {"a": "b", "c": [1, 2]} | # time in Europe/Berlin | time,Price | 2026-06-15 12:00,1',
@@ -73,6 +80,32 @@ def test_zones(write, text):
 def test_the_zone_of_another_column_is_not_taken(write):
     path = write("# time in UTC | time,local,Price | 2026-06-15 10:00,2026-06-15 12:00,1")
     assert fg.read_prices(path, time="local", timezone="Europe/Berlin").index[0].hour == 12
+
+
+@pytest.mark.parametrize(
+    "remark",
+    ["# Export time: 2026-07-01T10:00:00 UTC", "# Times in UTC+2 in summer and UTC+1 in winter", "Load zone: CT"],
+)
+def test_a_remark_that_is_not_the_zone_of_the_times(write, remark):
+    assert fg.read_prices(write(f"{remark} | Time,Price | 2026-06-15 12:00,1"), timezone="CET").index[0].hour == 12
+
+
+def test_an_unknown_zone_is_noted(write):
+    path = write("MTU,Price | 15.06.2026 12:00 - 15.06.2026 13:00 (MSK),1")
+    assert "'MSK', which is unknown" in fg.read_prices(path).attrs["notes"][0]
+
+
+@pytest.mark.parametrize("names", ["Close,High Price", "RRP,RAISE6SECPRICE", "Day-ahead,price_forecast"])
+def test_a_secondary_price_is_not_taken_over_the_main(write, names):
+    with pytest.raises(ValueError, match=names.split(",")[0]):
+        fg.read_prices(write(f"Date,{names} | 2026-06-15,40,1"))
+    assert fg.read_prices(write(f"Date,Volume,{names.split(',')[1]} | 2026-06-15,40,1")).tolist() == [1]
+
+
+def test_the_repeated_hour_as_ercot_marks_it(write):
+    rows = [f"11/01/2026 {end},{i}" for i, end in enumerate(["01:00", "02:00", "02:00 DST", "03:00"])]
+    prices = fg.read_prices(write(" | ".join(["Hour Ending,P", *rows])), timezone="US/Central", date_order="mdy")
+    assert_is(prices, pd.Series(range(4), pd.date_range("2026-11-01 05:00Z", periods=4, freq="h")))
 
 
 def test_a_part_of_a_price_is_not_the_price(write):
@@ -97,6 +130,13 @@ LAYOUTS = {
     "types and a count": "H,Date,Hour Ending,Price\nH,Date,HE,Number,String\n"
     + "\n".join(f"D,{time:%F},{time.hour + 1},{price}" for time, price in PRICES.items())
     + "\nT,48 lines",
+    "the last end with its day's date": "Datum;Uhrzeit bis;Preis\n"
+    + "\n".join(f"{time:%F};{(time.hour + 1) % 24}:00;{price}0" for time, price in PRICES.items()),
+    "the same in one column": "End,Price\n"
+    + "\n".join(f"{time:%F} {(time.hour + 1) % 24}:00,{price}" for time, price in PRICES.items()),
+    "a date beside its stamp": "Date,Heure,Date et Heure,Prix\n"
+    + "\n".join(f"{time:%F,%H:%M},{time},{price}" for time, price in PRICES.items()),
+    "pandas' split Series": PRICES.to_json(orient="split", date_format="iso"),
     **{
         f"pandas' {orient}, {kind}": frame.to_json(orient=orient, date_format="iso")
         for orient in ("columns", "index", "split", "table")
@@ -124,6 +164,11 @@ def test_periods_and_decimals_in_parquet(tmp_path, frequency):
     assert_is(fg.read_prices(tmp_path / "a.parquet"), PRICES.set_axis(periods.start_time))
 
 
+def test_an_unnamed_series_in_parquet(tmp_path):
+    PRICES.rename(None).to_frame().to_parquet(tmp_path / "a.parquet")
+    assert_is(fg.read_prices(tmp_path / "a.parquet"))
+
+
 def test_an_arrow_index_keeps_its_zone():
     times = pd.Index(HOURS[:2].tz_localize("Europe/Berlin"), dtype="timestamp[us, tz=Europe/Berlin][pyarrow]")
     assert (8760 * fg.year_fractions(times, "2026-06-14T00:00+02:00")).tolist() == pytest.approx([24, 25])
@@ -139,6 +184,13 @@ def test_parquet_is_measured_before_it_is_decoded(tmp_path, options):
     assert_is(fg.read_prices(path))
 
 
+def test_a_stray_cell_leaves_the_table_as_it_is(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx", engine="openpyxl") as book:
+        PRICES.to_excel(book)
+        book.sheets["Sheet1"].cell(5, 600, "x")
+    assert_is(fg.read_prices(tmp_path / "a.xlsx"))
+
+
 def test_workbooks_with_far_cells_or_entities(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["2026-06-15", 1])
@@ -147,6 +199,11 @@ def test_workbooks_with_far_cells_or_entities(tmp_path):
         for name in source.namelist():
             target.writestr(name, b'<!DOCTYPE a [<!ENTITY a "1">]>' * ("sheet1" in name) + source.read(name))
     with pytest.raises(ValueError, match="entities"):
+        fg.read_prices(tmp_path / "a.xlsx")
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(tmp_path / "a.xlsx", "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b"</sheetData>", b'<row r="9999999"/></sheetData>'))
+    with pytest.raises(ValueError, match="past Excel's last"):
         fg.read_prices(tmp_path / "a.xlsx")
     for row in range(2, 200):
         book.active.cell(row, 16384, 1)

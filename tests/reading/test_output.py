@@ -256,3 +256,30 @@ def test_ends_through_a_clock_change(write, day, step, by_new_clock):
     ends = (times if by_new_clock else times.tz_localize(None)) + pd.Timedelta(step)
     path = write("End,MW | " + " | ".join(f"{end:%F %R},{v}" for end, v in zip(ends, megawatts(times), strict=True)))
     assert_is(fg.read_output(path, timezone=ZONE), megawatts(times))
+
+
+@pytest.mark.parametrize(
+    ("header", "mw"),
+    [("E (kW h)", 2), ("E [kW·h]", 2), ("kW-hr", 2), ("EnergyKWh", 2), ("kW hourly", 0.5), ("SunMW", 500)],
+)
+def test_other_spellings_of_units(write, header, mw):
+    assert fg.read_output(write(f"Start,{header} | 2027-06-01 12:00,500 | 2027-06-01 12:15,500")).tolist() == [mw, mw]
+
+
+def test_series_one_below_another_make_a_table(write):
+    rows = [
+        f"15/06/2027 {hour}:00:00 - 15/06/2027 {hour + 1}:00:00,{kind},{hour * size}"
+        for hour in (10, 11)
+        for kind, size in {"Solar": 1, "Wind Onshore": 10, "Wind Offshore": 100}.items()
+    ]
+    path = write(" | ".join(["MTU (UTC),Production Type,Generation (MW)", *rows]))
+    table = fg.read_table(path, {"solar": "Solar", "wind": ["Onshore", "Wind Offshore"]}, volumes=["solar", "wind"])
+    assert table.to_dict("list") == {"solar": [10, 11], "wind": [1100, 1210]}
+    with pytest.raises(ValueError, match="'Production Type': 'Wind Onshore'"):
+        fg.read_output(path, column="Wind")
+    assert "list it in volumes" in fg.read_table(path, ["Solar"]).attrs["notes"][-1]
+
+
+def test_a_header_of_two_rows(write):
+    path = write(",Solar,Solar,Wind,Gas | ,Aggregated,Consumption,Aggregated,Aggregated | 2027-06-01 12:00,1,2,3,4")
+    assert fg.read_output(path, column="Solar Aggregated", unit="MW").tolist() == [1]

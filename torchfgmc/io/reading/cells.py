@@ -39,6 +39,10 @@ class Grid:
     def head(self) -> list[list[str]]:
         return [self.row(row) for row in range(min(HEAD_ROWS, len(self.lines)))]
 
+    def filled_columns(self) -> list[int]:
+        columns = np.arange(len(self._cells) - 1) - self._starts.repeat(self.widths)
+        return np.unique(columns[self._cells[:-1] != ""]).tolist()
+
     def column(self, column: int, rows: np.ndarray) -> np.ndarray:
         return self._cells[np.where(column < self.widths[rows], self._starts[rows] + column, -1)]
 

@@ -22,6 +22,10 @@ _ZONES = [
 _SHORT = {
     name.rstrip("*"): (zone, hours, name.endswith("*")) for zone, hours, names in _ZONES for name in names.split()
 }
+# The other spellings of EPT, CPT, MPT and PPT. CT, MT and PT alone are also places.
+_PREVAILING = re.compile(
+    r"(?i:(?<!australian )\b(eastern|central|mountain|pacific) (?:prevailing )?time\b)|(?:^ ?|\()(E)T(?:\)|$)"
+)
 _PARTS = re.compile(
     "interval|period|delivery|settlement|trading|hour|stamp|time|datum|date|zeit|local|beginning|begin|start|ending|ende"
     f"|end|utc|gmt|mtu|dt|ts|{'|'.join(sorted(_SHORT, key=len, reverse=True))}"
@@ -69,7 +73,7 @@ def zone_in(text: str) -> Zone | None:
     for name in re.findall(r"(?:Europe|America|Asia|Australia|Africa|Pacific|US)/\w+", text):
         if name in zoneinfo.available_timezones():
             return Zone(name, 0, False)
-    said = words(text)
+    said = words(_PREVAILING.sub(lambda found: f" {(found[1] or found[2])[0]}pt ".lower(), text))
     named = [_SHORT[word] for word in re.findall("[a-z]+", said) if word in _SHORT]
     if named:
         return Zone(named[0][0], 3600 * named[0][1], all(is_fixed for _, _, is_fixed in named))

@@ -43,7 +43,8 @@ def read_output(
     Args:
         path, where, timezone, time, date_order, stamps, repeated, decimal, missing, sheet, encoding, skipped: As for
             ``read_prices``.
-        column: The header, or a part of it that no other has. A list is summed, at the times that all of them have.
+        column: The header, a part of it that no other has, or the rows' label, such as 'Solar'. A list is summed, at
+            the times that all of them have.
         unit: That of the file's numbers, if it does not say. An energy, such as 'kWh', is that of each period.
         cumulative: Whether the numbers are a meter's running total, whose rise from row to row is the energy.
 

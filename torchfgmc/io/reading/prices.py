@@ -33,7 +33,7 @@ def read_prices(
     Args:
         path: A file of at most 500 MB, or for one history a list of files or a pattern such as "prices/*.csv".
         column: The prices' header, a part of it that no other has, or a place such as 'column 3'. Where the hours
-            run across the columns, it is the label of a row.
+            run across the columns, or the series are one below another, it is the label of the rows.
         where: Values that rows must have, such as ``{"Country": "Germany"}``.
         timezone: A name such as 'Europe/Berlin'. Local times are placed in it, and others converted to it. Without
             it, local times stay as written, so the hour in which the clocks go back appears twice.

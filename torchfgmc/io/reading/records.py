@@ -21,6 +21,7 @@ def parquet_grid(data: bytes, most_bytes: int) -> Grid:
     except (arrow.ArrowException, OSError, OverflowError) as error:
         raise ValueError(f"The file is not sound Parquet ({error!s:.100}). Download it again.") from None
     names = ["index" if name.startswith("__index_level") else name for name in table.column_names]
+    names = ["value", "index"] if names == ["0", "index"] else names  # from a Series with no name
     return _grid(names, zip(*columns, strict=True))
 
 
@@ -108,7 +109,7 @@ def _is_row_number(key: str) -> bool:
 
 
 def _from_pandas(value: Record) -> list[Record] | None:
-    """What ``DataFrame.to_json`` writes by default for numbered rows, or with ``orient='split'``."""
+    """What ``to_json`` writes by default for numbered rows, or with ``orient='split'``."""
     if value and all(isinstance(item, dict) and item and all(map(_is_row_number, item)) for item in value.values()):
         numbers = dict.fromkeys(number for item in value.values() for number in item)
         check_cells(len(numbers) * len(value))
@@ -116,6 +117,9 @@ def _from_pandas(value: Record) -> list[Record] | None:
             return [{name: item.get(number) for name, item in value.items()} for number in numbers]
     names = value.get("columns")
     rows = value.get("data")
+    if value.keys() == {"name", "index", "data"} and isinstance(rows, list) and all(map(_is_plain, rows)):  # a Series
+        names = [value["name"] or "price"]
+        rows = [[cell] for cell in rows]
     if not (isinstance(names, list) and isinstance(rows, list) and all(map(_is_plain, names))):
         return None
     if not all(isinstance(row, list) and len(row) == len(names) for row in rows):

@@ -4,7 +4,7 @@ import datetime
 import os
 import zoneinfo
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -80,8 +80,9 @@ class SeriesReader:
         reshaped = hours_down(days_down(page.grid) or page.grid, self.column)
         table = TextTable(page._replace(grid=reshaped or page.grid), is_date, order, noun=self.noun)
         table.select(self.where)
+        label = None if reshaped else table.select_series(self.column)
         times, used, clock = read_times(table, self.time, self.stamps, self.timezone, self.is_strict)
-        chosen = len(table.names) - 1 if reshaped else self.choose(table, used)
+        chosen = len(table.names) - 1 if reshaped else self._choose_in_rows(table, used, label)
         values = table.prices(chosen, self.decimal, self.missing)
 
         steps = np.diff(times.wall).astype(np.int64)
@@ -91,10 +92,21 @@ class SeriesReader:
         rows = rows[index.notna()].sort_index(kind="stable")
         table.notes += note_on_gaps(rows.index)
         series = _settle_repeats(table, rows.dropna(), self.repeated, [*used, chosen])
-        series = self.convert(table, chosen, series, rows.index).rename(table.names[chosen]).rename_axis("time")
+        name = f"{label}, {table.names[chosen]}" if label else table.names[chosen]
+        series = self.convert(table, chosen, series, rows.index).rename(name).rename_axis("time")
         series.index = series.index.as_unit("ns")
         series.attrs["notes"] = table.notes
         return series
+
+    def _choose_in_rows(self, table: TextTable, used: list[int], label: str | None) -> int:
+        """If ``column`` has named the rows, by their ``label``, the header is left to be found."""
+        if label is None:
+            return self.choose(table, used)
+        try:
+            return replace(self, column=None).choose(table, used)
+        except ValueError as error:
+            where = {table.names[table.filtered[-1]]: label}
+            raise ValueError(f"{error} For the rows, pass where={where!r}.") from None
 
 
 def _place(

@@ -141,7 +141,8 @@ def as_settlements(frame: pd.DataFrame, expiries: Any = None) -> pd.DataFrame:
         unknown = [name for name, period in zip(frame.columns, periods, strict=True) if not period]
         raise ValueError(
             f"The columns must all be contracts, such as Jan-27, or all nearby months, such as M1, but have "
-            f"{listing(unknown, 5)}. Rename or drop them."
+            f"{listing(unknown, 5)}. Rename or drop them. If each row is one quote, pass delivery with the column of "
+            "contracts."
         )
     if frame.columns.has_duplicates:
         raise ValueError(f"There are two columns for {frame.columns[frame.columns.duplicated()][0]}. Keep one.")

@@ -10,6 +10,7 @@ from torchfgmc.io.reading.output import read_output
 from torchfgmc.io.reading.periods import HOUR, is_daily, lengths_of
 from torchfgmc.io.reading.prices import read_prices
 from torchfgmc.io.reading.table import FilePath, counted, naming
+from torchfgmc.io.reading.units import units_in
 
 OPTIONS = "column where timezone time date_order stamps repeated decimal missing sheet encoding skipped".split()  # noqa: SIM905
 OUTPUT_OPTIONS = ["unit", "cumulative"]
@@ -66,6 +67,9 @@ def read_table(
         with naming(str(name)):
             series[name] = _read(read_output if name in volumes else read_prices, name, arguments)
     notes = [f"{name}: {note}" for name, one in series.items() for note in one.attrs["notes"]]
+    for name, one in series.items():
+        if name not in volumes and units_in(str(one.name)):
+            notes.append(f"{name}: Kept {one.name!r} as a price. If it is output or load, list it in volumes.")
     table = pd.concat(_on_one_step(_on_one_clock(series, timezone), notes), axis=1, sort=True).rename_axis("time")
     if max(one.first_valid_index() for _, one in table.items()) > min(x.last_valid_index() for _, x in table.items()):
         notes.append("The series have no span of time in common.")

@@ -25,7 +25,7 @@ _ZONE = (
     r"(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?\)?"
 )
 _UNTIL = r"(?:\s*(?:[-\u2013/]|to|bis)\s*(?P<until>.*0[:.]00.*|0.*0000.*))?"
-_TWO_ZONES = r"(?:\s?\([a-z]{3,4}/[a-z]{3,4}\))?"  # as in (CET/CEST)
+_SUFFIX = r"(?:\s?\([a-z]{3,4}/[a-z]{3,4}\)| dst)?"  # (CET/CEST), or ERCOT's mark of the repeated hour
 _DATES = [
     r"(?P<year>0000)(?:[-/.年]\s?|\s)(?P<month>00?)(?:[-/.月]\s?|\s)(?P<day>00?)[.日]?",
     r"(?P<first>00?)(?:[-/]|\.\s?)(?P<middle>00?)(?:[-/]|\.\s?)(?P<last>0000|00)",
@@ -38,7 +38,7 @@ _WEEKDAY = r"(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]{0,8}\.?,?\s+)?"
 _STAMPS = [
     re.compile(pattern, re.I)
     for pattern in (
-        *(rf"{_WEEKDAY}{date}(?:(?:t|,?\s+|_){_CLOCK}{_ZONE})?{_UNTIL}{_TWO_ZONES}" for date in _DATES),
+        *(rf"{_WEEKDAY}{date}(?:(?:t|,?\s+|_){_CLOCK}{_ZONE})?{_UNTIL}{_SUFFIX}" for date in _DATES),
         rf"{_DATES[-1]}[t\s:]?(?P<hour>00)(?P<minute>00)(?P<second>00)?{_ZONE}",
         rf"{_DATES[0]}[t\s](?P<hour>00){_ZONE}",
         r"(?P<year>0000)[-/m](?P<month>00)",

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +31,12 @@ NUMERIC_TIME = re.compile(
 _PRICE_WORDS = re.compile(r"price|preis|prix|pre[cç]i?o|prezzo|prijs|pris|settlement$|\blmp\b|/ ?(mwh|mmbtu|bbl)", re.I)
 _NOT_PRICE_WORDS = re.compile(r"\bchange|\bchg|%|\bprev|\bprior|area$|zone$|code$|type$", re.I)
 _PARTS_OF_A_PRICE = re.compile(r"congest|\bloss|component|system energy|\bm[cl]c\b", re.I)
+_SECONDARY_PRICE = re.compile(r"forecast|\b(high|low|open)|uplift|raise|lower|spinning|regulation", re.I)
+_MAIN_PRICE = re.compile(r"\b(close|last|settle|spot|actual|day.?ahead|rrp|smp|lbmp)\b", re.I)
 # Only PVGIS spells times so, and its files need not state their zone or unit.
 _PVGIS_TIME = re.compile(r"\d{8}:\d{4}")
 _PVGIS_LEGEND = {"time": "UTC", "p": "W"}
+_MANY_COLUMNS = 500
 _STAND_INS = (-999.0, -9999.0, -99999.0, 99999.0, 999999.0)
 
 
@@ -112,23 +116,30 @@ class TextTable:
                 f"price, like 2027-01-31,52.4. The last row is {listing(self._grid.row(-1), 6)}."
             )
         self.names, self.descriptions, self._header, start, self.key = layout
-        self.titles = [" ".join(self._grid.row(row)) for row in range(start) if row != self._header]
         self.rows = np.arange(start, len(self._grid.lines))
         self._note_skipped(np.setdiff1d(np.arange(start), [self._header or 0][: self._header is not None]), "above")
         self._drop_other_rows(is_key if any(map(is_key, self.sample(self.key))) else _is_numeric_time)
         self._check_widths()
         self._first_rows = self.rows[:HEAD_ROWS]
-        self._footers = [" ".join(self._grid.row(row)) for row in range(self.rows[-1] + 1, len(self._grid.lines))[:50]]
+        self.remarks = self._remarks(start)
         self.is_pvgis = bool(_PVGIS_TIME.fullmatch(self._grid.column(self.key, self.rows[:1])[0]))
+
+    def _remarks(self, start: int) -> str:
+        """The lines around the table. A row of names above a row of values is also given as lines of 'name: value'."""
+        titles = [self._grid.row(row) for row in range(start) if row != self._header]
+        footers = [self._grid.row(row) for row in range(self.rows[-1] + 1, len(self._grid.lines))[:50]]
+        lines = [" ".join(cells) for cells in titles + footers]
+        for names, values in pairwise(titles):
+            if len(names) == len(values) and sum(map(bool, names)) > 2:
+                lines += [f"{name}: {value}" for name, value in zip(names, values, strict=True)]
+        return "\n".join(lines)
 
     def legend(self, column: int) -> str:
         """What the lines around the table say of a column, as in 'time in UTC' or 'P: power (W)'."""
         if self.is_pvgis and self.names[column].lower() in _PVGIS_LEGEND:
             return _PVGIS_LEGEND[self.names[column].lower()]
         name = re.escape(self.names[column])
-        found = re.search(
-            rf"(?<!\w){name} (in \S+)|^\W*{name}: (.*)", "\n".join(self.titles + self._footers), re.M | re.I
-        )
+        found = re.search(rf"(?<!\w){name} (in \S+)|^\W*{name}: (.*)", self.remarks, re.M | re.I)
         return found[1] or found[2] if found else ""
 
     def _note_skipped(self, rows: np.ndarray, place: str) -> None:
@@ -195,7 +206,10 @@ class TextTable:
 
     def columns_of(self, is_kind: Callable[[str], bool]) -> list[int]:
         """The columns in which most cells are of a kind."""
-        samples = ((column, self.sample(column)) for column in range(len(self.names)))
+        columns: Sequence[int] = range(len(self.names))
+        if len(columns) > _MANY_COLUMNS:  # one stray cell can add thousands of empty ones
+            columns = [column for column in self._grid.filled_columns() if column in columns]
+        samples = ((column, self.sample(column)) for column in columns)
         return [column for column, cells in samples if cells and 2 * sum(map(is_kind, cells)) >= len(cells)]
 
     def listing(self, columns: Sequence[int]) -> str:
@@ -214,21 +228,43 @@ class TextTable:
             place = f"On line {self.line(error.position)}, {cells[error.position][:60]!r} under {self.names[column]!r}"
             raise ValueError(f"{place} {error}") from None
 
-    def find(self, name: str, option: str) -> int:
-        """The column with this name, or else the only one whose header contains it."""
-        wanted, columns = plain(name), range(len(self.names))
-        found = (
+    def _headed(self, name: str) -> list[int]:
+        wanted = plain(name)
+        columns = range(len(self.names))
+        return (
             [i for i in columns if self.names[i] == name]
             or [i for i in columns if wanted in (plain(self.names[i]), f"column {i + 1}")]
             or [i for i in columns if wanted == plain(self.names[i].partition("[")[0])]  # without its unit
             or [i for i in columns if wanted in plain(self.names[i])]
             or [i for i in columns if wanted in plain(self.descriptions[i])]
         )
-        if len(found) == 1 and wanted != f"column {found[0] + 1}":
+
+    def _labels_like(self, name: str) -> list[tuple[str, str]]:
+        """The header and the text of the cells that are this name, or else of those that have it as a word."""
+        columns = self.columns_of(lambda cell: not is_number(cell) and not is_date(cell))
+        labels = [(self.names[i], text) for i in columns for text in pd.unique(self.cells(i))]
+        wanted = plain(name)
+        found = [label for label in labels if plain(label[1]) == wanted]
+        return found or [label for label in labels if wanted in plain(label[1]).split()]
+
+    def select_series(self, name: str | None) -> str | None:
+        """Where no header has this name and one label of rows does, keep those rows and return the label."""
+        if name is None or self._headed(name) or len(labels := self._labels_like(name)) != 1:
+            return None
+        header, label = labels[0]
+        self.select({header: label})
+        self.notes.append(f"Took the rows with {label!r} under {header!r}.")
+        return label
+
+    def find(self, name: str, option: str) -> int:
+        """The column with this name, or else the only one whose header contains it."""
+        columns = range(len(self.names))
+        found = self._headed(name)
+        if len(found) == 1 and plain(name) in plain(self.names[found[0]]):
             found += [i for i in columns if self.names[i] == f"{self.names[found[0]]} (column {i + 1})"]
         if not found:
-            labelled = [self.names[i] for i in columns if wanted in map(plain, self.sample(i))]
-            advice = f" For rows, pass where={ {labelled[0]: name}!r}." if labelled else self._of_encoding
+            labels = self._labels_like(name)
+            advice = f" For rows, pass where={dict(labels[:1])!r}." if labels else self._of_encoding
             raise ValueError(f"{option} names {name!r}, but the columns are {self.listing(columns)}.{advice}")
         if len(found) > 1:
             raise ValueError(
@@ -283,6 +319,8 @@ class TextTable:
         columns = [column for column in self.columns_of(is_number) if column not in [*used, *self.filtered]]
         priced = [i for i in range(len(self.names)) if self.names_price(i) and i not in [*used, *self.filtered]]
         named = [column for column in priced if column in columns]
+        if len(named) == 1 and _SECONDARY_PRICE.search(self.names[named[0]].replace("_", " ")):
+            named = [i for i in columns if i in named or _MAIN_PRICE.search(self.names[i].replace("_", " "))]
         if len(named) == 1 or (len(columns) == 1 and not priced):
             column = (named or columns)[0]
             if others := [other for other in columns if other != column]:

@@ -20,9 +20,18 @@ _PART = re.compile(r"interval|quarter|viertel|minute|\b(int|q|qh|min)\b")
 _COUNT = re.compile(r"(?:h[eb]?|hour)?\s?(\d{1,3})(?:\.0|[ab*x]|(\s?[-\u2013]\s?\d\d?))?", re.I)
 _DATE_PARTS = ("year|jahr|año|ano|année|anno", "month|monat|mes|mois|mese", "day|tag|d[ií]a|jour|giorno")
 _ZONE_HEADER = re.compile(r"time[ _]?zone|^tz$|zeitzone", re.I)
-_ZONE_IN_TITLE = re.compile(r"(?:times?|hours?|zeit|zone)\b[^,;.]{0,25}?(?:\bin\b|:|\()(.{2,24})", re.I)
+_ZONE_IN_REMARK = re.compile(
+    r"(?:(?:times?|stamps?|hours?|zeit|zone)\b[^,;.\n]{0,25}?(?:\bin\b|\bare(?= utc| gmt)|:|\()"
+    r"|(?:time ?|zeit)zone\b)(.{2,24})",
+    re.I,
+)
+_TIME_OF_EXPORT = re.compile(
+    r"(?:export|creat|generat|updat|download|print)\w* (?:date.?)?time\W+(?:\w+\W+)?\d\d.*", re.I
+)
+# A line with one for winter and one for summer.
+_TWO_OFFSETS = re.compile(r"^.*?(?:utc|gmt) ?([-+]\d+).*(?:utc|gmt) ?(?!\1)[-+]\d.*", re.I | re.M)
 _REVISED = re.compile(r"update|created|modified|changed", re.I)
-_TAIL = re.compile(r"[ (]([A-Z]{3,4}(?:/[A-Z]{3,4}|[-+][\d:]+)?)\)?$")
+_TAIL = re.compile(r"[ (]([A-Z]{2,4}(?:/[A-Z]{3,4}|[-+][\d:]+)?|[A-Z][a-z]+/\w+)\)?$")
 _DAY = np.timedelta64(86400, "s")
 
 
@@ -66,7 +75,7 @@ def read_times(
             wall = wall + _within_the_hour(table, part)
             hours = [*hours, part]
     elif stamps == "end" or (stamps is None and not is_daily and _marks_ends(table, column, wall, dated, timezone)):
-        wall = _starts(table, column, wall, changing, 0 if offsets is None else offsets)
+        wall = _starts(table, column, _with_closing_midnights(wall), changing, 0 if offsets is None else offsets)
         is_open = False
     if is_open:
         wall = _starts_of_whole_days(table, (hours or [column])[0], wall, changing, is_strict)
@@ -83,13 +92,14 @@ def read_times(
 
 
 def _stated_zone(table: TextTable, columns: list[int], dated: list[int]) -> Zone | None:
-    """By the cells, the header, a legend or a column of zones; or else by titles that speak of all the times."""
+    """By the cells, the header, a legend or a column of zones; or else by remarks that speak of all the times."""
     said = [_zone_after_times(table, i) for i in columns]
     said += [table.descriptions[i] for i in columns] + [table.legend(i) for i in columns]
     said += [" ".join(pd.unique(table.cells(i))[:5]) for i, x in enumerate(table.names) if _ZONE_HEADER.search(x)]
     if (zone := next(filter(None, map(zone_in, said)), None)) or any(zone_in(table.legend(i)) for i in dated):
         return zone
-    zones = set(filter(None, map(zone_in, _ZONE_IN_TITLE.findall("\n".join(table.titles)))))
+    remarks = _TWO_OFFSETS.sub("", _TIME_OF_EXPORT.sub("", table.remarks))
+    zones = set(filter(None, map(zone_in, _ZONE_IN_REMARK.findall(remarks))))
     if len({zone.changing or zone.offset for zone in zones}) > 1:
         table.notes.append("The titles name several time zones. Took none of them.")
         return None
@@ -101,9 +111,11 @@ def _zone_after_times(table: TextTable, column: int) -> str:
     cells = table.cells(column)
     if not (_TAIL.search(cells[0]) and _TAIL.search(cells[-1])):
         return ""
-    tails = {found[1] for cell in {cell[-14:] for cell in cells} if (found := _TAIL.search(cell))}
+    tails = {found[1] for cell in {cell[cell.rfind(" ") :] for cell in cells} if (found := _TAIL.search(cell))}
     if len({zone.changing or zone.offset for zone in map(zone_in, tails) if zone}) > 1:
         raise ValueError(f"{table.names[column]!r} has times in the zones {sorted(tails)}. Give each its own file.")
+    if unknown := sorted(tail for tail in tails if cells[0].endswith(")") and not zone_in(tail)):
+        table.notes.append(f"Left out the zone {unknown[0]!r}, which is unknown. Pass timezone with its full name.")
     return " ".join(sorted(tails))
 
 
@@ -125,12 +137,10 @@ def _starts_of_whole_days(
     step = abs(wall[2] - wall[1]) if len(wall) > 2 else _DAY
     if not 0 < step.astype(int) <= 3600:
         return wall
-    # Some files give the midnight that ends a day the date of that day.
-    is_early = (np.diff(wall, prepend=wall[0]) == step - _DAY) & (wall == wall.astype("datetime64[D]"))
-    ends = wall + _DAY * is_early
+    ends = _with_closing_midnights(wall)
     first, last = (edge - edge.astype("datetime64[D]") for edge in (ends.min(), ends.max()))
     is_short = step.astype(int) < 3600
-    if first == step and not last and (is_short or is_early.any()):
+    if first == step and not last and (is_short or (ends != wall).any()):
         return _starts(table, column, ends, clock)
     name = table.names[column]
     if first == step and (is_short or not last):
@@ -141,6 +151,13 @@ def _starts_of_whole_days(
     elif is_strict and first:
         table.notes.append(f"Took {name!r} as the starts of periods. If they are ends, pass stamps='end'.")
     return wall
+
+
+def _with_closing_midnights(wall: np.ndarray) -> np.ndarray:
+    """Some files give the midnight that ends a day the date of that day, so that it follows the day's last hour."""
+    back = -np.diff(wall, prepend=wall[0]).astype(np.int64)
+    is_early = (back >= 23 * 3600) & (back < 24 * 3600) & (wall == wall.astype("datetime64[D]"))
+    return wall + _DAY * is_early
 
 
 def _changing_clock(zone: Zone, wall: np.ndarray) -> str | None:
@@ -254,11 +271,19 @@ def _date_column(table: TextTable, dated: list[int], timezone: str | None) -> in
     if len(columns) == 2 and len(in_utc) == 1:
         # UTC is exact, but without a time zone only the local clock keeps the daily pattern in place.
         columns = [column for column in columns if (column in in_utc) == (timezone is not None)]
+    if len(columns) == 2:
+        short, full = sorted(columns, key=lambda column: len(table.cells(column)[0]))
+        if all(map(_adds_a_time, table.cells(short), table.cells(full))):
+            columns = [full]
     if any((table.cells(column) != table.cells(columns[0])).any() for column in columns[1:]):
         raise ValueError(f"The times may be under {table.listing(columns)}. Pass time with part of one name.")
     if others := [column for column in dated if column not in [columns[0], *table.filtered]]:
         table.notes.append(f"Took the times from {table.names[columns[0]]!r}, and left {table.listing(others)}.")
     return columns[0]
+
+
+def _adds_a_time(date: str, stamp: str) -> bool:
+    return stamp.startswith(date) and ":" in stamp[len(date) :]
 
 
 def _read_dates(table: TextTable, column: int) -> tuple[Stamps, list[int]]:
@@ -326,12 +351,12 @@ def _add_hours(
             is_interval = re.search(r"[-\u2013]|to|bis", cells[0])
             says_end = not is_interval and (names_end(table.names[column]) or seconds.max() == 86400)
             if stamps == "end" or (stamps is None and says_end):
-                if seconds.min() == 0:
+                ends = _with_closing_midnights(days + seconds)
+                if (first := int(ends.argmin())) in np.flatnonzero(seconds == 0):
                     raise CellError(
-                        int(seconds.argmin()),
-                        "may end this day or the one before. Write it as 24:00, or pass stamps='start'.",
+                        first, "may end this day or the one before. Write it as 24:00, or pass stamps='start'."
                     )
-                return _starts(table, column, days + seconds, clocks[1])
+                return _starts(table, column, ends, clocks[1])
             return days + seconds
         codes, texts = pd.factorize(cells)
         matches = [_COUNT.fullmatch(text) for text in texts]

@@ -16,7 +16,7 @@ NO_UNIT = "no unit"
 _SPELLINGS = {name.lower(): name for name in UNITS}
 # Not EUR/MWh, W/m2 or kWp, and not the size in 'Turbine 3 MW'.
 _UNIT = re.compile(
-    r"(?<![^\W_])(?<![/\d])(?<![/\d] )(?<!\b[kKMG][ _])(?<!per )((?i:[kmg]wh?|wh)"
+    r"(?<![^\W_])(?<![/\d])(?<![/\d] )(?<!\b[kKMG][ _])(?<![pP]er )((?i:[kmg]wh?|wh)"
     r"|(?<=[(\[_])[Ww]|(?<=in )W|^W$)(?:el?)?"
     r"(?:(/h)|/hh|/\d+ ?min)?(?![^\W_]| ?/)"
 )
@@ -30,14 +30,16 @@ def as_unit(unit: Any) -> str:
     return _SPELLINGS[unit.lower()]
 
 
-def _units_in(text: str) -> set[str]:
+def units_in(text: str) -> set[str]:
+    text = re.sub(r"(?<=[a-z])(?=(?:KWh?|[MG]Wh?)\b)", " ", text)  # SolarMW
+    text = re.sub(r"(?i)(?<=[kmg]w)[ _·⋅*.-]?h(?:rs?|ours?)?\b", "h", text)  # kW·h
     return {_SPELLINGS[name.lower()].removesuffix("h" if per_hour else "") for name, per_hour in _UNIT.findall(text)}
 
 
 def _own_units(table: TextTable, column: int) -> set[str]:
     header = table.descriptions[column]
     below = header.removeprefix(table.names[column]).strip()
-    return _units_in(header) or _units_in(below) or _units_in(table.legend(column))
+    return units_in(header) or units_in(below) or units_in(table.legend(column))
 
 
 def _has_other_unit(table: TextTable, column: int) -> bool:
@@ -55,8 +57,8 @@ def stated_units(table: TextTable, column: int) -> set[str]:
     holders += [i for i, name in enumerate(table.names) if name.lower().endswith("type")]  # as in 'Import (kW)'
     holders = [i for i in holders if not table.names[i].count(".") or table.names[column] in table.names[i].split(".")]
     said = [cell for i in holders for cell in pd.unique(table.cells(i))]
-    said += re.findall(rf"{_NAMES_UNIT}\W{{0,4}}(\S+)", "\n".join(table.titles), re.I)
-    return {unit for text in said for unit in _units_in(text)}
+    said += re.findall(rf"{_NAMES_UNIT}\W{{0,4}}(\S+)", table.remarks, re.I)
+    return {unit for text in said for unit in units_in(text)}
 
 
 def output_column(table: TextTable, name: str | None, used: Collection[int]) -> int:

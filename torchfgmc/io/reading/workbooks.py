@@ -14,6 +14,7 @@ Sheets = dict[str, Callable[[], Rows]]
 
 _DAMAGED = "The file is an encrypted or damaged Excel file. Save its table as CSV or xlsx."
 _SPARE_CELLS = 2 * 10**6  # that sheets may span, beyond one for each two bytes of the workbook
+_MOST_ROWS = 2**20
 # The kinds of record in an xls file.
 _SHEET, _END, _EXTENT, _NUMBERS = 0x85, 0x0A, 0x200, 0xBD
 _CELLS = {0x06, 0xD6, 0xFD, 0x203, 0x204, 0x205, 0x27E, _NUMBERS}
@@ -53,6 +54,8 @@ def _xlsx_rows(sheet: Any, allowance: _Allowance) -> Iterator[tuple[int, list[st
     sheet.reset_dimensions()  # some writers state a wrong size, which would cut the table short
     try:
         for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+            if line > _MOST_ROWS:
+                raise ValueError(f"The sheet {sheet.title!r} has a row past Excel's last. Save the workbook again.")
             cells = ["" if value is None else as_text(value) for value in row]
             allowance.spend(0.25 + len(cells) + sum(map(len, cells)) / 100)
             yield line, cells if any(cells) else []
