@@ -114,7 +114,7 @@ class WindowDataModule(NumberedDataModule):
         self._device = CPU if model is None else model.device
 
         calendar = (as_calendar(calendar) or Calendar()) if self.model is None else self.model.timeline.calendar
-        self._zone = self.model and self.model.timeline.zone
+        self._zone = None if self.model is None else self.model.timeline.zone
         if self._zone is None and calendar.timezone:
             self._zone = as_zone(calendar.timezone)
         table = None if history is None else as_table(history, self._zone)
