@@ -31,13 +31,17 @@ def outcomes(model, cut, table, settlements):
     known = settlements.shift(1, freq="D")  # at each midnight
     quarters = [f"Q{one.quarter} {one.year}" for one in pd.period_range(cut, periods=4, freq="Q")]
     quotes = known.loc[:cut, quarters].ffill().iloc[-1]
+    known.loc[cut, quarters] = quotes  # for July 2024 they are from May, where the file has a gap
+    known = known.sort_index()
     model = model.mark(str(cut.date()), {"power": quotes.to_dict()})
     for quarter in quarters:
         hours = fg.Schedule.of(quarter)
         paths = model.simulate(hours, 2000, seed=0, dtype=torch.float32)
         last = max(known[quarter].last_valid_index(), cut)
         future = fg.Tradable(fg.Future(quarter, commodity="power"), last=str(last.date()), delivers=True)
-        weeks = [str(day.date()) for day in pd.date_range(cut, last, freq="7D")]
+        weeks = pd.date_range(cut, last, freq="7D")
+        fresh = known[quarter].dropna().reindex(weeks, method="ffill", tolerance="5D")  # the file has gaps
+        weeks = [str(day.date()) for day in fresh.dropna().index]
         for asset in ASSETS:
             output = SHARE * paths[..., model.commodities.index(asset)].double()
             volume = output.sum(1).mean().item()

@@ -157,10 +157,11 @@ def test_it_trains_in_float64():
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # torch's own, in its exporter
 def test_an_export_takes_any_batch_and_no_other_grid(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    barrier = fg.Barrier(20.0, 23.0, [0.03, 0.06, 0.1], "up", underlying=fg.Forward(0.1))
+    barrier = fg.Barrier(20.0, 23.0, [0.03, 0.06, 0.1], "up")
     book = fg.Book([barrier, fg.European(20.0, 0.1)])
     module = scrambled(hedger(contract=book, policy="band"))
-    program = module.export(tmp_path / "h.onnx").module()
+    torch.export.save(module.export(tmp_path / "h.onnx"), tmp_path / "h.pt2")
+    program = torch.export.load(tmp_path / "h.pt2").module()
     session = runtime.InferenceSession(tmp_path / "h.onnx", providers=["CPUExecutionProvider"])
 
     def in_onnx(paths):

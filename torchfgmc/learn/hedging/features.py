@@ -58,7 +58,10 @@ class Features(nn.Module):
         if self._is_book or not black:
             others.append(scenario.prices)
             others += [history.flatten(2) for history in scenario.histories[:_MOST_LEGS] if history.shape[-1] > 1]
-        columns += [column for other in (*others, scenario.others) for column in other[:, :-1].unbind(-1)]
+        filled = [
+            other for other in (*others, scenario.others) if other.shape[-1]
+        ]  # .pt2 files fail on an empty unbind
+        columns += [column for other in filled for column in other[:, :-1].unbind(-1)]
         if self._realised:
             prior = 0.1 * self.usual[-1] / len(self.usual) + 1e-20
             ratios = (self._squares(scenario).cumsum(1) + prior) / (self.usual + prior)

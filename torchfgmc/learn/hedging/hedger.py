@@ -296,6 +296,8 @@ class Hedger(TrainedModule):
         positions. Its ``factors`` have none of the model's, so ``[paths, times, 0]`` as a rule. Times other than
         ``grid`` raise an error, or in ONNX give NaN.
         """
+        if self._problem.exercise is not None and self._problem.settlement is None:
+            raise ValueError("This hedger runs its exercise policy on each batch, which cannot be traced. Use trade.")
         example = rows_of(self._pilot.paths(), slice(8))
         example = example._replace(factors=self._problem.quotes.carried_in(example))
         with self.evaluating():

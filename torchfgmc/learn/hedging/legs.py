@@ -12,6 +12,7 @@ from torchfgmc.learn.base import keep
 from torchfgmc.learn.days import DayMeans
 from torchfgmc.market import Dynamics, MarketPaths, Underlying
 from torchfgmc.market.days import MeanObservation, PeriodMean
+from torchfgmc.market.forwards import Forwards
 from torchfgmc.market.observation import deliveries_of, observe
 from torchfgmc.market.underlyings import Deliveries
 from torchfgmc.pricing.fixings import Fixings
@@ -122,7 +123,7 @@ class Leg(nn.Module):
         for i, (column, twin, to_come) in enumerate(zip(self._columns, self._twins, self._to_come, strict=True)):
             if to_come is not None:
                 live = self._days[str(i)].by_hour(self.live) if str(i) in self._days else self.live
-                means.append(sums[..., i] / self.count + to_come.weighted_sum(states, live))
+                means.append(sums[..., i] / self.count + _weighted_sum(to_come, states, live))
             elif column is None:
                 means.append(forwards[..., twin])
             else:  # a forward is its own expectation
@@ -145,6 +146,15 @@ class Leg(nn.Module):
         assert self.option is not None
         past = 0.0 if self.option.past is None else self.option.past.sum().to(total)
         return (total + past) / (self.count + self.option.n_past)
+
+
+def _weighted_sum(forwards: Forwards, states: Sequence[Tensor], weights: Tensor) -> Tensor:
+    """A link's own sum splits the paths into parts, which would fix their number in an exported program."""
+    if not torch.compiler.is_exporting() or type(forwards) is not Forwards or forwards.levels.shape[-1] > 1:
+        return forwards.weighted_sum(states, weights)
+    factors = torch.stack([states[i] for i in forwards.factor_places], -1)
+    shocks = (factors[:, :, None] * torch.stack(forwards.exposures, -1).to(factors)).sum(-1)
+    return (forwards.link.moved(forwards.level.to(shocks), shocks) * weights.to(shocks)).sum(-1)
 
 
 def _running_most(values: Tensor) -> Tensor:

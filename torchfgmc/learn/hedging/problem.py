@@ -248,7 +248,7 @@ class HedgingProblem(nn.Module):
         if not self._sees_all:
             prices = torch.where(self.is_quoted[self.at_dates, : self.n_instruments], prices, 0.0)
         histories = [leg.history(paths, leg.option is None) for leg in self.legs]
-        states = factors.to(prices.dtype).unbind(-1)
+        states = factors.to(prices.dtype).unbind(-1) if self.legs else ()
         expected = [
             leg.expected(forwards, sums[..., 0], states) for leg, sums in zip(self.legs, histories, strict=True)
         ]

@@ -238,4 +238,6 @@ def _as_of(prices: pd.Series, years: np.ndarray) -> np.ndarray:
     if prices.empty:
         return np.full(len(years), np.nan)
     rows = np.searchsorted(prices.index, years + 1e-9, "right") - 1
-    return np.where((rows >= 0) & (years - prices.index.to_numpy()[rows] <= _STALE), prices.to_numpy()[rows], np.nan)
+    return np.where(
+        (rows >= 0) & (years - prices.index.to_numpy()[rows] <= _STALE + SAME_TIME), prices.to_numpy()[rows], np.nan
+    )
