@@ -182,3 +182,60 @@ def test_what_is_past_is_left_out():
         fg.price(ppa, gaussian(valuation_date="2027-04-04"), engine)
     with pytest.warns(UserWarning, match="index of 2027-04 is the mean of the rest"):
         fg.price(fg.PPA(HOURS, 1, floor=25, index="month"), gaussian(valuation_date="2027-04-03"), engine)
+
+
+def test_the_index_of_a_month_in_delivery_counts_its_past():
+    spot = pd.Series(np.where(HOURS.month == 3, 500.0, 60.0), HOURS)
+    model = gaussian(valuation_date="2027-04-03")
+    engine = fg.MonteCarlo(100, seed=0)
+    ppa = fg.PPA(HOURS, 1, discount=0.1, index="month", past_fixings=spot[:"2027-04-02"])
+    assert fg.price(ppa, model, engine).value.item() == pytest.approx(24 * (30 - 0.9 * (60 + 60 + 30) / 3))
+    with pytest.raises(ValueError, match="past_fixings has no value for 2027-04-02"):
+        fg.price(fg.PPA(HOURS, 1, discount=0.1, index="month", past_fixings=spot[:"2027-04-01"]), model, engine)
+
+
+def quarter_hours():
+    """Two days, whose hours each have two prices below 0 and a mean of 40."""
+    times = pd.date_range("2027-03-01", periods=192, freq="15min", tz="Europe/Berlin")
+    return pd.Series(np.tile([-10.0, -10.0, 80.0, 100.0], 48), times)
+
+
+@pytest.mark.filterwarnings("ignore:The price is about 50")
+def test_hours_meet_each_price_of_a_quarter_hourly_model():
+    prices = quarter_hours()
+    curve = fg.ForwardCurve(prices.index, prices.to_list())
+    model = fg.SpotModel(fg.GaussianOU(30, 1e-6), curve, form="additive", valuation_date=TODAY, calendar=BERLIN)
+    hours = prices.index[::4]
+    ppa = fg.PPA(hours, 2, [50.0] * 24 + [60.0] * 24, negative_prices="curtailed", payment_date=["2027-04-01"] * 48)
+    expected = 24 * (90 - 50) + 24 * (90 - 60)
+    engine = fg.MonteCarlo(50, seed=0)
+    assert fg.dispatch(ppa, prices).value.item() == pytest.approx(expected)
+    assert fg.price(ppa, model, engine).value.item() == pytest.approx(expected)
+    assert fg.risk(ppa, model, 0.5, 50, seed=0).value.value.item() == pytest.approx(expected)
+
+
+def test_explain_settles_on_prices_that_are_finer_than_the_contract():
+    prices = quarter_hours()
+    table = pd.DataFrame({"power": prices, "wind": np.tile([1.0, 2.0, 3.0, 4.0], 48), "load": 1.0})
+    ppa = fg.PPA(prices.index[::4], "wind", 50, negative_prices="curtailed")
+    found = fg.explain(ppa, gaussian(), gaussian(valuation_date="2027-03-02"), fg.MonteCarlo(50, 0), prices=table)
+    assert found.cash == pytest.approx(24 * (3 * 30 + 4 * 50) / 4)
+    with pytest.raises(ValueError, match="no key 'Wind'"):
+        fg.explain(ppa, gaussian(), gaussian(), prices=table[["power", "wind"]].rename(columns={"wind": "Wind"}))
+
+
+@pytest.mark.filterwarnings("error", "ignore:The Battery has several times")
+def test_a_million_paths_are_warned_of_before_they_are_drawn():
+    ppa = fg.PPA(HOURS, "wind", 25)
+    battery = fg.Battery(HOURS, power=1, energy=2, commodity="power")
+    for contract in ppa, battery:
+        with pytest.raises(UserWarning, match="191 deliveries or decisions"):
+            fg.risk(contract, gaussian())
+    for function in fg.price, fg.greeks:
+        with pytest.raises(UserWarning, match="Give n_paths"):
+            function(ppa, gaussian(), fg.MonteCarlo(seed=0))
+
+
+def test_a_volume_is_no_price(fitted):
+    with pytest.raises(ValueError, match="commodity='solar' is a volume"):
+        fg.price(fg.PPA(HOURS, 1, 25, commodity="solar"), fitted.mark("2025-12-31", {"power": {"Cal-26": 80.0}}))

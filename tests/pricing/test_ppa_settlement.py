@@ -144,3 +144,14 @@ def test_errors_name_the_date(terms, table, message):
 def test_warnings_name_the_date(terms, table, message):
     with pytest.warns(UserWarning, match=message):
         fg.dispatch(fg.PPA(**{"times": HOURS, "volume": "solar", "price": 55} | terms), table)
+
+
+def test_a_week_without_output_is_named():
+    hours = pd.date_range("2027-06-01", periods=20 * 24, freq="h", tz="Europe/Berlin")
+    table = pd.DataFrame({"power": 50.0, "wind": 5.0}, hours)
+    ppa = fg.PPA(hours, "wind", 40)
+    table.loc["2027-06-15":, "wind"] = 0.0
+    assert fg.dispatch(ppa, table).value.item() == pytest.approx(14 * 24 * 50)
+    table.loc["2027-06-03":"2027-06-10", "wind"] = 0.0
+    with pytest.warns(UserWarning, match="0 for 8 days from 2027-06-03"):
+        fg.dispatch(ppa, table)

@@ -14,7 +14,7 @@ from torchfgmc.pricing.fourier import Fourier
 from torchfgmc.pricing.in_parts import InParts
 from torchfgmc.pricing.monte_carlo import MonteCarlo
 from torchfgmc.pricing.on_the_curve import OnTheCurve
-from torchfgmc.pricing.transformed import transformed_price
+from torchfgmc.pricing.transformed import transformed_price, warn_of_second_order
 
 _IN_ORDER_OF_CHOICE = (OnTheCurve, Fourier, MonteCarlo, DynamicProgramming, LeastSquaresMonteCarlo, DayAheadMonteCarlo)
 
@@ -67,9 +67,13 @@ def _on_its_price(ppa: PPA, model: MarketModel) -> PPA:
             f"The PPA's volume is {ppa.volume!r}, but the model has {list(model.commodities) or 'one unnamed price'}. "
             "Fit prices and output together, as in calibrate(table, 'auto', volumes=[...]), or give the volume in MW."
         )
-    if ppa.commodity is not None or not model.commodities:
+    if not model.commodities:
         return ppa
     volumes += [one.name for one in model.prepare(validate=False).series if one.is_volume]
+    if ppa.commodity in volumes:
+        raise ValueError(f"commodity={ppa.commodity!r} is a volume, but must name a price. Give it as the volume.")
+    if ppa.commodity is not None:
+        return ppa
     prices = [name for name in model.commodities if name not in volumes]
     name = prices[0] if len(prices) == 1 else "power"
     return ppa.with_attributes(commodity=name, underlyings=(Spot(name), *ppa.underlyings[1:]))
@@ -96,7 +100,14 @@ def price(contract: Contract | Sequence[Contract], model: MarketModel, engine: E
     True
     """
     if is_transformed():
-        return transformed_price(price, contract, model, engine)
+        return transformed_price(lambda *given: _priced(*resolve(*given), given[1]), contract, model, engine)
     contract, engine = resolve(contract, model, engine)
+    result = _priced(contract, engine, model)
+    if contract.as_holding() is not None:  # a contract with decisions refuses by itself
+        warn_of_second_order(result)
+    return result
+
+
+def _priced(contract: Contract, engine: Engine, model: MarketModel) -> PriceResult:
     with naming_the_contract(contract, model):
         return engine.price(contract, model)

@@ -15,7 +15,7 @@ from torchfgmc.contracts import PPA, Contract, PathContract
 from torchfgmc.contracts.base import Holding
 from torchfgmc.contracts.past import Settled
 from torchfgmc.market import Dynamics, Future, Underlying
-from torchfgmc.market.days import Spans
+from torchfgmc.market.days import Spans, period_mean
 from torchfgmc.market.observation import links_of
 from torchfgmc.pricing.periods import as_meant
 
@@ -33,8 +33,18 @@ def under_model(contracts: Sequence[PathContract], dynamics: Dynamics) -> list[P
     return [_under_model(contract, dynamics, has_hours) for contract in contracts]
 
 
+def placed_ppa(ppa: PPA, dynamics: Dynamics) -> PPA:
+    """What is left of it, by the quarter-hour if the price is. Each price then meets the terms, as in ``dispatch``."""
+    left = ppa.as_of(dynamics.timeline)
+    periods = left.terms.periods
+    spans = Spans(periods.years, periods.hours * HOUR)
+    if period_mean(dynamics, periods.years, left.underlyings[0].commodity, spans) is None:
+        return left
+    return left.in_pieces(periods.in_quarter_hours())
+
+
 def _under_model(contract: PathContract, dynamics: Dynamics, has_hours: bool) -> PathContract:
-    left = contract.as_of(dynamics.timeline)
+    left = placed_ppa(contract, dynamics) if isinstance(contract, PPA) else contract.as_of(dynamics.timeline)
     if isinstance(left, Settled):
         return left
     for underlying in left.underlyings:

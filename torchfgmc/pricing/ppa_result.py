@@ -36,7 +36,7 @@ class PPAResult(PriceResult):
             contract's times. It is before any curtailment.
         volume: The expected MWh that the buyer takes.
         delta: ``[buckets]``, the derivative in each price of the forward curve, and so in discounted MWh. A base quote
-            moves with the peak quotes held, and a peak quote with the base quotes held.
+            moves with the peak quotes held, and a peak quote with the base quotes held. It is sampled too.
         buckets: Their names.
 
     >>> import torchfgmc as fg
@@ -76,7 +76,8 @@ class PPAResult(PriceResult):
 
         Args:
             by: 'month', 'quarter', 'year' or 'term'.
-            peak: Whether to trade peak futures beside base futures.
+            peak: Whether to trade peak futures beside base futures. The two move alike, so their sizes may be large
+                and of opposite signs, and take thousands of paths to settle.
             level: Such as 0.95.
         """
         import pandas as pd

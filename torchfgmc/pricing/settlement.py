@@ -11,7 +11,7 @@ from torchfgmc._common.checks import broadcast_shapes
 from torchfgmc._common.parameters import CPU, delivered
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import PPA
-from torchfgmc.contracts.ppa.output import checked_output
+from torchfgmc.contracts.ppa.output import checked_output, warn_of_a_standstill
 from torchfgmc.contracts.ppa.steps import Readings
 from torchfgmc.pricing.revenue import By, summed_by
 
@@ -63,6 +63,7 @@ def settle(ppa: PPA, table: Mapping[Any, Any], timeline: Timeline) -> Settlement
         if ppa.volume not in table:
             raise ValueError(f"prices has {_names(table)}, but the PPA's volume is {ppa.volume!r}. Add that column.")
         output = checked_output(f"prices[{ppa.volume!r}]", table[ppa.volume], periods, ppa.share, ppa.capacity)
+        warn_of_a_standstill(output)
     name = _name_of_price(ppa, table)
     prices = Readings.of("prices" if name is None else f"prices[{name!r}]", table[name], periods)
     broadcast_shapes({f"the paths of {one.name}": one.values.shape[:-1] for one in (prices, output)})

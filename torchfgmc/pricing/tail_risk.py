@@ -23,6 +23,7 @@ from torchfgmc.pricing.exercise.least_squares import affordable_fit_paths
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sources import SimulatedPaths
 from torchfgmc.pricing.monte_carlo import MonteCarlo
+from torchfgmc.pricing.monte_carlo.engine import warn_of_a_long_run
 from torchfgmc.pricing.valuation import Valuation, check_finite
 from torchfgmc.processes.options import chunks
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
@@ -63,7 +64,8 @@ def risk(
     """VaR and expected shortfall of a contract or a ``Book``, with standard errors, under the model's own measure.
 
     A contract with decisions follows a least-squares policy, or its auction, on the same paths as the rest of the book.
-    That takes about a second for each 3 million decisions, so give it fewer paths than the default.
+    That takes about a second for each 3 million decisions, and a PPA's hours take as long. Give either a few thousand
+    paths: at the default, ``risk`` warns of the wait.
 
     Args:
         contract: One contract, a list or a ``Book``.
@@ -112,11 +114,13 @@ def risk(
 
 def _payoffs(book: Book, model: MarketModel, n_paths: int, seed: int) -> Tensor:
     """``[*batch, n_paths]``, discounted."""
-    dynamics, (payoffs, positions, others) = model.prepare(), book.split()
+    dynamics = model.prepare()
+    payoffs, positions, others = book.split()
     size = 48.0 * n_paths * dynamics.batch_shape.numel()
     device = dynamics.path_device
     check_memory(f"n_paths={n_paths:,}", size, device, "Lower n_paths.")
     problems = {i: ExerciseProblem.of(book.contracts[i], model) for i in others}
+    warn_of_a_long_run(n_paths, payoffs, model, sum(len(problem.terms) for problem in problems.values()))
     underlyings = [one for part in payoffs for one in part.underlyings]
     prices = [one for problem in problems.values() for one in problem.terms.prices]
     dynamics = narrowed(dynamics, [one.commodity for one in (*underlyings, *prices)])

@@ -1,13 +1,20 @@
-"""Prices under the transforms of torch.func."""
+"""Prices under the transforms of torch.func, and the second derivatives that sampled ones lack."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 
 from torchfgmc._common.transforms import as_one_step
-from torchfgmc.pricing.engine import BookResult, PriceResult
+from torchfgmc.pricing.engine import BookResult, PriceResult, headline
+
+_FIRST_ORDER_ONLY = (
+    "A sampled price has first derivatives only: second ones along its paths would miss the payoff's kinks. "
+    "Use torchfgmc.greeks for gamma, or the Fourier engine."
+)
 
 
 def transformed_price(price: Callable[..., PriceResult], *arguments: Any) -> PriceResult:
@@ -26,7 +33,17 @@ def _plain(result: PriceResult) -> PriceResult:
 
 def _refuse_second_order(gradient: Tensor) -> None:
     if torch.is_grad_enabled():
-        raise RuntimeError(
-            "A sampled price has first derivatives only: second ones along its paths would miss the payoff's kinks. "
-            "Use torchfgmc.greeks for gamma, or the Fourier engine."
-        )
+        raise RuntimeError(_FIRST_ORDER_ONLY)
+
+
+def warn_of_second_order(result: PriceResult) -> None:
+    """Later, if autograd is asked for a graph of its gradient. That is no error, since the gradient is right."""
+    for value in {result.value, headline(result).value}:
+        if result.n_paths and value.requires_grad:
+            value.register_hook(_warn_of_a_graph)
+
+
+@unserializable_hook
+def _warn_of_a_graph(gradient: Tensor) -> None:
+    if torch.is_grad_enabled():
+        warnings.warn(f"create_graph=True gives a wrong gamma here. {_FIRST_ORDER_ONLY}", stacklevel=2)

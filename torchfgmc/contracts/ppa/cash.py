@@ -34,6 +34,7 @@ class PPATerms:
         profile: The MW, unless they are a series of the model.
         floor, cap: A fixed price is both.
         sign: 1 for the buyer, and -1 for the seller.
+        past_worth, past_hours: Of 1 MW in the earlier times of the first month, which count in its index.
     """
 
     periods: ShortPeriods
@@ -48,6 +49,8 @@ class PPATerms:
     negative_hours: float
     balancing_fee: Tensor
     sign: float
+    past_worth: float
+    past_hours: float
 
     def flows(self, price: Tensor, output: Tensor | None = None) -> Flows:
         """From spot prices and MW, each ``[..., periods]``. They are differentiable in both.
@@ -77,7 +80,10 @@ class PPATerms:
 
     def _monthly_mean(self, price: Tensor) -> Tensor:
         hours = self.periods.hours.to(price)
-        means = self.periods.by_month(price * hours) / self.periods.by_month(hours)
+        lengths = self.periods.by_month(hours)
+        is_first = (torch.arange(len(lengths), device=price.device) == 0).to(price)
+        worth = self.periods.by_month(price * hours) + is_first * self.past_worth
+        means = worth / (lengths + is_first * self.past_hours)
         return means.index_select(-1, torch.from_numpy(self.periods.months[1]).to(price.device))
 
     def _highest_of_run(self, price: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch.distributions import constraints
 
 from torchfgmc._common.checks import as_number, check_choice
 from torchfgmc.calendars import Profile
-from torchfgmc.calendars.dates import TimeRule, Times, has_dates
-from torchfgmc.calendars.payments import Payment
+from torchfgmc.calendars.dates import Time, TimeRule, Times, has_dates
+from torchfgmc.calendars.payments import Payment, payment_times
 from torchfgmc.calendars.series import as_series
 from torchfgmc.calendars.timeline import HOUR, Timeline
 from torchfgmc.contracts.base import PathContract, Step, unit_step
@@ -40,7 +40,7 @@ class PPA(PathContract):
         volume: In MW. For pay-as-produced, the name of a series of the model or a column of the table. For baseload, a
             number. For a given profile, a ``Profile``, a Series by date, or one number for each time.
         price: The fixed price of a MWh.
-        share: The part of the volume that is bought.
+        share: The part of the volume that is bought, such as 0.5 for half.
         side: Whose cash it is. The seller's is the buyer's with the sign turned.
         floor, cap: The least and the most that is paid for a MWh, in place of a fixed price.
         discount: The part of the index that is not paid, such as 0.05.
@@ -55,6 +55,7 @@ class PPA(PathContract):
         commodity: Which price of a model or a table of several. By default it is 'power', or the only price.
         payment_date: By default each hour is paid at once. ``PaymentLag(months=1, day=20)`` settles each month on the
             20th of the next.
+        past_fixings: The spot prices so far, as a Series by date. Only the index of a month that has begun reads them.
 
     >>> import torchfgmc as fg
     >>> hours = ["2027-06-01 11:00", "2027-06-01 12:00", "2027-06-01 13:00"]
@@ -84,6 +85,7 @@ class PPA(PathContract):
         capacity: float | None = None,
         commodity: str | None = None,
         payment_date: Payment = None,
+        past_fixings: Mapping[Time, float] | None = None,
     ) -> None:
         check_choice("side", side, ("buyer", "seller"))
         check_choice("index", index, ("spot", "month"))
@@ -104,8 +106,10 @@ class PPA(PathContract):
         self.capacity = None if capacity is None else as_number("capacity", capacity, constraints.positive)
         self.commodity = commodity
         self.payment_date = payment_date
+        self.past_fixings = as_plain("past_fixings", past_fixings)
         self._given_volume = as_series("volume", self.volume) if isinstance(self.volume, Mapping) else self.volume
         self._terms: PPATerms | None = None
+        self._periods: ShortPeriods | None = None  # past ones too
         spots = [Spot(commodity or "power"), Spot(volume)] if isinstance(volume, str) else [Spot(commodity)]
         self.set_fixings(times, spots)
         self._check_choices()
@@ -125,6 +129,8 @@ class PPA(PathContract):
             raise ValueError("index='month' has no part in a fixed price. Leave it out, or give cfd=True.")
         if self.negative_hours and self.negative_prices == "paid":
             raise ValueError("negative_hours needs a rule. Give negative_prices='unpaid' or 'curtailed'.")
+        if not isinstance(self.past_fixings, Mapping | None):
+            raise ValueError(f"past_fixings must be a Series of prices by date, but got {self.past_fixings!r:.60}.")
         if len({spot.commodity for spot in self.underlyings}) < len(self.underlyings):
             raise ValueError(f"volume={self.volume!r} is the price's own name. Name the output, or give a commodity.")
 
@@ -154,8 +160,7 @@ class PPA(PathContract):
         given = self._given_volume
         if isinstance(given, Profile):
             if given.resolution < HOUR:
-                quarters = np.arange(periods.starts[0], periods.ends[-1], AN_HOUR // 4)
-                periods = periods.cut_at(ShortPeriods(quarters, np.full_like(quarters, AN_HOUR // 4), periods.timeline))
+                periods = periods.in_quarter_hours()
             given = _by_period("volume", given, periods)
         return checked_output("volume", given, periods, self.share, self.capacity)
 
@@ -176,6 +181,7 @@ class PPA(PathContract):
                 "Lower the one or raise the other."
             )
         profile = self.profile_in(periods)
+        past_worth, past_hours = self._index_so_far(periods, pieces.starts[0])
         return PPATerms(
             periods=pieces,
             profile=None if profile is None else profile.means_over(pieces),
@@ -189,7 +195,29 @@ class PPA(PathContract):
             negative_hours=self.negative_hours,
             balancing_fee=read("balancing_fee"),
             sign=1.0 if self.side == "buyer" else -1.0,
+            past_worth=past_worth,
+            past_hours=past_hours,
         )
+
+    def _index_so_far(self, periods: ShortPeriods, now: int) -> tuple[float, float]:
+        """The worth of 1 MW in the earlier periods of the month, and their hours."""
+        if self.index != "month":
+            return 0.0, 0.0
+        names, months = periods.months
+        is_past = periods.starts < now
+        month = months[is_past.sum()]
+        past = periods[is_past & (months == month)]
+        if not len(past.starts):
+            return 0.0, 0.0
+        if self.past_fixings is None:
+            warnings.warn(
+                f"The index of {names[month]} is the mean of the rest of that month. For the whole month's, give the "
+                f"PPA the spot prices from {past.name(0)} on as past_fixings.",
+                stacklevel=2,
+            )
+            return 0.0, 0.0
+        prices = Readings.of("past_fixings", as_series("past_fixings", self.past_fixings), past).means_over(past)
+        return (prices @ past.hours).item(), past.hours.sum().item()
 
     def as_of(self, timeline: Timeline) -> "PPA":
         if self._terms is not None and self._terms.periods.timeline == timeline:
@@ -201,22 +229,24 @@ class PPA(PathContract):
                 f"The PPA's last delivery is on {periods.name(-1)}, so nothing is left on {timeline.describe(0.0)}. "
                 "Leave out what has ended, or settle it with dispatch."
             )
-        left = ShortPeriods(periods.starts[n_past:], periods.lengths[n_past:], timeline)
-        terms = self.terms_in(periods, left)
-        if n_past:
-            self._warn_of_the_past(periods, n_past)
-        return self.with_attributes(times=left.years, _terms=terms)
-
-    def _warn_of_the_past(self, periods: ShortPeriods, n_past: int) -> None:
-        names, month = periods.months
-        lost = ["What is still to be paid for them is too."] if self.payment_date is not None else []
-        if self.index == "month" and month[n_past - 1] == month[n_past]:
-            lost.append(f"The index of {names[month[n_past]]} is the mean of the rest of that month.")
-        if lost:
+        if n_past and self.payment_date is not None:
             warnings.warn(
-                f"The PPA's deliveries from {periods.name(0)} to the valuation date are left out. {' '.join(lost)}",
+                f"The PPA's deliveries from {periods.name(0)} to the valuation date are left out, with what is still "
+                "to be paid for them. dispatch gives that.",
                 stacklevel=2,
             )
+        left = periods[n_past:]
+        return self.with_attributes(times=left.years, _periods=periods, _terms=self.terms_in(periods, left))
+
+    def in_pieces(self, pieces: ShortPeriods) -> "PPA":
+        """Once ``as_of`` has placed it in time: the same deliveries, cut finer."""
+        assert self._periods is not None
+        own = self.terms.periods
+        paid_at = self.payment_date
+        if paid_at is not None:
+            paid_at = payment_times(paid_at, own.years, own.timeline)[own.holding(pieces.starts)]
+        terms = self.terms_in(self._periods, pieces)
+        return self.with_attributes(times=pieces.years, payment_date=paid_at, _terms=terms)
 
     @property
     def terms(self) -> PPATerms:

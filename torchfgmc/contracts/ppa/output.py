@@ -14,6 +14,7 @@ _OVERSHOOT = 1.1  # of the capacity
 _OWN_USE = 0.05  # of the highest output: a plant at rest draws less than this
 _UNIT_JUMP = 200.0  # a slip of kW for MW makes 1,000, of which the seasons may hide a part
 _FEWEST_DAYS = 3
+_STANDSTILL = 7 * _A_DAY
 # A highest output below this share of the capacity, over this many days, points to that unit.
 _LOW_OUTPUTS = ((0.002, 7, "GW"), (0.26, 180, "MWh a quarter-hour"))
 
@@ -54,6 +55,20 @@ def check_size(name: str, output: np.ndarray, periods: ShortPeriods, capacity: f
             raise ValueError(f"{found}, but the capacity is {capacity:g} MW. Give both in MW, and not in kW.")
         warnings.warn(
             f"{found}, which is more than a plant makes. If it is in kW, give it in MW. If not, give the capacity.",
+            stacklevel=2,
+        )
+
+
+def warn_of_a_standstill(output: Readings) -> None:
+    """Of a week or more without output, since a meter's gaps are often filled with 0."""
+    periods = output.periods
+    is_running = output.values.reshape(-1, len(periods.starts)).any(0).numpy()
+    firsts = np.append(0, np.flatnonzero(is_running) + 1)  # of each spell at rest, which may be empty
+    seconds = np.add.reduceat(np.append(periods.lengths * ~is_running, 0), firsts)
+    for spell in np.flatnonzero(seconds >= _STANDSTILL)[:1]:
+        warnings.warn(
+            f"{output.name} is 0 for {seconds[spell] // _A_DAY} days from {periods.name(firsts[spell])}, which is "
+            "settled as a standstill. If it is a gap in the readings, fill it.",
             stacklevel=2,
         )
 

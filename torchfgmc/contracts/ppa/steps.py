@@ -34,6 +34,14 @@ class ShortPeriods:
         is_regular = (own == steps[2:]) & (own <= AN_HOUR)
         return ShortPeriods(starts, np.where(is_regular, own, np.minimum(before, own)).clip(max=AN_HOUR), timeline)
 
+    @staticmethod
+    def equal(start: int, end: int, length: int, timeline: Timeline) -> "ShortPeriods":
+        starts = np.arange(start, end, length)
+        return ShortPeriods(starts, np.full_like(starts, length), timeline)
+
+    def __getitem__(self, positions: slice | np.ndarray) -> "ShortPeriods":
+        return ShortPeriods(self.starts[positions], self.lengths[positions], self.timeline)
+
     @property
     def ends(self) -> np.ndarray:
         return self.starts + self.lengths
@@ -77,6 +85,9 @@ class ShortPeriods:
         edges = np.unique(np.concatenate([edge for one in (self, *others) for edge in (one.starts, one.ends)]))
         is_inside = self.holding(edges[:-1]) >= 0
         return ShortPeriods(edges[:-1][is_inside], np.diff(edges)[is_inside], self.timeline)
+
+    def in_quarter_hours(self) -> "ShortPeriods":
+        return self.cut_at(ShortPeriods.equal(self.starts[0], self.ends[-1], AN_HOUR // 4, self.timeline))
 
     def sums(self, pieces: "ShortPeriods", values: Tensor) -> Tensor:
         """``[..., periods]`` from ``[..., pieces]``."""

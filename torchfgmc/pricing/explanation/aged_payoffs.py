@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from torchfgmc.calendars.days import days_named, span_named
-from torchfgmc.calendars.timeline import DAY, Timeline
+from torchfgmc.calendars.timeline import DAY, HOUR, Timeline
 from torchfgmc.contracts import PPA, Declarations, PathContract, Swap
 from torchfgmc.contracts.base import Step, unit_step
 from torchfgmc.contracts.ppa.output import checked_output
-from torchfgmc.contracts.ppa.steps import ShortPeriods
 from torchfgmc.market import Dynamics, Spot, Underlying
 from torchfgmc.market.observation import deliveries_of
 from torchfgmc.market.underlyings import Deliveries
@@ -105,7 +104,9 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
     is_past = times < marks.elapsed - SAME_TIME
     n_past = int(is_past.sum())
     are_days = days_named(contract.times, times, dynamics.timeline) is not None
-    span = None if are_days else span_named(contract.times, dynamics.timeline)
+    span: Tensor | float | None = None if are_days else span_named(contract.times, dynamics.timeline)
+    if isinstance(whole, PPA):
+        span = whole.terms.periods.hours[:n_past] * HOUR
     index = whole.declarations.index
     is_linear = type(whole) is Swap or (index is not None and index.average == "arithmetic")
     periods = Periods(times[:n_past], span, is_linear)
@@ -123,11 +124,11 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
             underlying = _PartDelivered(underlying, timeline, marks.elapsed, found.sum().item())
         underlyings.append(underlying)
         fixings.append(prices)
-    if isinstance(whole, PPA) and real is not None and n_past:
-        _check_output(whole, fixings, n_past)
 
     later = (paid_at - marks.elapsed).clamp(min=0)
     payments = whole.payments_on([prices[None] for prices in fixings])[0].sum(-1)
+    if isinstance(whole, PPA) and real is not None and n_past:
+        payments = torch.cat([_settled(whole, fixings, n_past, real), payments[n_past:]])
     cash = 0.0
     if whole.pays_each_time:
         cash = (payments * marks.rolled.prepare().discount(later))[:n_past].sum().item()
@@ -142,12 +143,19 @@ def aged_payoff(contract: PathContract, marks: Marks, real: RealPrices | None) -
     return Aged(_Remainder(whole, known, (times[n_past:] - marks.elapsed).clamp(min=0), later, underlyings), cash)
 
 
-def _check_output(ppa: PPA, fixings: list[Tensor], n_past: int) -> None:
-    whole = ppa.terms.periods
-    past = ShortPeriods(whole.starts[:n_past], whole.lengths[:n_past], whole.timeline)
-    for output in fixings[1:]:
-        name = f"prices[{ppa.volume!r}]"
-        output[:n_past] = checked_output(name, output[:n_past], past, ppa.share, ppa.capacity).values
+def _settled(ppa: PPA, fixings: list[Tensor], n_past: int, real: RealPrices) -> Tensor:
+    """``[n_past]``, the cash as ``dispatch`` finds it. A month's index and a run go on into the later ``fixings``."""
+    periods = ppa.terms.periods
+    past = periods[:n_past]
+    pairs = zip(ppa.underlyings, fixings, strict=True)
+    known = [real.readings(spot.commodity, past, means[:n_past]) for spot, means in pairs]
+    pieces = past.cut_at(*(one.periods for one in known))
+    found = [one.on(pieces) for one in known]
+    if isinstance(ppa.volume, str):
+        found[1] = checked_output(known[1].name, found[1], pieces, ppa.share, ppa.capacity).values
+    joined = [torch.cat([own, means[n_past:]]) for own, means in zip(found, fixings, strict=True)]
+    cash = ppa.in_pieces(periods.cut_at(pieces)).terms.flows(*joined).cash
+    return past.sums(pieces, cash[: len(pieces.starts)])
 
 
 def _delivered(

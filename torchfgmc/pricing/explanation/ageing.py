@@ -13,6 +13,7 @@ from torchfgmc.calendars.payments import PaymentLag
 from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
 from torchfgmc.calendars.timeline import DAY, HOUR
 from torchfgmc.contracts import Contract
+from torchfgmc.contracts.ppa.steps import Readings, ShortPeriods
 from torchfgmc.market.days import Spans, period_mean
 from torchfgmc.market.marking import MarkedModel
 
@@ -52,6 +53,8 @@ class RealPrices:
         self._names: Any = model.commodities or (None,)
         is_named = hasattr(prices, "columns") or (isinstance(prices, Mapping) and not _is_by_date(prices))
         if is_named and model.commodities:
+            if all(name in prices for name in model.commodities):  # so no further column is a misspelt one
+                prices = {name: prices[name] for name in model.commodities}
             check_keys("prices, which goes by commodity,", dict(prices.items()), model.commodities)
         elif len(self._names) > 1:
             raise ValueError(f"prices must map some of the commodities {list(self._names)} to a Series by date.")
@@ -80,6 +83,14 @@ class RealPrices:
                 "commodity out, and yesterday's forwards are used."
             )
         return torch.tensor(found, device=forwards.device)
+
+    def readings(self, commodity: str | None, periods: ShortPeriods, means: Tensor) -> Readings:
+        """At their own steps if those are shorter than an hour, and else the periods' ``means``."""
+        name = f"prices[{commodity!r}]"
+        series = self._series.get(commodity or self._names[0])
+        if series is None or not series.index.minute.any():
+            return Readings(name, periods, means)
+        return Readings.of(name, series, periods)
 
     def _within_days(self, name: str | None, series: Any, periods: Periods) -> np.ndarray:
         timeline = self._timeline

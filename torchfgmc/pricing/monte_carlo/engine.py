@@ -1,7 +1,7 @@
 """The Monte Carlo engine."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -31,8 +31,22 @@ from torchfgmc.sampling.uniforms import resolve_seed
 _DEFAULT_PATHS = 10**6
 _DEFAULT_LIMIT = 10**9
 _PPA_VALUES, _FEWEST_PPA_PATHS, _MOST_PPA_PATHS = 2 * 10**7, 1000, 10_000  # the values are over all the paths
+_LONG_RUN = 100  # hours or decisions on each of the default paths, from which they take a minute or so
 _FIRST_ROUND = 2**15
 _NOISY = 0.02  # of a value: with a smaller standard error, it is not checked against its bound
+
+
+def warn_of_a_long_run(n_paths: int, contracts: Iterable[Contract], model: MarketModel, n_decisions: int = 0) -> None:
+    """If the default number of paths, which suits an option, meets PPAs or an asset."""
+    if n_paths != _DEFAULT_PATHS:
+        return
+    n_steps = n_decisions + sum(len(model.timeline.with_past(one.times)) for one in contracts if isinstance(one, PPA))
+    if n_steps > _LONG_RUN:
+        warnings.warn(
+            f"n_paths is {n_paths:,}, as by default, and each path has {n_steps:,} deliveries or decisions, so this "
+            "may take minutes or hours. Give n_paths=5000, which is enough for most uses.",
+            stacklevel=3,
+        )
 
 
 class MonteCarlo(Engine):
@@ -108,6 +122,7 @@ class MonteCarlo(Engine):
         return self
 
     def price(self, contract: Contract, model: MarketModel) -> PriceResult:
+        warn_of_a_long_run(self.n_paths, holding_of(contract).contracts, model)
         if type(contract) is PPA and not model.batch_shape:
             return self._price_ppa(contract, self.placed(model), self._settings())
         return self._price(contract, self.placed(model), self._settings())
@@ -115,6 +130,7 @@ class MonteCarlo(Engine):
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         settings = self._settings()
         holding = holding_of(contract)
+        warn_of_a_long_run(self.n_paths, holding.contracts, model)
         value = None
         if self.target_stderr is not None or self.control_variate:
             value = self._price(contract, model, settings)

@@ -15,6 +15,7 @@ from torchfgmc.contracts.base import Holding
 from torchfgmc.contracts.ppa.output import check_size
 from torchfgmc.contracts.ppa.steps import ShortPeriods
 from torchfgmc.market import MarketModel
+from torchfgmc.pricing.fixings import placed_ppa
 from torchfgmc.pricing.monte_carlo.estimator import Estimator
 from torchfgmc.pricing.monte_carlo.ranks import Ranks
 from torchfgmc.pricing.monte_carlo.settings import Settings
@@ -52,7 +53,7 @@ class PPAEstimator(Estimator):
         self._curve = model.curves[model.prepare().commodity(name)]
         self._curve.prices.requires_grad_()
         dynamics = model.prepare(validate=False)
-        placed = ppa.as_of(dynamics.timeline)
+        placed = placed_ppa(ppa, dynamics)
         self._terms = placed.terms
         self._span = _span_of_futures(self._terms.periods, ppa.times)
         future = PPA(self._span.years, volume=1.0, price=0.0, commodity=name)
@@ -172,7 +173,6 @@ def _span_of_futures(periods: ShortPeriods, times: Any) -> ShortPeriods:
         start = base.starts[0]
         end = base.ends[-1]
     step = np.gcd.reduce(np.concatenate([periods.lengths, np.diff(periods.starts)]))
-    starts = np.arange(start, end, step)
-    names, month = ShortPeriods(starts, np.full_like(starts, step), periods.timeline).months
-    starts = starts[np.isin(names, periods.months[0])[month]]
-    return ShortPeriods(starts, np.full_like(starts, step), periods.timeline)
+    span = ShortPeriods.equal(start, end, step, periods.timeline)
+    names, month = span.months
+    return span[np.isin(names, periods.months[0])[month]]
