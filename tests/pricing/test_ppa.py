@@ -234,6 +234,8 @@ def test_a_million_paths_are_warned_of_before_they_are_drawn():
     for function in fg.price, fg.greeks:
         with pytest.raises(UserWarning, match="Give n_paths"):
             function(ppa, gaussian(), fg.MonteCarlo(seed=0))
+    with pytest.raises(UserWarning, match="Give n_paths"):
+        fg.explain(fg.Book([ppa]), gaussian(), gaussian(), fg.MonteCarlo(seed=0))
 
 
 def test_a_volume_is_no_price(fitted):

@@ -25,6 +25,7 @@ from torchfgmc.pricing.explanation.result import Explanation
 from torchfgmc.pricing.explanation.terms import are_same
 from torchfgmc.pricing.explanation.valuers import GROUPS, AssetValuer, LinearValuer, Valuer, certain
 from torchfgmc.pricing.monte_carlo import MonteCarlo
+from torchfgmc.pricing.monte_carlo.engine import warn_of_a_long_run
 from torchfgmc.sampling.uniforms import resolve_seed
 
 _ROUNDING = 1e-11  # of a contract's value
@@ -74,6 +75,9 @@ def explain(
     >>> fg.explain(call, monday, tuesday).table["change"].round(2).to_dict()
     {'time': -0.05, 'cash paid': 0.0, 'BOM': 0.0, 'Feb-27': 0.28, 'rates': 0.0, 'model': 0.0, 'rest': 0.0}
     """
+    held = book if isinstance(book, Sequence) else getattr(book, "contracts", [book])
+    if isinstance(engine, MonteCarlo) and isinstance(yesterday, MarketModel):  # now, since later warnings are held back
+        warn_of_a_long_run(engine.n_paths, held, yesterday)
     with _each_warning_once(), naming_the_contract(book, yesterday), torch.no_grad():
         marks = Marks(yesterday, today)
         positions = _positions(book, yesterday, engine)
