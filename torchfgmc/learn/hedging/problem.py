@@ -17,7 +17,7 @@ from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.hedging.arguments import parts_of
 from torchfgmc.learn.hedging.legs import Leg
 from torchfgmc.learn.hedging.quotes import BatchQuotes
-from torchfgmc.learn.hedging.settlement import Payoff, Settlement
+from torchfgmc.learn.hedging.settlement import HourlySettlement, Payoff
 from torchfgmc.learn.instruments import Instrument, Tradable, underlying_of
 from torchfgmc.market import Dynamics, MarketModel, MarketPaths, Underlying
 from torchfgmc.market.days import spot_times
@@ -130,7 +130,7 @@ class HedgingProblem(nn.Module):
         hours = [spot_times(own.contract.underlyings, own.fixings.times, dynamics) for own in legs]
         needed = merge_grids([self.dates, *hours, *(runner.spot_times for runner in self._runner)])
         self.grid = needed if is_settled else _grid(needed, quoted, dynamics)
-        self.settlement = Settlement(dynamics, hourly, asset, self.grid) if is_settled else None
+        self.settlement = HourlySettlement(dynamics, hourly, asset, self.grid) if is_settled else None
         carried = [*(self.settlement.names if self.settlement else []), *carried]
         needs_spot = bool(self._runner) or any(one.key(dynamics.timeline) not in columns for one in underlyings)
         self.quotes = BatchQuotes(

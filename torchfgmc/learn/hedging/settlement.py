@@ -21,7 +21,7 @@ CASH = "settled cash"
 _METERED_EVERY = 5 * HOUR  # which visits each hour of the day in turn
 _PRIOR = 30  # days at the expected output, which steady the first readings
 
-Spots = Mapping[int, Tensor]  # by commodity, [paths, Settlement.times[commodity]]
+Spots = Mapping[int, Tensor]  # by commodity, [paths, HourlySettlement.times[commodity]]
 
 
 class Payoff(NamedTuple):
@@ -32,7 +32,7 @@ class Payoff(NamedTuple):
     quantity: float
 
 
-class Settlement:
+class HourlySettlement:
     """From hourly spots to the columns that a batch carries.
 
     Args:
