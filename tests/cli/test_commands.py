@@ -114,3 +114,10 @@ def test_train_logs_evaluates_and_resumes(run):
 def test_errors_name_their_cause_and_write_nothing(run, words, message):
     assert message in run(*words, status=2)
     assert not list(Path().iterdir())
+
+
+def test_a_storage_says_what_its_holder_sees(run, tmp_path):
+    (tmp_path / "storage.yaml").write_text(run("config", "storage"))
+    found = run("price", "storage.yaml", "--contract.times.end", "2027-04-20", "--prices_only", "--json")
+    assert "sees the model's factors" in found["assumes"]
+    assert found["prices_only"][0]["value"] == found["value"]  # it has one factor

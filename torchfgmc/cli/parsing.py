@@ -72,7 +72,9 @@ def read_config(argv: list[str]) -> dict[str, Any]:
     while words:
         word = words.pop()
         key, equals, text = word.removeprefix("--").partition("=")
-        is_flag = not words or words[-1].startswith("--") or key in ("json", "greeks", "resume", "bounds")
+        is_flag = (
+            not words or words[-1].startswith("--") or key in ("json", "greeks", "resume", "bounds", "prices_only")
+        )
         if not word.startswith("--"):
             paths.append(word)
         elif re.fullmatch(r"((yesterday|today)\.)?(curve|peak)|prices", key) and (equals or not is_flag):

@@ -25,6 +25,7 @@ _KEYS = {
     "greeks": (bool, False, "add delta by quote or month, gamma and sensitivities"),
     "risk": (float | None, None, "add VaR and expected shortfall at this level, such as 0.99"),
     "bounds": (bool, False, "for a contract with decisions, add the rolling intrinsic and upper bounds"),
+    "prices_only": (bool, False, "for a storage or a swing, add the value to a holder who sees only the spot"),
     "output": (str | None, None, "a .csv or .xlsx file for the values, forwards, deltas, volumes and hedges"),
     "save_model": (str | None, None, SAVE_HELP),
     "plot": (str | None, None, "an image file for the volumes and deltas of a contract with decisions"),
@@ -43,9 +44,9 @@ def run(argv: list[str]) -> None:
     is_asset = not contract.is_book and contract.as_holding() is None
     if model.batch_shape:
         raise ValueError("The command prices one model, but a parameter is a list. Price batches from Python.")
-    if (config.plot or config.bounds) and not is_asset:
+    if (config.plot or config.bounds or config.prices_only) and not is_asset:
         raise ValueError(
-            "plot and bounds are for one contract with decisions. 'torchfgmc simulate --plot' draws paths."
+            "prices_only, plot and bounds are for one contract with decisions. 'torchfgmc simulate --plot' draws paths."
         )
     check_model_path(config.save_model)
     if config.plot:
@@ -71,6 +72,9 @@ def run(argv: list[str]) -> None:
             report.add_risk(config.risk)
         if config.bounds:
             report.add("bounds", rows.bound_rows(result, getattr(engine, "seed", None)))
+        if config.prices_only:
+            found = result.prices_only(seed=getattr(engine, "seed", None))
+            report.add("prices_only", [{"holder": "sees only the spot", **rows.pair(found)}])
     if rank == 0:
         show(report.whole if config.json else report.brief, config.json)
         if config.output:
@@ -94,6 +98,8 @@ class _Report:
         is_ppa = isinstance(result, PPAResult)
         has_summary = is_asset or is_ppa
         self.whole = about | (result.summary() if has_summary else rows.price_rows(contract, model, result))
+        if is_asset and result.assumes:
+            self.whole["assumes"] = result.assumes
         self.brief = {key: value for key, value in self.whole.items() if key not in ("delta", "profile")}
         total = [{"contract": "total", **self.whole["total"]}] if "total" in self.whole else []
         values = [dict(self.brief)] if has_summary else [about | row for row in self.whole["prices"] + total]
