@@ -146,7 +146,7 @@ def test_the_claims_are_the_models_own_and_the_hedge_narrows_them(market):
 
 def test_a_model_from_after_the_start_is_named(market):
     with pytest.warns(UserWarning, match="model is of 2027-06-01, but is used from 2027-03-16"):
-        fg.backtest_asset(STORAGE, market[1], "rolling_intrinsic", fit=MODEL.mark("2027-06-01", {"Q2-27": 3.0}))
+        fg.backtest_asset(STORAGE, market[1], "rolling_intrinsic", fit=MODEL.mark("2027-06-01", {"BOM": 3.0}))
 
 
 def test_the_command_writes_a_spreadsheet_and_a_plot(market, tmp_path, monkeypatch, capsys):
@@ -191,6 +191,34 @@ def test_a_days_bids_come_before_its_prices_and_earn_what_a_dispatch_does(kind):
     result = fg.backtest_asset(asset, table, strategy, volumes=["wind"])
     pd.testing.assert_frame_equal(result.to_frame(), best.to_frame())
     assert not result.notes
+
+
+@pytest.mark.filterwarnings("ignore:The Battery has several times a day")
+def test_a_bidding_policy_bids_on_the_days_before():
+    hours = pd.date_range("2027-10-01", "2027-11-02", freq="h", tz="Europe/Berlin", inclusive="left")
+    prices = pd.Series(np.random.default_rng(2).uniform(20, 100, len(hours)), hours)
+    model = fg.SpotModel(fg.GaussianOU(50, 200), 60.0, form="additive", valuation_date=hours[0])
+    policy = fg.ExercisePolicy(model, fg.Battery(hours[:72], 1, 2, foresight="bid"))
+    battery = fg.Battery(hours[29 * 24 :], 1, 2)
+    volume = fg.backtest_asset(battery, prices, policy).volume
+    earlier = torch.tensor(prices["2027-10-02":"2027-10-29"].to_numpy()).reshape(1, 28, 24)
+    assert volume.abs().sum() > 0
+    assert volume[:24].tolist() == pytest.approx(policy.bid(earlier, "2027-10-30")[0].tolist())
+    with pytest.raises(ValueError, match="sees each day's prices"):
+        fg.backtest_asset(battery, prices, fg.ExercisePolicy(model, fg.Battery(hours[:72], 1, 2)))
+
+
+def test_hours_in_utc_are_cut_at_the_markets_midnight():
+    hours = pd.date_range("2027-03-26", "2027-03-31", freq="h", tz="UTC")
+    prices = pd.Series(np.arange(len(hours), dtype=float), hours)
+    swing = fg.Swing(0.0, ["2027-03-27", "2027-03-28", "2027-03-29"])
+
+    def strategy(known):
+        assert known.prices.index[-1].tz_convert("Europe/Berlin").hour == 23
+        return 1.0
+
+    result = fg.backtest_asset(swing, prices, strategy, calendar=fg.Calendar("Europe/Berlin"))
+    assert result.cash.tolist() == [34.5, 58.0, 81.5]
 
 
 def test_bad_input_is_named(market):

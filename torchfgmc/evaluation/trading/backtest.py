@@ -88,7 +88,7 @@ def backtest_asset(
         history: Spot prices, as a Series or a table, of which those before the asset's first day are for fitting. A
             daily price holds for up to four days without one. For the two intrinsic strategies it may be the
             settlements.
-        strategy: A name, a function, or a trained ``ExercisePolicy``, which sees the spot so far.
+        strategy: A name, a function, or a trained ``ExercisePolicy``, which sees the spot prices so far.
         quotes: Settlements, as ``calibrate_to_futures`` takes them, beside spot prices.
         fit: A model, or a function from the earlier part of ``history`` to a model or a fit, as in ``walk_forward``.
         window: The months of history that a fit is given; by default 36 for a storage or a swing.

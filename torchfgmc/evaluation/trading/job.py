@@ -113,7 +113,7 @@ class TradingJob:
             dates = dates_of(rows.index)
             past = rows[(dates >= before - pd.DateOffset(months=self.window or window)) & (dates < before)].copy()
             if len(past) < 2:
-                raise ValueError(f"history has no prices to fit before {before:%Y-%m-%d}. Add some, or give a model.")
+                raise ValueError(f"history has no prices to fit before {before:%Y-%m-%d}. Give a later start=.")
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(self.seed)
                 fitted = fitted(past)

@@ -1,6 +1,8 @@
 """Strategies that users bring: a function, or a trained policy. Their decisions are held to the terms."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,7 +14,9 @@ from torchfgmc._common.progress import progress
 from torchfgmc.evaluation.history import DAY, dates_of
 from torchfgmc.evaluation.trading.job import Trades, TradingJob
 from torchfgmc.evaluation.trading.moves import Operator
-from torchfgmc.market import MarketPaths
+from torchfgmc.market import MarketPaths, Spot
+
+_DAYS_FOR_A_BID = 28
 
 
 class Known(NamedTuple):
@@ -88,14 +92,40 @@ def _filled(job: TradingJob, orders: dict[pd.Timestamp, dict[str, float]]) -> pd
 
 
 def by_policy(job: TradingJob, policy: Any) -> Trades:
-    """An ``ExercisePolicy`` reads the state off the spot so far."""
+    """An ``ExercisePolicy`` reads the state off the spot prices so far."""
+    foresight = getattr(policy.contract, "foresight", None)
+    if foresight == "bid":
+        return by_function(job, partial(_bid, policy))
+    if foresight == "day" or policy.quoted:
+        sees = "futures" if policy.quoted else "each day's prices before it bids"
+        raise ValueError(f"The policy sees {sees}. Train one on the spot alone, or a battery with foresight='bid'.")
     if len(policy.times) != len(job.terms):
         raise ValueError(
             f"The policy makes {len(policy.times)} decisions, but the asset {len(job.terms)}. Train it on the asset."
         )
-    spot = torch.from_numpy(job.real_prices()[:, 0].T.copy())
-    if names := policy.market.commodities:
-        spot = spot[..., None].expand(-1, -1, len(names))  # it reads its own alone
+    if _bids(job):
+        job.note("The policy decides each period once it sees that period's prices, as no bidder in an auction can.")
+    names = policy.market.commodities
+    terms = dataclasses.replace(job.terms, prices=tuple(map(Spot, names))) if len(names) > 1 else job.terms
+    spot = torch.from_numpy(dataclasses.replace(job, terms=terms).real_prices()[None, :, :-1, 0])
     with policy.evaluating():
-        volumes = policy(MarketPaths(policy.times, spot, None, None))[0]
+        volumes = policy(MarketPaths(policy.times, spot if names else spot[..., 0], None, None))[0]
     return Trades(Operator(job).move(volumes.tolist()).plan())
+
+
+def _bid(policy: Any, known: Known) -> np.ndarray:
+    """The policy's days are all as long, so the hour that a clock repeats is idle, and one that it skips is lost."""
+    prices = known.prices
+    if isinstance(prices, pd.DataFrame):
+        prices = prices.get(policy.contract.commodity or "power", prices.iloc[:, 0])
+    day = dates_of(known.times)[0]
+    step = known.times[1] - known.times[0]
+    clock = pd.date_range(day - _DAYS_FOR_A_BID * DAY, day, freq=step, inclusive="left")
+    recent = prices.iloc[prices.index.tz_localize(None) >= clock[0]].dropna().tz_localize(None)
+    if recent.empty:
+        raise ValueError(f"The policy bids on earlier prices, but there are none before {day:%Y-%m-%d}. Add a month.")
+    earlier = recent.groupby(recent.index.floor(step)).mean().reindex(clock).ffill().bfill()
+    with policy.evaluating():
+        bids = policy.bid(torch.tensor(earlier.to_numpy()).reshape(1, _DAYS_FOR_A_BID, -1), f"{day:%Y-%m-%d}")[0]
+    periods = (known.times.tz_localize(None) - day) // step
+    return np.where(periods.duplicated(), 0.0, bids.detach().cpu().numpy()[periods])

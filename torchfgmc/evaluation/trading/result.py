@@ -22,8 +22,8 @@ from torchfgmc.pricing.exercise.states.site import site_volumes
 class AssetBacktest(Dispatch):
     """What ``backtest_asset`` gives: a ``Dispatch`` with its accounts. Printing it gives a summary.
 
-    Nothing is discounted. ``value`` is all the cash, after costs. In ``cash`` and ``to_frame()``, what a future earned
-    is spread over the decisions that it delivers on.
+    Nothing is discounted or paid late. ``value`` is all the cash, after costs.
+    In ``cash`` and ``to_frame()``, what a future earned is spread over the decisions that it delivers on.
 
     Attributes:
         strategy: Its name.
