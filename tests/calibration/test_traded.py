@@ -68,6 +68,14 @@ def test_futures_set_the_volatility_and_the_curve(gas, fit):
     assert "M1" in json.loads(json.dumps(fit.summary()))["futures"]
 
 
+def test_the_level_and_the_spikes_share_no_speed():
+    factors = [fg.GaussianOU(0.1, 0.2), fg.GaussianOU(15.0, 0.8)]
+    spot, futures = market(factors, pd.bdate_range("2024-10-01", "2025-09-30"))
+    model = fg.calibrate(spot, FACTORS, futures=futures).model
+    *level, spikes = (factor.steady.b.item() for factor in model.factors)
+    assert max(level) <= 15.001 < 59.999 <= spikes
+
+
 def test_later_futures_play_no_part_until_an_update_reaches_them(gas, fit):
     spot, futures = gas
     assert any("Left out the futures of 66 trade dates" in note for note in fit.notes)

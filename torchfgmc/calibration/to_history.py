@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -22,7 +23,7 @@ from torchfgmc.calibration.history_fit import HistoryFit
 from torchfgmc.calibration.one_factor.fitting import fit_one_factor
 from torchfgmc.calibration.stack.fitting import fit_stack
 from torchfgmc.calibration.traded.fitting import with_quotes
-from torchfgmc.calibration.traded.quotes import Traded, checked_quotes
+from torchfgmc.calibration.traded.quotes import Traded, checked_quotes, last_day
 from torchfgmc.market.factor_model import DEFAULT_FORM
 from torchfgmc.market.links import MODEL_LINKS, Form
 from torchfgmc.processes import OUNTS, OUProcess
@@ -145,6 +146,8 @@ def _fit(data: Observations, families: Any, traded: dict[str | None, Traded]) ->
     estimator: Any = fit_one_factor if isinstance(families, type) else fit_day_ahead if data.is_intraday else fit_daily
     if data.table or not data.link.is_affine:
         estimator = fit_stack
+    if estimator is fit_daily and any(one.known_on(last_day(data)).settlements is not None for one in traded.values()):
+        estimator = partial(fit_daily, has_futures=True)
     estimate, found, seasonality, notes, own = with_quotes(estimator(data, families), data, traded)
     fields = found._asdict() | estimate.filtered(data)._asdict() | (own or {})
     fields |= {"prices": data.history, "tick": data.tick, "data": data, "settings": data.settings}

@@ -22,7 +22,7 @@ _NEGLIGIBLE_GAIN = 0.1
 _FEWEST_FOR_REGIMES = 200
 
 
-def fit_daily(data: Observations, families: Sequence[type[OUProcess]] | None) -> Estimated:
+def fit_daily(data: Observations, families: Sequence[type[OUProcess]] | None, has_futures: bool = False) -> Estimated:
     """Without ``families``, a Gaussian level and OU-NTS spikes. Each further part must earn its place."""
     if families is not None and len(families) not in (1, 2):
         raise ValueError(
@@ -50,7 +50,8 @@ def fit_daily(data: Observations, families: Sequence[type[OUProcess]] | None) ->
         is_better = found.value - best.value > bar * (len(found.point) - len(best.point))
         return (larger, found) if is_better else (structure, best)
 
-    structure = DailyStructure(families or [GaussianOU, OUNTS], 1, False, has_weekend=data.steps[0] < 1.5 / 365)
+    has_weekend = data.steps[0] < 1.5 / 365
+    structure = DailyStructure(families or [GaussianOU, OUNTS], 1, False, has_weekend, has_futures)
     best = search(structure)
     bic = math.log(len(data.prices)) / 2
     if len(data.prices) >= _FEWEST_FOR_REGIMES:
@@ -62,7 +63,10 @@ def fit_daily(data: Observations, families: Sequence[type[OUProcess]] | None) ->
         structure, best = enlarged(bic, families=[OUNTS, OUNTS])
     estimate = DailyEstimate(structure.parts(best.values), season, coefficients)
     seasonal = seasonal.assign(estimate=coefficients).drop("level")
-    return Estimated(estimate, best.found(), seasonal, bound_notes(best, min_tail_rate))
+    notes = bound_notes(best, min_tail_rate)
+    if has_futures:  # which take the moves that are slower
+        notes = [note for note in notes if not note.startswith("fast.b ended on its lower")]
+    return Estimated(estimate, best.found(), seasonal, notes)
 
 
 def _shrunk(seasonal: pd.DataFrame) -> pd.Series:

@@ -14,7 +14,9 @@ from torchfgmc.market.chains import long_run
 from torchfgmc.processes import Factor, OUProcess, SeasonalOU
 
 ROLES = {1: ["factor"], 2: ["slow", "fast"]}  # by the number of factors
-_SLOW_SPEEDS = 0.05, 15.0  # a year
+SLOW_SPEEDS = 0.05, 15.0  # a year
+# Futures see any move that lasts for weeks. If the fast factor had such moves too, they would count twice.
+_SLOWEST_BESIDE_FUTURES = 60.0
 
 
 class DailyParts(NamedTuple):
@@ -46,12 +48,14 @@ class DailyStructure(NamedTuple):
     n_regimes: int
     has_season: bool
     has_weekend: bool
+    has_futures: bool = False
 
     def box(self, moments: Moments, level: float, spread: float, min_tail_rate: float) -> SearchBox:
         """``level`` and ``spread`` are the mean and the deviation of the values."""
         coordinates = [Coordinate("level", level, level - 5 * spread, level + 5 * spread, False)]
         fastest = 2.0 / max(moments.dt, 1 / 365)
-        speeds = {"slow": (1.0, *_SLOW_SPEEDS), "fast": (fastest / 8, min(_SLOW_SPEEDS[1], fastest / 10), fastest)}
+        slowest = min(_SLOWEST_BESIDE_FUTURES if self.has_futures else SLOW_SPEEDS[1], fastest / 10)
+        speeds = {"slow": (1.0, *SLOW_SPEEDS), "fast": (fastest / 8, slowest, fastest)}
         for role, family in zip(ROLES[len(self.families)], self.families, strict=True):
             speed = speeds.get(role, (moments.b, 0.01, fastest))
             share = 1 / len(self.families)

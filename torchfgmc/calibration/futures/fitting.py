@@ -19,7 +19,7 @@ from torchfgmc.calibration.curves import bridged_curve
 from torchfgmc.calibration.families import family_of, process_at
 from torchfgmc.calibration.futures.moves import MoveMoments, NearbyMoves, moves_of
 from torchfgmc.calibration.futures.result import FuturesFit
-from torchfgmc.calibration.futures.structure import CurveParts, CurveStructure
+from torchfgmc.calibration.futures.structure import FASTEST, CurveParts, CurveStructure
 from torchfgmc.calibration.history.diagnostics import bound_notes
 from torchfgmc.calibration.optimise import LeastSquares, Maximum, maximise
 from torchfgmc.io.reading.settlements import as_settlements, read_settlements
@@ -89,6 +89,7 @@ def fit_futures(
     calendar: Calendar | None,
     progress: bool,
     known: CurveParts | None = None,
+    fastest: float = FASTEST,
 ) -> FuturesFit:
     """``known`` factors also move the futures: the result's ``parts`` have them, but not its model."""
     notes = list(table.attrs["notes"])
@@ -96,7 +97,8 @@ def fit_futures(
     years = DAY * moves.days.sum()
     if seasonal and years < 0.95:
         raise ValueError(f"seasonal=True needs a year of prices, but they span {years:.2f}. Leave it out.")
-    structure = CurveStructure(_families(factors, len(moves.names)), years >= 1.95 if seasonal is None else seasonal)
+    has_season = years >= 1.95 if seasonal is None else seasonal
+    structure = CurveStructure(_families(factors, len(moves.names)), has_season, fastest)
     with torch.inference_mode(False), torch.no_grad():
         best, spread = _search(moves, structure, known, "futures" if progress else None)
         parts = structure.parts(best.values)
@@ -118,7 +120,8 @@ def fit_futures(
         factor.fitted_form = form
     parameters, on_bound, converged = best.found(spread, structure.parameters)
     for note in bound_notes(best, 0.0):
-        if not note.startswith("factor0.b ended on its lower"):  # a slow factor need not revert
+        is_left_to_others = fastest < FASTEST and ".b ended on its upper" in note
+        if not (note.startswith("factor0.b ended on its lower") or is_left_to_others):  # a slow factor need not revert
             notes.append(note.replace("partial", "The partial correlation "))
     return FuturesFit(
         model, pd.concat([parameters, tails]), table, on_bound, converged, notes, moves, parts.beside(known)

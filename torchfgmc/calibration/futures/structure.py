@@ -15,7 +15,8 @@ from torchfgmc.calibration.futures.moves import MoveMoments, NearbyMoves
 from torchfgmc.processes import GaussianOU, OUProcess
 
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-_SLOWEST, _FASTEST = 0.05, 40.0
+_SLOWEST = 0.05
+FASTEST = 40.0
 _LARGEST_CORRELATION = 0.8  # beyond it, two factors with huge volatilities can cancel
 
 
@@ -69,6 +70,7 @@ class CurveStructure(NamedTuple):
 
     families: Sequence[type[OUProcess]]
     has_season: bool
+    fastest: float = FASTEST
 
     @property
     def gaussian(self) -> list[int]:
@@ -78,7 +80,7 @@ class CurveStructure(NamedTuple):
         coordinates, count = [], len(self.families)
         for i, speed in enumerate([0.1, *np.geomspace(1.5, 8.0, count - 1)]):
             coordinates += [
-                Coordinate(f"factor{i}.b", speed, _SLOWEST, _FASTEST)
+                Coordinate(f"factor{i}.b", speed, _SLOWEST, self.fastest)
                 if i
                 else Coordinate("factor0.b", speed, 0.0, 5.0, False),
                 Coordinate(f"factor{i}.sigma", volatility / count**0.5, volatility / 1000, 10 * volatility),

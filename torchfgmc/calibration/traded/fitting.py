@@ -11,11 +11,12 @@ import pandas as pd
 import torch
 
 from torchfgmc.calibration.daily.estimate import DailyEstimate
+from torchfgmc.calibration.daily.structure import SLOW_SPEEDS
 from torchfgmc.calibration.day_ahead.days import HOURS
 from torchfgmc.calibration.day_ahead.estimate import DayAheadEstimate
 from torchfgmc.calibration.futures.fitting import fit_futures
 from torchfgmc.calibration.futures.result import FuturesFit
-from torchfgmc.calibration.futures.structure import CurveParts
+from torchfgmc.calibration.futures.structure import FASTEST, CurveParts
 from torchfgmc.calibration.history.estimate import Estimated
 from torchfgmc.calibration.history.observations import Observations, observe
 from torchfgmc.calibration.level_factors import LevelFactors
@@ -71,7 +72,11 @@ def _to_futures(
     found: dict[str, Found],
     notes: list[str],
 ) -> FuturesFit:
-    fit = fit_futures(settlements, form=form, calendar=None, progress=data.settings.progress, known=known)
+    # A faster factor would carry the front contract's last wild days on to the spot, whose own fit knows better.
+    fastest = FASTEST if data.is_intraday else SLOW_SPEEDS[1]
+    fit = fit_futures(
+        settlements, form=form, calendar=None, progress=data.settings.progress, known=known, fastest=fastest
+    )
     found["futures."] = Found(fit.parameters, fit.on_bound, fit.converged)
     notes += [f"Futures: {note}" for note in fit.notes]
     return fit
