@@ -108,8 +108,9 @@ def by_policy(job: TradingJob, policy: Any) -> Trades:
     names = policy.market.commodities
     terms = dataclasses.replace(job.terms, prices=tuple(map(Spot, names))) if len(names) > 1 else job.terms
     spot = torch.from_numpy(dataclasses.replace(job, terms=terms).real_prices()[None, :, :-1, 0])
+    nothing = spot[..., :0]
     with policy.evaluating():
-        volumes = policy(MarketPaths(policy.times, spot if names else spot[..., 0], None, None))[0]
+        volumes = policy(MarketPaths(policy.times, spot if names else spot[..., 0], nothing, nothing))[0]
     return Trades(Operator(job).move(volumes.tolist()).plan())
 
 
