@@ -83,10 +83,12 @@ def report(rows, futures):
             )
     print_table(["Strategy", "Fit", f"Inside, of {len(YEARS)}", "Claimed", "Earned", "Mean miss"], summary)
 
-    table["cell"] = [f"{x.earned:.0f} of {x.value:.0f} ({x.P90:.0f}…{x.P10:.0f})" for x in table.itertuples()]
-    for strategy, name in STRATEGIES.items():
-        cells = table[table["strategy"] == strategy].pivot(index="year", columns="fit", values="cell")[list(FITS)]
-        print_table([name, *FITS], cells.reset_index().to_numpy().tolist())
+    table["claim"] = [f"{round(x.value)} ({round(x.P90)}…{round(x.P10)})" for x in table.itertuples()]
+    table["both"] = [f"{round(x.earned)} of {x.claim}" for x in table.itertuples()]
+    rolling, spot = (table[table["strategy"] == name].pivot(index="year", columns="fit") for name in STRATEGIES)
+    cells = [[year, round(rolling["earned", "Both"][year]), *rolling["claim"].loc[year, list(FITS)]] for year in YEARS]
+    print_table(["Rolling", "Earned", *FITS], cells)
+    print_table(["Spot trading", *FITS], [[year, *spot["both"].loc[year, list(FITS)]] for year in YEARS])
     volatility = spread_volatility(futures)
     print_table(["Summer spread", *volatility.index], [["Volatility", *map("{:.1%}".format, volatility)]])
 

@@ -1,5 +1,7 @@
 """torchfgmc backtest-asset."""
 
+from typing import Any
+
 from torchfgmc.cli.flags import Command, Flags, taken_by
 from torchfgmc.cli.histories import FILE_HELP, READING, VOLUMES, read_history, volumes_of
 from torchfgmc.cli.tables import show
@@ -11,7 +13,7 @@ from torchfgmc.io.reading import read_settlements
 _ONE_FILE = {"nargs": 1, "metavar": "FILE"}
 _OPTIONS: dict[str, Flags] = {
     "reading": {
-        "history": (f"spot prices: {FILE_HELP}", {"nargs": "+", "metavar": "FILE"}),
+        "history": (f"spot prices, with --columns for several series: {FILE_HELP}", {"nargs": "+", "metavar": "FILE"}),
         **READING,
         **VOLUMES,
         "quotes": ("futures settlements, by contract or by nearby", _ONE_FILE),
@@ -54,8 +56,7 @@ def run(argv: list[str]) -> None:
         if "quotes" in given:
             options["quotes"] = read_settlements(*given["quotes"], expiries=given.get("expiries", [None])[0])
         if "history" in given:
-            files = given["history"]
-            options["history"] = read_history(files if len(files) > 1 else files[0], given)
+            options["history"] = _history(given)
             options["volumes"] = volumes_of(given)
         else:
             options["history"] = options.pop("quotes")
@@ -72,3 +73,13 @@ def run(argv: list[str]) -> None:
         show(result.summary(), as_json=True)
     else:
         print(command.as_flags(str(result)))
+
+
+def _history(given: dict[str, Any]) -> Any:
+    files = given["history"]
+    try:
+        return read_history(files if len(files) > 1 else files[0], given)
+    except ValueError as error:
+        if "columns" in given or "Pass column" not in str(error):
+            raise
+        raise ValueError(f"{error} For an asset on several series, name each with --columns.") from None

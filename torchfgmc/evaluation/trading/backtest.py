@@ -66,7 +66,7 @@ def backtest_asset(
     - 'spot' follows the model's rule on the real spot, which it sets beside the settlements of the day before. It
       holds the model's deltas in ``quotes``, with the month in delivery hedged in the next, and fits the rule to
       the real curve at each roll. It claims the hedged cash on the model's paths. Without ``quotes`` nothing is
-      hedged. The default ``fit`` is ``calibrate(past, "auto", futures=quotes)``.
+      hedged. The default ``fit`` is ``calibrate(past, "auto")``.
 
     A battery or a plant takes these, whatever its ``foresight``:
 

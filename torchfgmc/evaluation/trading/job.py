@@ -96,7 +96,7 @@ class TradingJob:
         every = pd.date_range(dates[0], dates[-1] + _LONGEST_CLOSURE * DAY)
         closed = self.days.difference(dates)
         if len(closed):
-            self.note(f"{len(closed)} days have no spot price, the first {closed[0]:%Y-%m-%d}, and take the last one.")
+            self.note(f"Days without a spot price take the last one: {len(closed)} from {closed[0]:%Y-%m-%d} on.")
         return known.set_axis(dates).reindex(every).ffill(limit=_LONGEST_CLOSURE)
 
     def note(self, text: str, warn: bool = False) -> None:

@@ -253,15 +253,12 @@ def _rolls(strip: Strip, last: pd.Timestamp) -> pd.DatetimeIndex:
 
 
 def _model(job: TradingJob, date: pd.Timestamp) -> Any:
-    return model_of_the_asset(job, job.model(date + DAY, partial(_fit, job, date), FIT_MONTHS))
+    return model_of_the_asset(job, job.model(date + DAY, partial(_fit, job), FIT_MONTHS))
 
 
-def _fit(job: TradingJob, date: pd.Timestamp, past: Any) -> Any:
+def _fit(job: TradingJob, past: Any) -> Any:
+    """To the spot alone, whose claims have held better than those of a fit to futures too."""
     if isinstance(past, pd.DataFrame):
         past = past[job.terms.commodity] if job.terms.commodity else past.get("power", past.iloc[:, 0])
     past = past.dropna()
-    futures = job.settlements
-    if futures is not None:
-        futures = futures.loc[dates_of(past.index)[0] : date].dropna(axis=1, how="all")
-    average: Any = "day" if dates_of(past.index).has_duplicates else None
-    return calibrate(past, "auto", futures=futures, average=average, progress=False)
+    return calibrate(past, "auto", average="day" if dates_of(past.index).has_duplicates else None, progress=False)

@@ -103,7 +103,7 @@ class Strip:
     def note_gaps(self) -> None:
         gaps = self.prices.index[(self.prices.isna() & self.prices.bfill().notna()).any(axis=1)]
         if len(gaps):
-            self._job.note(f"{len(gaps)} trade dates lack a contract's quote, the first {gaps[0]:%Y-%m-%d}.")
+            self._job.note(f"Trade dates that lack a contract's quote: {len(gaps)}, the first {gaps[0]:%Y-%m-%d}.")
         dates = self.prices.index.append(self.starts[-2:-1]).sort_values()
         for before in dates[:-1][dates[1:] - dates[:-1] > 10 * DAY][:1]:
             self._job.note(f"The settlements stop for over ten days after {before:%Y-%m-%d}, and so do trades.", True)

@@ -151,7 +151,7 @@ def timeline_of(contract: Contract, prices: Any, calendar: Calendar | str | None
     else:
         first = next(iter(times))
     moment = as_moment(first, "times")
-    zone = moment.tzinfo or (None if getattr(calendar, "timezone", None) else getattr(dated, "tz", None))
+    zone = moment.tzinfo or (None if Timeline(None, calendar).calendar.timezone else getattr(dated, "tz", None))
     return Timeline(moment.replace(hour=0, minute=0, second=0, tzinfo=zone), calendar)
 
 
