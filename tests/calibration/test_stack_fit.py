@@ -159,3 +159,10 @@ def test_the_command_fits_the_sample_table(tmp_path, capsys):
 def test_a_refusal_names_its_cause(prices, options, message):
     with pytest.raises(ValueError, match=message):
         fitted(prices, **options)
+
+
+def test_a_history_in_utc_gets_a_note_of_its_clock():
+    prices = fg.sample_prices("hour")[:1000]
+    for zone, is_noted in ("UTC", True), ("Europe/Berlin", False):
+        notes = fg.calibrate(prices.tz_convert(zone), "auto", form="stack").notes
+        assert any("those of UTC" in note for note in notes) == is_noted

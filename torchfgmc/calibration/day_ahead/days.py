@@ -54,6 +54,12 @@ class DayTable(NamedTuple):
     values: np.ndarray  # [days, slots]
 
 
+def clock_notes(data: Observations) -> list[str]:
+    if str(data.prices.index.tz).upper() != "UTC":
+        return []
+    return ["The days and hours are those of UTC. If the market keeps another clock, give its timezone."]
+
+
 def tables_of(data: Observations) -> tuple[DayTable, DayTable]:
     """The hours of each whole day, and the quarter-hours of those that have prices within the hour."""
     places = Reader(data.prices.index, data.settings.calendar)

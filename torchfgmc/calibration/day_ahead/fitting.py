@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchfgmc.calibration.day_ahead.components import Component, fit_component, separate
-from torchfgmc.calibration.day_ahead.days import KINDS, QUARTERS, DayTable, tables_of
+from torchfgmc.calibration.day_ahead.days import KINDS, QUARTERS, DayTable, clock_notes, tables_of
 from torchfgmc.calibration.day_ahead.estimate import DayAheadEstimate
 from torchfgmc.calibration.day_ahead.level import Level, fit_level
 from torchfgmc.calibration.day_ahead.matching import LARGEST_SIZE, matched
@@ -112,9 +112,7 @@ def _check(hours: DayTable, kinds: Sequence[type[OUProcess]]) -> None:
 
 
 def _notes(data: Observations, parts: DayAheadParts, n_split_days: int) -> list[str]:
-    notes, zone = [], data.prices.index.tz
-    if zone is not None and str(zone).upper() == "UTC":
-        notes.append("The days and hours are those of UTC. If the market keeps another clock, give its timezone.")
+    notes = clock_notes(data)
     if not parts.season.terms.harmonics:
         notes.append("There is no yearly season, so every month to come looks like the history's mean.")
     if n_split_days and parts.ramps is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfgmc.calibration.day_ahead.days import HOURS, Days
+from torchfgmc.calibration.day_ahead.days import HOURS, Days, clock_notes
 from torchfgmc.calibration.history.estimate import Estimated
 from torchfgmc.calibration.history.observations import Observations, link_for
 from torchfgmc.calibration.history.seasonality import season_table
@@ -29,7 +29,7 @@ _ALIKE = 0.5  # the least correlation for that
 
 
 def fit_stack(data: Observations, _: Any = None) -> Estimated:
-    notes: list[str] = []
+    notes = clock_notes(data)
     days = days_of(data)
     columns = {name: column_of(one, days) for name, one in data.series.items()}
     values = {name: column.values for name, column in columns.items()}
