@@ -143,6 +143,11 @@ def test_a_market_that_closes_keeps_its_price_for_a_few_days():
     assert data.every == "weekday"
     assert served["2025-04-17":"2025-04-22"].diff().dropna().tolist() == [0, 0, 3]
     assert served["2025-06-04":"2025-06-16"].empty
+    assert starts_of(data.next_window(gas[:"2025-12-19"]))[0] == pd.Timestamp("2025-12-22")
+
+    table = pd.DataFrame({"power": COUNTED, "gas": gas.tz_localize(HOURS.tz)})[:"2025-12-21"]
+    live = fg.WindowDataModule(history=table, **DAILY).next_window(table)
+    assert (starts_of(live)[0], live.context[0, -1, 1]) == (pd.Timestamp("2025-12-22"), gas["2025-12-19"])
 
 
 def test_a_mix_has_its_share_and_real_held_out_prices():

@@ -46,17 +46,21 @@ def step_of(table: pd.DataFrame) -> Step:
     return "day" if (table.dropna(how="all").index.day_of_week >= SATURDAY).any() else "weekday"
 
 
-def on_slots(table: pd.DataFrame, slots: Slots) -> np.ndarray:
-    """``[slots, columns]``: the mean over each slot, or NaN if a part of it is missing."""
-    return np.column_stack([_column_on(column.dropna(), slots) for _, column in table.items()])
+def on_slots(table: pd.DataFrame, slots: Slots, today: pd.Timestamp) -> np.ndarray:
+    """``[slots, columns]``: the mean over each slot, or NaN if a part of it is missing.
+
+    A market that is closed at weekends keeps its last price for a few days, but not beyond ``today``.
+    """
+    return np.column_stack([_column_on(column.dropna(), slots, today) for _, column in table.items()])
 
 
-def _column_on(column: pd.Series, slots: Slots) -> np.ndarray:
+def _column_on(column: pd.Series, slots: Slots, today: pd.Timestamp) -> np.ndarray:
     clock = column.index.tz_localize(None)
     if clock.normalize().is_unique:
         by_day = column.set_axis(clock.normalize())
-        if (clock.day_of_week < SATURDAY).all():  # a market that closes keeps its last price
-            by_day = by_day.asfreq("D").ffill(limit=_LONGEST_CLOSURE)
+        if (clock.day_of_week < SATURDAY).all():
+            days = pd.date_range(by_day.index[0], max(by_day.index[-1], today))
+            by_day = by_day.reindex(days).ffill(limit=_LONGEST_CLOSURE)
         return by_day.reindex(slots.clock.normalize()).to_numpy()
     hours = np.minimum(_spacings(column.index) / HOUR, 1.0).to_numpy()
     sums = pd.DataFrame({"hours": hours, "cost": hours * column.to_numpy()}).groupby(clock.floor(slots.length)).sum()

@@ -186,7 +186,8 @@ class WindowDataModule(NumberedDataModule):
         step = LENGTHS[self.every]
         check_memory(f"A history from {first:%F} to {last:%F}", 400.0 * ((last - first) / step), CPU, "Cut it.")
         slots = Slots(first, last + DAY + (3 * ahead - 1) * step, self.every, self._zone or table.index.tz)
-        return Cutter(slots, self._shape, is_real=True), torch.from_numpy(on_slots(table[columns], slots))[None]
+        today = table[columns[: self._shape.n_series]].last_valid_index().tz_localize(None)
+        return Cutter(slots, self._shape, is_real=True), torch.from_numpy(on_slots(table[columns], slots, today))[None]
 
     def steps(self, split: str) -> int:
         if split == "train" or split not in self._firsts:
@@ -227,7 +228,7 @@ class WindowDataModule(NumberedDataModule):
         return self._with_features(cutter(self._placed(values, self._device), 0, firsts))
 
     def next_window(self, history: Any) -> WindowBatch:
-        """The one window whose context ends with the history's last prices, for a live forecast. Its target is NaN."""
+        """For a live forecast: the window whose context ends with the last price of every series. Its target is NaN."""
         shape = self._shape
         cutter, values = self._read(as_table(history, self._zone), ahead=self.horizon)
         is_there = values[0].isfinite().numpy()
