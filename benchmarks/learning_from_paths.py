@@ -37,7 +37,7 @@ class Training(NamedTuple):
 
 TRAININGS = {
     "simulated": Training(0.0, 1500, 1.0, 0.2, 300),
-    "real": Training(1.0, 400, 3.0, 0.5, 100),
+    "real": Training(1.0, 800, 5.0, 0.5, 100),
     "both": Training(0.5, 1500, 1.0, 0.2, 300),
 }
 
@@ -59,7 +59,10 @@ class Scaled:
 
 
 class Forecaster(lightning.LightningModule):
-    """A linear map and a small perceptron, added. One input says whether a window is real."""
+    """The sum of a small perceptron, a linear map, a blend of earlier days, and a line in the eve's last hours.
+
+    It is told which windows are real, since only real prices run on through midnight.
+    """
 
     def __init__(self, plan, n_inputs=167, width=128):
         super().__init__()
@@ -68,6 +71,9 @@ class Forecaster(lightning.LightningModule):
         nn.init.zeros_(self.line.weight)
         layers = nn.Linear(n_inputs, width), nn.SiLU(), nn.Dropout(plan.dropout), nn.Linear(width, width), nn.SiLU()
         self.perceptron = nn.Sequential(*layers, nn.Linear(width, 24))
+        self.blend = nn.Parameter(torch.zeros(2, 6))
+        self.from_the_eve = nn.Linear(6, 24)
+        nn.init.zeros_(self.from_the_eve.weight)
 
     def forward(self, batch, scaled):
         days = scaled.days
@@ -75,8 +81,12 @@ class Forecaster(lightning.LightningModule):
         levels = [days[:, -7:].mean(2), days[:, -1].amax(1, True), days[:, -1].amin(1, True), -scaled.squeezed(0)]
         noons = batch.calendar[:, 12::24]
         calendar = [noons[:, -1, 2:10], noons[:, -2, 6:9], noons[:, -8, 8:9]]  # the day, its eve, and a week before
-        inputs = torch.cat([*shapes, *levels, *calendar, batch.is_real[:, None]], 1)
-        return self.line(inputs) + self.perceptron(inputs)
+        is_real = batch.is_real[:, None]
+        inputs = torch.cat([*shapes, *levels, *calendar, is_real], 1)
+        blend = (torch.stack(shapes, 1) * (self.blend[0] + is_real * self.blend[1])[..., None]).sum(1)
+        eve = days[:, -1, -3:]
+        carried = is_real * self.from_the_eve(torch.cat([eve, eve - days[:, -7:, -3:].mean(1)], 1))
+        return self.perceptron(inputs) + self.line(inputs) + 5 * (blend + carried)  # 5 shields them from the decay
 
     def training_step(self, batch):
         scaled = Scaled(batch)

@@ -161,3 +161,13 @@ def test_batches_are_made_on_the_device_and_stay_there():
         Device.costs.clear()
         module(data.batch("train", 1))
         assert Device.costs["waits"] <= 3
+
+
+def test_windows_are_cut_on_the_device(device):
+    model = model_of("mixed forms and clocks")
+    history = fg.sample_prices("table")
+    terms = {"context": 30, "horizon": 6, "known": ["gas"], "batch_size": 8, "split": (1, 0, 0)}
+    found, expected = (fg.WindowDataModule(one, history, **terms) for one in (model.to(device), model))
+    for one, other in zip(found.batch("train", 1), expected.batch("train", 1), strict=True):
+        assert one.device.type == NAME
+        torch.testing.assert_close(one.cpu(), other, rtol=1e-4, atol=1e-3)

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from common.kinds import by_series, curve_of, model_of, names_of
 
 import torchfgmc as fg
+
+from references import assert_mean
 
 BERLIN = fg.Calendar("Europe/Berlin", holidays="DE")
 HOURS = pd.date_range("2025", "2026", freq="h", tz="Europe/Berlin", inclusive="left")
@@ -32,7 +35,7 @@ def same(one, other):
 
 def test_states_have_the_long_run_law_from_the_first_date_on():
     model = fg.SpotModel(fg.GaussianOU(0.35, 0.5), 30.0, x0=1.0, valuation_date="2027-01-01")
-    data = fg.WindowDataModule(model, context=300, horizon=65, batch_size=8192, warm_up=30)
+    data = fg.WindowDataModule(model, context=300, horizon=65, batch_size=4096, warm_up=30)
     batch = data.batch("train", 0)
     early = batch.context[starts_of(batch) < "2027-12-01", 0].double()
     variance = 0.5**2 / 0.7
@@ -42,6 +45,19 @@ def test_states_have_the_long_run_law_from_the_first_date_on():
 
     today = fg.WindowDataModule(model, context=0, horizon=1, batch_size=4096, warm_up=0).batch("train", 0)
     assert today.target[starts_of(today) == "2027-01-01"].unique().tolist() == pytest.approx([30 * math.e])
+
+
+@pytest.mark.parametrize("kind", ["seasonal", "correlated regimes", "marked", "stack"])
+def test_after_warming_up_the_mean_price_is_still_the_curves(kind):
+    model = model_of(kind)
+    data = fg.WindowDataModule(model, context=0, horizon=25, every="day", batch_size=300 if kind == "marked" else 4096)
+    errors = []
+    for number in range(16):  # each is so large that it has paths of its own
+        batch = data.batch("train", number)
+        days, which = np.unique(starts_of(batch) + pd.Timedelta(hours=12), return_inverse=True)
+        curves = torch.stack([curve_of(model, name, days)[which] for name in names_of(model)], -1)
+        errors.append((by_series(batch.target)[:, 0] - curves).mean(0))
+    assert_mean(torch.stack(errors), 0.0)
 
 
 def test_regimes_forget_todays():

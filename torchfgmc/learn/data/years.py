@@ -21,6 +21,7 @@ _ANY_DATE = "2001-01-01"  # for a model that has none
 _HALF_LIVES = 3  # by then a factor has all but 1/64 of its long-run variance
 _LONGEST_DEFAULT = 10.0  # years, since a factor that does not revert has no long-run law
 _LONGEST = 50.0
+_SHORTEST = LENGTHS["quarter_hour"]
 
 
 def step_of_model(model: MarketModel) -> Step:
@@ -65,8 +66,8 @@ class SimulatedYears:
             first = pd.offsets.MonthBegin().rollforward(first)
         step: Any = pd.offsets.BDay() if every == "weekday" else LENGTHS[every]
         wanted = Slots(first, first + pd.Timedelta(days=365) + (length - 2) * step, every, timeline.zone)
-        years = timeline.years(wanted.late)
-        is_covered = torch.stack([curve.covers(years) for curve in model.curves]).all(0).numpy()
+        ends = [timeline.years(wanted.clock + into) for into in (0 * wanted.length, wanted.length - _SHORTEST)]
+        is_covered = torch.stack([curve.covers(years) for curve in model.curves for years in ends]).all(0).numpy()
         start = int(is_covered.argmax())
         count = int(np.r_[is_covered[start:], False].argmin())
         if count < length:
