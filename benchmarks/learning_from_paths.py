@@ -1,7 +1,7 @@
 """Do simulated prices teach something real? python benchmarks/learning_from_paths.py PRICES
 
 A forecaster and a bidding policy are trained on a fit to two years of German prices, on those years, and on both, and
-are scored on the next year. Every setting was chosen by the scores of 2024. It takes about five minutes on one core.
+are scored on the next year. Every setting was chosen by the scores of 2024. It takes about six minutes on one core.
 """
 
 import logging
