@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import torchfgmc as fg
+from torchfgmc.market.links import StackLink
 from torchfgmc.pricing.exercise.day_ahead import fitted_expectation
-from torchfgmc.pricing.exercise.expectation import Seen
+from torchfgmc.pricing.exercise.expectation import DayGrid, Expectation, Seen
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
 from torchfgmc.pricing.exercise.sources import SimulatedPaths
 
@@ -113,3 +114,14 @@ def test_engines_that_decide_by_the_period_refuse_it():
     for engine in fg.DynamicProgramming(), fg.LeastSquaresMonteCarlo():
         with pytest.raises(ValueError, match="DayAheadMonteCarlo"):
             fg.price(battery(), model, engine)
+
+
+@pytest.mark.parametrize("first", [0, 23])
+def test_a_first_day_that_is_short_or_near_zero_does_not_spoil_the_later_forecasts(first):
+    curve = SHAPE.to_numpy()[None, first:120]
+    prices = curve + np.random.default_rng(0).normal(0, 10, (2000, curve.size))
+    prices[:5, : 24 - first] = 0.01
+    grid = DayGrid.of_clock(HOURS[first:120].tz_localize(None).to_numpy())
+    expectation = Expectation(grid, Seen(curve), StackLink())
+    expectation.fit([(Seen(prices), curve.repeat(2000, 0))], 1e-4)
+    assert np.abs(expectation(Seen(prices[5:])) - curve).mean() < 2

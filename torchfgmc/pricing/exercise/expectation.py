@@ -14,6 +14,7 @@ from torchfgmc.market.links import Link
 
 _NEWEST = np.array([1.0, 0.25, 0.05])  # the weight of the last day in each running mean
 _NEWEST_IN_LEVEL = 0.1
+_LEAST_LEVEL = 0.2  # since prices are divided by it
 _DAYS_A_FIT = 30
 _SAMPLES_A_FIT = 7500
 _MOST_PATHS = 2000
@@ -102,14 +103,15 @@ class Expectation:
         return self._link.scaled(prices[:, cells] / level) - self._link.scaled(self._curves.prices[:, cells])
 
     def _days(self, seen: Seen) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """From the second on: the day, its level ``[paths, 1]``, and its regressors, from earlier prices alone."""
+        """After one whole day: the day, its level ``[paths, 1]``, and its regressors, from earlier prices alone."""
         sources = self._grid.sources
         both = seen.prices, self._curves.prices
         ones = np.ones((len(seen.prices), 1))
         sizes = [_RunningMeans(_NEWEST_IN_LEVEL) for _ in both]
         prices = [_RunningMeans(_NEWEST) for _ in both]
         others = [_RunningMeans(_NEWEST[:2]) for _ in seen.ahead]
-        for day in range(1, len(sources)):
+        is_stub = 2 * self._grid.edges[1] < sources.shape[1]  # a few hours cannot stand for a day
+        for day in range(1 + is_stub, len(sources)):
             before, now = sources[day - 1 : day + 1]
             level = ones
             if not self._link.is_affine:
@@ -117,7 +119,7 @@ class Expectation:
                     mean.add(np.abs(one[:, before]).mean(1, keepdims=True)) + 1e-9
                     for mean, one in zip(sizes, both, strict=True)
                 )
-                level = size / usual
+                level = np.maximum(size / usual, _LEAST_LEVEL)
             own, curve = (mean.add(self._link.scaled(one[:, before])) for mean, one in zip(prices, both, strict=True))
             regressors = [ones, np.log(level), own / level - curve]
             for mean, series, usual in zip(others, seen.ahead, self._curves.ahead, strict=True):
