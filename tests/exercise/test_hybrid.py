@@ -103,8 +103,25 @@ def test_its_deltas_are_in_the_price_alone_and_other_gradients_are_refused():
     moving = market().with_parameters({of_output: torch.tensor(SUN.to_numpy(), requires_grad=True)})
     with pytest.raises(RuntimeError, match="gradients in the forward curve"):
         fg.price(site(), moving, engine).value.backward()
-    with pytest.raises(ValueError, match="greeks cannot take"):
-        fg.greeks(site(), market(), engine)
+
+
+@pytest.mark.parametrize("charge_from", ["any", "plant"])
+def test_its_greeks_through_the_output_are_those_of_bumps(charge_from):
+    engine = fg.DayAheadMonteCarlo(32, 0)
+    asset = site(charge_from=charge_from)
+    model = market(rate=0.5)
+    found = fg.greeks(asset, model, engine)
+
+    def bumped(name, step):
+        now = model.named_parameters()[name]
+        up, down = (fg.price(asset, model.with_parameters({name: now + move}), engine) for move in (step, -step))
+        return (up.value - down.value).item() / 2
+
+    step = 1e-4 * torch.tensor(SUN.to_numpy())
+    of_output = model.curve_parameters()[1]
+    assert (found.delta.value[len(SHAPE) :] @ step).item() == pytest.approx(bumped(of_output, step), rel=5e-3)
+    sigma = found.sensitivities["factor1.sigma"].value.item()
+    assert 1e-4 * sigma == pytest.approx(bumped("factor1.sigma", 1e-4), rel=5e-3)
 
 
 def test_a_known_profile_is_a_series_that_does_not_move():

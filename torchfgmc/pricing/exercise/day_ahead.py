@@ -8,6 +8,7 @@ from torchfgmc._common.parameters import Device
 from torchfgmc.calendars.grids import SAME_TIME
 from torchfgmc.calendars.timeline import DAY, QUARTER_HOUR
 from torchfgmc.contracts import Contract
+from torchfgmc.contracts.control import LevelProblem
 from torchfgmc.market import MarketModel
 from torchfgmc.pricing.engine import device_name
 from torchfgmc.pricing.exercise.expectation import DayGrid, Expectation, Seen
@@ -81,10 +82,22 @@ class _Auction:
         self._expectation = expectation
 
     def plan(self, sample: Sample) -> tuple[object, np.ndarray]:
+        return self._hindsight.plan(self._planned_on(sample)), np.zeros(sample.prices[0].shape[::-1])
+
+    def through_output(self, sample: Sample) -> torch.Tensor:
+        """Its gradient is that of all the paths' cash through a plant's output, under which no plan can stay fixed."""
+        from torchfgmc.pricing.exercise.states.site import worth_of_output  # loads Numba
+
+        terms = self._problem.terms
+        assert isinstance(terms, LevelProblem)
+        slopes = worth_of_output(terms, self._planned_on(sample), self._problem.discounted(sample.prices))
+        return (torch.from_numpy(slopes.T) * sample.prices[1]).sum()
+
+    def _planned_on(self, sample: Sample) -> np.ndarray:
         spot, *output = sample.prices
         if self._expectation is not None:
             spot = torch.from_numpy(self._expectation(Seen(spot.detach().numpy())))
-        return self._hindsight.plan(self._problem.discounted([spot, *output])), np.zeros(spot.shape[::-1])
+        return self._problem.discounted([spot, *output])
 
 
 @torch.no_grad()

@@ -139,12 +139,6 @@ class SampledEngine(Engine):
     def derivatives(self, contract: Contract, model: MarketModel) -> Derivatives:
         """At the best policy a small change of it is worth nothing, so the paths are moved under fixed decisions."""
         problem = ExerciseProblem.of(contract, model)
-        if problem.terms.n_traded < len(problem.terms.prices):
-            raise ValueError(
-                "greeks cannot take a battery whose plant is a series of the model, since its plan cannot be held "
-                "fixed while the output moves. The result of price has its deltas. For the rest, price it again with "
-                "the same seed."
-            )
         value = self.price(contract, model)
         ranks = Ranks(self.distributed)
         seed = ranks.seed(self.seed)
@@ -165,8 +159,10 @@ class SampledEngine(Engine):
                         sample = paths.valuing(part)
                         flows = torch.from_numpy(policy.plan(sample)[0].flows)
                         takings = torch.einsum("tup,upt->t", flows[:, :-2], torch.stack(list(sample.prices)))
-                        cash = moving.present_value(takings, flows[:, -2].sum(1)) / each
-                        parts.append(jacobian(cash[None], {name: wanted[name] for name in names}))
+                        cash = moving.present_value(takings, flows[:, -2].sum(1))
+                        if own.terms.n_traded < len(own.terms.prices):
+                            cash = cash + policy.through_output(sample)  # type: ignore[attr-defined]
+                        parts.append(jacobian(cash[None] / each, {name: wanted[name] for name in names}))
                     groups[group] = {name: torch.stack([part[name] for part in parts]).sum(0) for name in names}
             groups = ranks.merged(groups)
             return {name: torch.stack([groups[group][name] for group in range(_GROUPS)]) for name in names}
