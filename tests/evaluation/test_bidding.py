@@ -56,7 +56,8 @@ def test_forecasts_are_found_by_name_and_a_day_without_them_is_bid_on_prices():
     result = fg.backtest_asset(battery(), gappy, "forecast")
     blind = fg.backtest_asset(battery(), gappy.rename(columns={"wind": "breeze"}), "forecast")
     assert share(result, battery(), TABLE) > 0.85 > 0.75 > share(blind, battery(), TABLE)
-    assert "1 days have no wind, the first 2027-11-02" in repr(result) and "breeze, gas: not used" in repr(blind)
+    assert "without 3 days from 2027-09-10 to 2027-09-12" in repr(result)
+    assert "no wind for 2027-11-02" in repr(result) and "breeze, gas: not used" in repr(blind)
     stored = result.volume.numpy()
     bought = np.where(stored > 0, stored / 0.97, stored * 0.98)
     assert result.value.item() == pytest.approx(-bought @ TABLE.power[TERM])
@@ -94,6 +95,39 @@ def test_a_users_model_is_used_and_costs_are_paid():
     )
 
 
+@pytest.mark.parametrize("zone", [ZONE, "UTC"])
+def test_a_fuels_daily_price_holds_over_the_day_and_the_weekend(zone):
+    gas = TABLE.gas.where((HOURS.hour == 0) & (HOURS.day_of_week < 5))  # as read_table gives it
+    result = fg.backtest_asset(plant(), TABLE.assign(gas=gas).tz_convert(zone), "forecast")
+    assert "gas keeps its last price on 2 days from 2027-10-30 to 2027-10-31" in repr(result)
+    starts = np.diff(result.inventory, prepend=0).clip(min=0).sum()
+    margin = (TABLE.power - 2 * gas.ffill())[TERM]
+    assert result.value.item() == pytest.approx(margin @ result.volume.numpy() - 100 * starts)
+    by_date = {"power": TABLE.power, "gas": gas.dropna().tz_localize(None).tz_localize(zone)}
+    assert fg.dispatch(plant(), by_date).value == fg.dispatch(plant(), TABLE.assign(gas=gas.ffill())).value
+
+
+def test_what_may_be_hindsight_is_left_out_or_named():
+    model = fg.SpotModel(fg.GaussianOU(500, 30), 70.0, form="additive", valuation_date="2027-10-26")
+    table = TABLE.rename(columns={"wind": "wind_actual"}).assign(load=5 * TABLE.power + TABLE.wind)
+    with pytest.warns(UserWarning, match="load has a correlation of 1.00"):
+        result = fg.backtest_asset(battery(), table, "forecast", fit=model)
+    assert "wind_actual, gas: not used" in repr(result)
+    assert "midnight UTC" in repr(fg.backtest_asset(battery(TERM.tz_convert("UTC")), TABLE, "hindsight"))
+    later = fg.SpotModel(fg.GaussianOU(500, 30), 70.0, form="additive", valuation_date="2027-11-01")
+    with pytest.warns(UserWarning, match="may have seen"), pytest.raises(ValueError, match="cannot bid for 2027-10-27"):
+        fg.backtest_asset(battery(), TABLE.power, "forecast", fit=later)
+
+
+def test_cash_far_from_the_claim_comes_with_the_prices_that_were_expected():
+    factors = [fg.GaussianOU(500, 30)]
+    curves = {"power": 50.0, "gas": 30.0}
+    model = fg.MultiCommodityModel(factors, curves, [[1], [0]], form="additive", valuation_date="2027-10-26")
+    result = fg.backtest_asset(plant(), TABLE[["power", "gas"]], "forecast", fit=model)
+    assert result.value > result.claim["P10"]
+    assert f"power {TABLE.power[TERM].mean():.1f} against 50, gas 33 against 30" in repr(result)
+
+
 @pytest.mark.parametrize(
     ("asset", "history", "options", "message"),
     [
@@ -101,6 +135,8 @@ def test_a_users_model_is_used_and_costs_are_paid():
         (battery(), TABLE.drop(TERM[30]), {}, "no price for 2027-10-28.06:00"),
         (battery(), TABLE, {"volumes": ["power"]}, "'power' is a price that is traded"),
         (battery(plant="wind"), TABLE, {"strategy": lambda known: 0}, "'hindsight' and 'forecast'"),
+        (battery(plant="wind"), TABLE.power, {}, "one series, but the contract needs 2"),
+        (plant(), TABLE.assign(gas=TABLE.gas[::24][:"2027-10-25"]), {}, "'gas'.* no price for 2027-10-30T01:00, nor"),
     ],
 )
 def test_what_cannot_be_traded_is_named(asset, history, options, message):

@@ -15,7 +15,7 @@ from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
 from torchfgmc.calendars.days import days_named
 from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
-from torchfgmc.calendars.timeline import HOUR, Timeline
+from torchfgmc.calendars.timeline import DAY, HOUR, Timeline
 from torchfgmc.contracts import PPA, Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.contracts.exercise.site import warn_if_overbuilt
@@ -26,6 +26,7 @@ from torchfgmc.pricing.exercise.problem import control_problem_of, weighted
 from torchfgmc.pricing.settlement import settle
 
 _SAME_TIME = 1e-7  # years, or three seconds
+_LONGEST_CLOSURE = 4  # days without a price: a weekend and two holidays
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | str | None
         contract: The asset.
         prices: A Series by date, of which a contract by the day takes each day's mean, or ``[times]`` or
             ``[paths, times]`` at the contract's times. For a contract on several prices, a mapping or a table with one
-            of those for each commodity; a swing's index is 'index', and a battery's plant is in MW.
+            of those for each commodity; a swing's index is 'index', and a battery's plant is in MW. A plant's
+            fuel and carbon may have one price a day, which also holds for up to four days that have none.
         calendar: The market's, if neither the contract's times nor the prices have its time zone.
 
     >>> import torchfgmc as fg
@@ -119,8 +121,33 @@ def known_prices(prices: Any, terms: ControlProblem, timeline: Timeline) -> list
     for u, price in enumerate(terms.prices):
         column = column_for(price, list(by_name), len(terms.prices))
         name = "prices" if column is None else f"prices[{column!r}]"
-        found.append((_aligned if u < terms.n_traded else _output)(name, by_name[column], terms, timeline))
+        is_fuel = u > 0 and terms.hours is not None
+        read = _output if u >= terms.n_traded else _fuel if is_fuel else _aligned
+        found.append(read(name, by_name[column], terms, timeline))
     return found
+
+
+def _fuel(name: str, given: Any, terms: ControlProblem, timeline: Timeline) -> Tensor:
+    """A daily price holds until the next."""
+    if not has_dated_index(given) or timeline.origin is None:
+        return _aligned(name, given, terms, timeline)
+    series = as_series(name, given)
+    index = series.index
+    if (index == index.normalize()).all():
+        index = index.tz_localize(None)  # dates are the market's, whatever their zone
+    stamps = timeline.years(index, name, signed=True).numpy()
+    if series.empty or (np.diff(stamps) < DAY / 2).any():
+        return _aligned(name, given, terms, timeline)
+    times = terms.times.numpy() + _SAME_TIME
+    rows = np.searchsorted(stamps, times) - 1
+    # The hour is the one that a change of the clocks may add.
+    is_stale = (rows < 0) | (times - stamps[rows] > (1 + _LONGEST_CLOSURE) * DAY + HOUR)
+    for t in np.flatnonzero(is_stale)[:1]:
+        raise ValueError(
+            f"{name} has no price for {timeline.describe(terms.times[t].item())}, nor for the {_LONGEST_CLOSURE} days "
+            "before. Fill the gap, or leave those times out."
+        )
+    return _aligned(name, series.to_numpy()[rows], terms, timeline)
 
 
 def _output(name: str, given: Any, terms: ControlProblem, timeline: Timeline) -> Tensor:
@@ -164,6 +191,8 @@ def column_for(price: Any, columns: list[Any], n_prices: int) -> Any:
         return columns[0]
     if name is None and "power" in columns:
         return "power"
+    if columns == [None]:
+        raise ValueError(f"prices is one series, but the contract needs {n_prices}. Give a table with a column each.")
     wanted = "which of them to use: give the contract a commodity" if name is None else f"one for {name!r}"
     raise ValueError(f"prices has the names {[key for key in columns if key is not None]}, but not {wanted}.")
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchfgmc._common.figures import money
 from torchfgmc.calibration.to_history import calibrate
 from torchfgmc.evaluation.trading.bidding.modelled import DAYS_A_MODEL, by_model
 from torchfgmc.evaluation.trading.bidding.regression import FEWEST_DAYS, by_regression
@@ -28,6 +29,8 @@ from torchfgmc.sampling.streams import Stream
 
 MODEL_WEIGHT = 0.25  # of its expectation, beside the regression
 _FORECASTS = re.compile(r"wind|solar|(?<![a-z])(pv|load|demand)(?![a-z])", re.IGNORECASE)
+_NO_FORECASTS = re.compile(r"actual|meter|measur|reali[sz]|outturn|price", re.IGNORECASE)
+_LEAKING = 0.97  # a correlation with the price that no forecast of a volume has
 _WINDOW = 24  # months
 _CLAIM_PATHS = 200
 _VALUES_AT_ONCE = 2 * 10**6
@@ -35,12 +38,12 @@ _LEVELS = 48
 
 
 def hindsight(job: TradingJob) -> Trades:
-    _note_the_cost(job)
+    _note_the_terms(job)
     return Trades(Hindsight(job.terms).plan(job.real_prices()))
 
 
 def forecast(job: TradingJob) -> Trades:
-    _note_the_cost(job)
+    _note_the_terms(job)
     prices = job.real_prices()  # of these, only a plant's output stays in what is planned on
     table = job.history.to_frame(job.terms.commodity or "power") if job.history.ndim == 1 else job.history
     names = [column_for(price, list(table), len(job.terms.prices)) for price in job.terms.prices]
@@ -62,12 +65,18 @@ def forecast(job: TradingJob) -> Trades:
     def model_before(day: pd.Timestamp) -> MarketModel | None:
         horizon = max((job.days[-1] - day).days * (day == job.days[0]), DAYS_A_MODEL) / 365 + 0.02
         try:
-            return job.model(day, partial(_fitted, job, name, fuels, ahead, horizon), _WINDOW)
+            model = job.model(day, partial(_fitted, job, name, fuels, ahead, horizon), _WINDOW)
         except ValueError as error:
             if job.fit is not None:
                 raise
             job.note(f"No model fits the prices before {day:%Y-%m-%d}, so the regression alone bids then. {error}")
             return None
+        if (origin := model.timeline.origin) is not None and origin.date() > day.date():
+            raise ValueError(
+                f"fit is a model of {origin.date()}, which cannot bid for {day:%Y-%m-%d}. Give an earlier one, or a "
+                "function that fits the past."
+            )
+        return model
 
     regressed = by_regression(tables, first)
     modelled = by_model(tables, first, model_before, name, job.seed)
@@ -76,9 +85,13 @@ def forecast(job: TradingJob) -> Trades:
     prices[:, 0, 0] = tables.over(expected, clock, job.terms.hours)
     for u, fuel in enumerate(fuels, 1):
         known = local[fuel].dropna()
-        prices[:, u, 0] = known.groupby(known.index.normalize()).last().asof(job.days - pd.Timedelta(days=1))
+        by_day = known.groupby(known.index.normalize()).last()
+        prices[:, u, 0] = by_day.asof(job.days - pd.Timedelta(days=1))
+        if len(closed := job.days.unique().difference(by_day.index)):
+            job.note(f"{fuel} keeps its last price on {_some_days(closed)}.")
     model = model_before(job.days[0])
-    return Trades(_planned(job.terms, prices), claim=None if model is None else _claim(job, model, names))
+    plan = _planned(job.terms, prices)
+    return Trades(plan, claim=None if model is None else _claim(job, model, names, plan))
 
 
 def _planned(terms: Any, forecasts: np.ndarray) -> OperatingPlan:
@@ -101,10 +114,18 @@ def _known_ahead(job: TradingJob, table: pd.DataFrame, names: list[str]) -> list
     for name in set(traded) & set(job.volumes):
         raise ValueError(f"volumes are known before the auction, but {name!r} is a price that is traded. Leave it out.")
     others = [column for column in table if column not in traded]
-    chosen = list(job.volumes) or list(filter(_FORECASTS.search, others))
+    chosen = list(job.volumes) or [one for one in others if _FORECASTS.search(one) and not _NO_FORECASTS.search(one)]
     chosen = list(dict.fromkeys(chosen + names[job.terms.n_traded :]))
     if chosen:
         job.note(f"{', '.join(chosen)}: taken as known before the auction. If that is metered, the cash is too high.")
+    for name in chosen:
+        pair = table[[traded[0], name]].astype(float)
+        if (tie := max(abs(one.corr().iloc[0, 1]) for one in (pair, pair.diff()))) > _LEAKING:
+            job.note(
+                f"{name} has a correlation of {tie:.2f} with the price or its moves, so it may give away the auction's "
+                "result. If so, leave it out.",
+                warn=True,
+            )
     if unused := [column for column in others if column not in chosen]:
         job.note(f"{', '.join(unused)}: not used. Name the forecasts that are known before the auction in volumes.")
     return chosen
@@ -113,12 +134,25 @@ def _known_ahead(job: TradingJob, table: pd.DataFrame, names: list[str]) -> list
 def _note_gaps(job: TradingJob, tables: AuctionTables, first: int) -> None:
     if (count := np.isfinite(tables.prices[:first, 0]).sum()) <= FEWEST_DAYS:
         job.note(f"Only {count} days have prices before the first, so the early bids rest on a running mean.")
+    if len(missing := tables.days[np.isnan(tables.prices[:, 0]) & (tables.days < job.days[0])]):
+        job.note(f"The forecasts do without {_some_days(missing)}, for which history has no price.")
     for name, table in tables.ahead.items():
         if len(missing := tables.days[np.isnan(table[:, 0])].intersection(job.days)):
-            job.note(f"{len(missing)} days have no {name}, the first {missing[0]:%Y-%m-%d}, and are bid on prices.")
+            job.note(f"There is no {name} for {_some_days(missing)}, so those bids rest on prices alone.")
 
 
-def _note_the_cost(job: TradingJob) -> None:
+def _some_days(days: pd.DatetimeIndex) -> str:
+    return (
+        f"{days[0]:%Y-%m-%d}" if len(days) == 1 else f"{len(days)} days from {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}"
+    )
+
+
+def _note_the_terms(job: TradingJob) -> None:
+    if str(job.times.tz) == "UTC":
+        job.note(
+            "Days run from midnight UTC. If the auction's do not, a day's bids may see some of its prices, and a "
+            "battery is reset at the wrong hour. Give the market's calendar, or the times in its zone."
+        )
     if job.cost and job.terms.site is not None:
         job.note("cost is charged on what the battery takes and gives, and not on the plant's output.")
 
@@ -133,7 +167,7 @@ def _fitted(job: TradingJob, name: str, fuels: list[str], ahead: list[str], hori
 
 
 @torch.no_grad()
-def _claim(job: TradingJob, model: MarketModel, names: list[str]) -> np.ndarray | None:
+def _claim(job: TradingJob, model: MarketModel, names: list[str], plan: OperatingPlan) -> np.ndarray | None:
     """``[paths]``: what the same planning earns on the model's paths, bidding on their prices alone."""
     spots = tuple(Spot(name if model.commodities or len(names) > 1 else None) for name in names)
     try:
@@ -152,4 +186,12 @@ def _claim(job: TradingJob, model: MarketModel, names: list[str]) -> np.ndarray 
         for u, expectation in enumerate(expectations):
             forecasts[:, u] = expectation(Seen(drawn[u].numpy())).T
         cash.append(_planned(job.terms, forecasts).cash(prices).sum(0))
-    return np.concatenate(cash)
+    draws = np.concatenate(cash)
+    real = job.real_prices()
+    if not np.quantile(draws, 0.1) <= plan.cash(real).sum() <= np.quantile(draws, 0.9):
+        means = zip(names, real[:, :-1, 0].mean(0), problem.forward.mean(0).tolist(), strict=True)
+        found = ", ".join(f"{name} {money(was, 3)} against {money(expected, 3)}" for name, was, expected in means)
+        job.note(f"The cash is outside the claimed range. The real means, against the model's: {found}.")
+        if job.fit is None:
+            job.note("A fit carries on its last weeks' level, however odd. For the market's, pass a marked model.")
+    return draws
