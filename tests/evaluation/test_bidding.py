@@ -107,6 +107,28 @@ def test_a_fuels_daily_price_holds_over_the_day_and_the_weekend(zone):
     assert fg.dispatch(plant(), by_date).value == fg.dispatch(plant(), TABLE.assign(gas=gas.ffill())).value
 
 
+@pytest.mark.parametrize(("output", "charge_from"), [("wind", "plant"), (TABLE.wind, "any")])
+def test_a_function_runs_a_site_within_its_terms(output, charge_from):
+    site = battery(TERM[:73], start_charge=1, plant=output, share=0.04, connection=0.9, charge_from=charge_from)
+    best = fg.dispatch(site, TABLE)
+    replayed = fg.backtest_asset(site, TABLE, lambda known: best.volume.numpy()[TERM[:73].isin(known.times)])
+    assert replayed.value.item() == pytest.approx(best.value.item())
+
+    def wild(known):
+        today = known.prices.reindex(known.times)
+        assert today.power.isna().all() and today.wind.notna().all() == isinstance(output, str)
+        return np.random.default_rng(0).normal(0, 2, len(today))
+
+    result = fg.backtest_asset(site, TABLE, wild)
+    plan = result.to_frame()
+    made = 0.04 * TABLE.wind[TERM[:73]].to_numpy() - plan.curtailed
+    stored = np.where(plan.volume > 0, plan.volume / 0.97, plan.volume * 0.98)
+    np.testing.assert_allclose(plan.sold, made - stored, atol=1e-9)
+    assert made.min() > -1e-9 and plan.sold.between(-1e-9 - 0.9 * (charge_from == "any"), 0.9 + 1e-9).all()
+    assert plan.inventory.at_time("23:00").tolist() == pytest.approx([1, 1, 1])
+    assert result.value.item() == pytest.approx(plan.sold @ TABLE.power[TERM[:73]].to_numpy())
+
+
 def test_what_may_be_hindsight_is_left_out_or_named():
     model = fg.SpotModel(fg.GaussianOU(500, 30), 70.0, form="additive", valuation_date="2027-10-26")
     table = TABLE.rename(columns={"wind": "wind_actual"}).assign(load=5 * TABLE.power + TABLE.wind)
@@ -134,7 +156,6 @@ def test_cash_far_from_the_claim_comes_with_the_prices_that_were_expected():
         (battery(), TABLE.loc[TERM], {}, "no power price before 2027-10-27"),
         (battery(), TABLE.drop(TERM[30]), {}, "no price for 2027-10-28.06:00"),
         (battery(), TABLE, {"volumes": ["power"]}, "'power' is a price that is traded"),
-        (battery(plant="wind"), TABLE, {"strategy": lambda known: 0}, "'hindsight' and 'forecast'"),
         (battery(plant="wind"), TABLE.power, {}, "one series, but the contract needs 2"),
         (plant(), TABLE.assign(gas=TABLE.gas[::24][:"2027-10-25"]), {}, "'gas'.* no price for 2027-10-30T01:00, nor"),
     ],

@@ -13,10 +13,11 @@ from torchfgmc.calendars.dates import Time, as_moment
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
 from torchfgmc.evaluation.history import History
+from torchfgmc.evaluation.trading.bidding.site import any_function
 from torchfgmc.evaluation.trading.bidding.strategies import forecast, hindsight
 from torchfgmc.evaluation.trading.intrinsic import intrinsic, rolling_intrinsic
 from torchfgmc.evaluation.trading.job import Trades, TradingJob, on_the_assets_clock, with_cost
-from torchfgmc.evaluation.trading.own_rules import by_function, by_policy
+from torchfgmc.evaluation.trading.own_rules import by_policy
 from torchfgmc.evaluation.trading.result import AssetBacktest, settled
 from torchfgmc.evaluation.trading.spot import spot
 from torchfgmc.io.reading.deliveries import is_label
@@ -72,16 +73,19 @@ def backtest_asset(
 
     - 'hindsight' is ``dispatch``, which no bidder can beat.
     - 'forecast' fixes each day's volumes before its auction, on a forecast from the earlier prices and from that day's
-      ``volumes``, by default the columns named for wind, solar, PV, load or demand. A quarter of the forecast is the
-      model's expectation, by default of a stack that is fitted to the last 24 months every 92 days. The rest is a
-      regression on the real past, fitted each month. A plant expects yesterday's fuel prices, and a next day like the
-      one that it bids for. The claim is what the first model gives a holder who bids on prices alone.
+      ``volumes``, by default the columns named for wind, solar, PV, load or demand, unless their names say that they
+      are actual, metered or prices. A quarter of the forecast is the model's expectation, by default of a stack that is
+      fitted to the last 24 months every 92 days. The rest is a regression on the real past, fitted each month. A plant
+      expects yesterday's fuel prices, and a next day like the one that it bids for. The claim is what the first model
+      gives a holder who bids on prices alone.
 
     Any asset takes a function. It is handed ``known``, with the ``times`` to decide, the ``inventory`` before them,
     the ``prices`` so far, and the ``quotes`` up to the day before. A storage or a swing decides one time, and sees its
     price. A battery or a plant decides a whole day, and sees of it only the columns in ``volumes``. The function gives
     one volume, or one for each time, as in ``Dispatch.volume``, and gets the nearest that the terms allow. To hedge,
-    it gives a pair of that and the futures to hold from the next settlement, such as ``{"2027-01": -5e4}``.
+    it gives a pair of that and the futures to hold from the next settlement, such as ``{"2027-01": -5e4}``. A
+    battery's volume is what its store gains, after losses. Beside a plant it also sees the day's output, and the site
+    sells all that its connection takes.
 
     Args:
         asset: With dates as its times.
@@ -141,7 +145,7 @@ def _chosen(strategy: Any, asset: Contract) -> tuple[str, Strategy]:
     if hasattr(strategy, "spot_times"):  # an ExercisePolicy, known without loading Lightning
         return "policy", Strategy(partial(by_policy, policy=strategy))
     if callable(strategy):
-        return getattr(strategy, "__name__", "function").strip("<>"), Strategy(partial(by_function, function=strategy))
+        return getattr(strategy, "__name__", "function").strip("<>"), Strategy(partial(any_function, function=strategy))
     own = [name for name, one in STRATEGIES.items() if isinstance(asset, one.assets)]
     if not own:
         raise ValueError(f"asset must be a Storage, a Swing, a Battery or a PowerPlant, but got {asset!r:.60}.")

@@ -13,6 +13,6 @@ def grid_of(terms: ControlProblem, size: int, is_for_known_prices: bool = False)
     if terms.site is not None:
         raise ValueError(
             "A battery beside a plant can only be planned a whole day at a time, on prices or their forecast. Use "
-            "dispatch, price, or the strategies 'hindsight' and 'forecast'."
+            "dispatch, price, or backtest_asset with 'hindsight', 'forecast' or a function."
         )
     return _GRIDS[type(terms)](terms, size, is_for_known_prices)
