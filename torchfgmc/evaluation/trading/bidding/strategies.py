@@ -132,9 +132,10 @@ def _known_ahead(job: TradingJob, table: pd.DataFrame, names: list[str]) -> list
 
 
 def _note_gaps(job: TradingJob, tables: AuctionTables, first: int) -> None:
-    if (count := np.isfinite(tables.prices[:first, 0]).sum()) <= FEWEST_DAYS:
-        job.note(f"Only {count} days have prices before the first, so the early bids rest on a running mean.")
-    if len(missing := tables.days[np.isnan(tables.prices[:, 0]) & (tables.days < job.days[0])]):
+    priced = tables.days[:first][np.isfinite(tables.prices[:first, 0])]
+    if len(priced) <= FEWEST_DAYS:
+        job.note(f"Only {len(priced)} days have prices before the first, so the early bids rest on a running mean.")
+    if len(missing := pd.date_range(priced[0], job.days[0])[:-1].difference(priced)):
         job.note(f"The forecasts do without {_some_days(missing)}, for which history has no price.")
     for name, table in tables.ahead.items():
         if len(missing := tables.days[np.isnan(table[:, 0])].intersection(job.days)):
