@@ -27,6 +27,15 @@ _MOST_NOTES = 10
 class WalkForward:
     """Forecasts from each origin, and their scores. Printing it gives a summary.
 
+    A price's fact is 'log_base', the log of its mean, or 'base' if a month's mean was 0 or less. By the hour there are
+    also 'log_spread', of the days' dearest two hours over their cheapest two; 'midday', the mean from 10:00 to 16:00
+    over the base; and 'negative', the share of prices below 0. A volume has 'log_mean', and 'capture', the price that
+    it earns over the base. In a log or a ratio, a base counts as at least 1, or a tenth of the window's mean if less.
+
+    Paths are read only where there is a real value, and a period with under 85% of its usual values is not scored.
+    'last year' repeats the values of 364 days before. Its prices are scaled by the last 91 days over the same days a
+    year earlier, and that level takes a random walk. 'random walk' draws its daily moves from the window.
+
     Attributes:
         forecasts: A row for each origin, period, fact and forecaster, with the ``outcome``, the quantiles ``P90``,
             ``P50`` and ``P10``, the ``crps``, and whether the range ``covered`` the outcome, as 1 or 0. P90 is exceeded

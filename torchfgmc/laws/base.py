@@ -43,6 +43,10 @@ class Law(Parameterized, ABC):
     A subclass declares its parameters in ``arg_constraints`` and writes ``exponent`` and ``strip``. The rest is derived
     numerically unless it is overridden. Parameters reach those methods as float64 tensors that broadcast against ``u``.
 
+    Where there are closed forms, ``cumulant_formula``, ``count_jumps``, ``count_stationary_jumps`` and
+    ``has_finite_variation`` replace the numerical ones. A parameter that is named as one of a model's, such as
+    ``rate``, is ``process.rate`` in ``named_parameters``.
+
     Args:
         **parameters: Numbers or tensors, by the names in ``arg_constraints``.
 

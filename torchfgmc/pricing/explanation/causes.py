@@ -58,6 +58,11 @@ def explain(
 
     All the valuations share their random numbers, day by day, so a small move is not lost in noise.
 
+    Between the marks, a swap or a strip pays, and cash that is due later counts now, discounted. An Asian or a barrier
+    keeps its fixings, and a future what it has delivered. A battery or a plant does what is best on those prices, and
+    carries its state into today. A storage or a swing moves the volumes that yesterday's policy expected to. Prices
+    that are coarser than a contract's periods are an error, unless it takes whole days.
+
     Args:
         book: One contract, a list or a ``Book``, as it stood yesterday. Its times must be dates.
         yesterday, today: The two models, as ``model.mark`` gives them. They may be any number of days apart.

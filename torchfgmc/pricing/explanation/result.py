@@ -8,6 +8,18 @@ from typing import Any
 class Explanation:
     """A change in value, by cause. Every figure is the holder's, so a gain is positive.
 
+    The rows, in the order in which their causes are applied:
+
+    - 'time' moves yesterday's model to today, with the same price for each delivery. It includes interest.
+    - 'cash paid' is that of the fixings and deliveries between the marks, which leaves the book.
+    - 'fixings' puts the real spot prices in place of yesterday's forwards.
+    - 'listings' quotes the curve by today's periods at yesterday's prices, as when a peak quote is dropped.
+    - Each of today's quotes moves from the price that yesterday's curve gives its period, while the others stay. So a
+      base quote with a peak quote moves only the off-peak hours. Any other curve has a row for each month or node.
+    - 'rates' is today's rates, and 'model' all else that differs: a refit, the shape, the regime, the correlation.
+    - 'trades' is ``book_today`` less what is left of yesterday's book, at today's values and without any premium.
+    - 'rest' is whatever those leave out.
+
     Attributes:
         table: A pandas table with a row for each cause. Its column ``change`` adds up to ``after - before``, and
             ``stderr`` is the standard error of each. A quote's row has its two prices, ``from`` and ``to``, and their
