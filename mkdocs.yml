@@ -59,6 +59,7 @@ not_in_nav:
       - evidence/storage.md
       - evidence/bidding.md
       - evidence/ppa.md
+      - evidence/ppa-hedger.md
       - evidence/learning.md
       - evidence/hedging.md
       - evidence/fits.md

@@ -2,11 +2,10 @@
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from real_prices import germany
+from real_prices import germany, smard_zone
 from timing import print_table
 
 import torchfgmc as fg
@@ -100,7 +99,7 @@ def claimed_shares(power, form):
 
 def other_zone(folder, name):
     column = f"{name} [€/MWh] Originalauflösungen"
-    history = fg.read_prices(Path(folder, "smard_2024.csv"), column, timezone="Europe/Berlin").to_frame("power")
+    history = smard_zone(folder, column).to_frame("power")
     tables = tables_of(history)
     prices = history["power"]["2024-07":]
     cash = [earned(values, tables, prices) for values in simple_rivals(tables).values()]

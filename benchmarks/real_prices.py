@@ -27,6 +27,10 @@ def eex_quarters(folder):
     return fg.read_settlements(Path(folder, "eex_de_base_quarter_futures.csv"))
 
 
+def smard_zone(folder, column):
+    return fg.read_prices(Path(folder, "smard_2024.csv"), column, timezone="Europe/Berlin")
+
+
 def germany(folder):
     """Power, and the day-ahead forecasts of wind, solar and load, by local hour from 2019 to 2025. A few are NaN."""
     table = pd.read_csv(Path(folder, "de_wind_solar_load_hourly.csv"), index_col=0, parse_dates=True)
