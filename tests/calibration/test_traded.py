@@ -68,12 +68,29 @@ def test_futures_set_the_volatility_and_the_curve(gas, fit):
     assert "M1" in json.loads(json.dumps(fit.summary()))["futures"]
 
 
-def test_the_level_and_the_spikes_share_no_speed():
+@pytest.fixture(scope="module")
+def fit_without_spikes():
     factors = [fg.GaussianOU(0.1, 0.2), fg.GaussianOU(15.0, 0.8)]
     spot, futures = market(factors, pd.bdate_range("2024-10-01", "2025-09-30"))
-    model = fg.calibrate(spot, FACTORS, futures=futures).model
-    *level, spikes = (factor.steady.b.item() for factor in model.factors)
+    return fg.calibrate(spot, FACTORS, futures=futures)
+
+
+def test_the_level_and_the_spikes_share_no_speed(fit_without_spikes):
+    *level, spikes = (factor.steady.b.item() for factor in fit_without_spikes.model.factors)
     assert max(level) <= 15.001 < 59.999 <= spikes
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Nothing ties the whole variance to the spot's, so the spikes repeat moves that the futures give the level.",
+)
+def test_the_spot_moves_as_far_in_two_months_as_it_should(fit_without_spikes):
+    years = 61 / 365
+    true = np.sqrt(0.2**2 * -np.expm1(-0.2 * years) / 0.2 + 0.8**2 * -np.expm1(-30 * years) / 30)
+    error = true / np.sqrt(2 * len(fit_without_spikes.prices))
+    deviation = fit_without_spikes.model.simulate(["2025-11-30"], 4000, seed=0).log().std().item()
+    assert abs(deviation - true) < 3 * error
 
 
 def test_later_futures_play_no_part_until_an_update_reaches_them(gas, fit):
