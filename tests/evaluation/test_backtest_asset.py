@@ -81,6 +81,16 @@ def test_missing_quotes_are_named(market):
     assert result.daily["locked_in"].iloc[-1] == pytest.approx(result.value.item())
     with pytest.warns(UserWarning, match="stop for over ten days after 2027-03-19"):
         fg.backtest_asset(STORAGE, market[1][:"2027-03-19"], "rolling_intrinsic")
+    futures = market[1].copy()
+    futures.loc["2027-03-22":, "2027-05"] = np.nan
+    with pytest.warns(UserWarning, match="the first 2027-03-22, for 2027-05"):
+        fg.backtest_asset(STORAGE, futures, "rolling_intrinsic")
+
+
+def test_a_quarter_that_cascades_is_named(market):
+    futures = market[1].assign(**{"Q2-27": 3.0})
+    futures.loc["2027-03-15", MONTHS] = np.nan
+    assert "is traded whole" in fg.backtest_asset(STORAGE, futures[:"2027-03-31"], "rolling_intrinsic").notes[0]
 
 
 def below_the_mean(known):
@@ -114,6 +124,53 @@ def test_changing_the_future_changes_no_past_decision(market, name):
     assert name == "intrinsic" or not one.volume.equal(other.volume)
 
 
+@pytest.mark.filterwarnings("ignore:The settlements stop")
+@pytest.mark.parametrize("name", ["spot", "function", "policy"])
+def test_a_history_that_ends_early_gives_the_days_so_far(market, name):
+    torch.manual_seed(0)
+    policy = fg.ExercisePolicy(MODEL, STORAGE, instruments=[fg.Future("Jul-27")])
+    strategy = {"function": below_the_mean, "policy": policy}.get(name, name)
+    spot, futures = market
+    today = "2027-04-28"
+    whole = fg.backtest_asset(STORAGE, spot, strategy, quotes=futures, fit=MODEL)
+    with pytest.warns(UserWarning, match=f"cash is that up to {today}"):
+        so_far = fg.backtest_asset(STORAGE, spot[:today], strategy, quotes=futures[:today], fit=MODEL)
+    assert so_far.volume.abs().sum() > 0
+    pd.testing.assert_series_equal(so_far.to_frame()["volume"], whole.to_frame()["volume"][:today])
+    pd.testing.assert_frame_equal(so_far.daily, whole.daily[:today], check_freq=False)
+    assert so_far.value.item() == pytest.approx(whole.daily["cash"][:today].sum())
+
+
+def test_a_policy_sees_the_settlements_of_the_day_before(market):
+    spot, futures = market
+    torch.manual_seed(0)
+    policy = fg.ExercisePolicy(MODEL, STORAGE, instruments=[fg.Future("Jul-27")])
+    seen = torch.tensor([futures["2027-07"][futures.index < day].iloc[-1] for day in DAYS])[None, :, None]
+    paths = fg.MarketPaths(policy.times, torch.tensor(spot.reindex(DAYS).ffill().to_numpy())[None], seen[..., :0], seen)
+    volume = fg.backtest_asset(STORAGE, spot, policy, quotes=futures).volume
+    assert volume.tolist() == pytest.approx(policy(paths)[0].tolist(), abs=1e-5)
+    with pytest.raises(ValueError, match="no settlement just before 2027-05-06"):
+        expiring = fg.ExercisePolicy(MODEL, STORAGE, instruments=[fg.Future("May-27")])
+        fg.backtest_asset(STORAGE, spot, expiring, quotes=futures)
+
+
+def test_an_asset_that_has_begun_is_traded_from_the_start(market):
+    begun = fg.Storage(DAYS, 40, 1, 2, end_inventory=0, current_inventory=10)
+    result = fg.backtest_asset(begun, market[0], lambda known: -2.0, start="2027-05-10")
+    assert result.value.item() == pytest.approx(2 * market[0]["2027-05-10":"2027-05-14"].sum())
+    with pytest.raises(ValueError, match="current_inventory is given, but not its date"):
+        fg.backtest_asset(begun, market[0], lambda known: -2.0)
+    with pytest.raises(ValueError, match="Give the asset its taken"):
+        fg.backtest_asset(SWING, market[0], lambda known: 1.0, start="2027-05-10")
+
+
+@pytest.mark.filterwarnings("ignore:The log price has a standard deviation")
+def test_a_claim_that_rests_on_a_few_paths_is_named(market):
+    wild = fg.SpotModel(fg.GaussianOU(100, 40), 3.0, valuation_date="2027-03-15")
+    swing = fg.Swing(3.0, DAYS[:5])
+    assert "few extreme paths" in fg.backtest_asset(swing, market[0], "spot", fit=wild).notes[-1]
+
+
 def test_a_days_settlement_comes_too_late_for_its_spot_and_its_weekend(market):
     def volumes(factor):
         futures = market[1].copy()
@@ -136,7 +193,9 @@ def test_the_claims_are_the_models_own_and_the_hedge_narrows_them(market):
     stderr = width / 2.56 / 1000**0.5
     assert 0.9 * best < hedged.claim["value"] < best + 4 * stderr
     assert width < 0.7 * (unhedged["P10"] - unhedged["P90"])
-    rolling = fg.backtest_asset(STORAGE, futures, "rolling_intrinsic", fit=model).claim
+    rolling = fg.backtest_asset(STORAGE, futures, "rolling_intrinsic", fit=model)
+    assert "such ranges held" in rolling.notes[-1] and "such ranges held" in hedged.notes[-1]
+    rolling = rolling.claim
     assert rolled_by_linear_programs(futures)[0] <= rolling["P90"] + 1e-9 < rolling["value"] < hedged.claim["value"]
 
     margin = (hedged.positions.shift() * futures.diff()).sum().sum()
@@ -227,9 +286,15 @@ def test_bad_input_is_named(market):
         "no price for 2027-05-12": (spot.drop(spot["2027-05-10":"2027-05-14"].index), lambda known: 0.0),
         "one finite volume.*2027-04-01": (spot, lambda known: np.nan),
         "needs spot prices": (futures, lambda known: 0.0),
+        "no column of quotes": (spot, lambda known: (0.0, {"2027-07": 1.0})),
+        "quotes a future for 2027-05-01": (futures.drop(columns="2027-05"), "intrinsic"),
         "table of settlements": (spot, "intrinsic"),
         "No trade date from 2027-04-01": (futures["2027-04-01":], "intrinsic"),
         "rolling_intrinsic": (futures, "rolling"),
     }.items():
         with pytest.raises(ValueError, match=match):
             fg.backtest_asset(STORAGE, *arguments)
+    with pytest.raises(ValueError, match="position in 2027-07 on 2027-04-01"):
+        fg.backtest_asset(STORAGE, spot, lambda known: (0.0, {"2027-07": np.nan}), quotes=futures)
+    with pytest.raises(ZeroDivisionError, match="deciding 2027-04-01"):
+        fg.backtest_asset(STORAGE, spot, lambda known: 1 / 0)

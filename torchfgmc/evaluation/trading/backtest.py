@@ -1,5 +1,6 @@
 """The entry point: its checks, and the choice of the strategy."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchfgmc._common.checks import as_count, as_number, check_choice
-from torchfgmc.calendars import Calendar
+from torchfgmc.calendars import Calendar, Timeline
 from torchfgmc.calendars.dates import Time, as_moment
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.exercise import Battery, PowerPlant, Storage, Swing
@@ -61,7 +62,8 @@ def backtest_asset(
     A storage or a swing takes these strategies:
 
     - 'intrinsic' makes the best plan on the first curve, and locks it in with futures. A contract delivers at its
-      one price on whichever of its days the plan needs.
+      one price on whichever of its days the plan needs. The contracts are the shortest that are quoted on the first
+      date, so a quarter's cascade into months is not followed.
     - 'rolling_intrinsic' plans again at each settlement, in the contracts that still trade, if the gain pays the
       costs. It claims the intrinsic value or, given ``fit``, what the same trading earns on the model's curves.
     - 'spot' follows the model's rule on the real spot, which it sets beside the settlements of the day before. It
@@ -92,13 +94,15 @@ def backtest_asset(
         history: Spot prices, as a Series or a table, of which those before the asset's first day are for fitting. A
             daily price holds for up to four days without one. For the two intrinsic strategies it may be the
             settlements.
-        strategy: A name, a function, or a trained ``ExercisePolicy``, which sees the spot prices so far.
+        strategy: A name, a function, or a trained ``ExercisePolicy``, which sees the spot prices so far. Any futures
+            that it sees must trade through the whole term.
         quotes: Settlements, as ``calibrate_to_futures`` takes them, beside spot prices.
         fit: A model, or a function from the earlier part of ``history`` to a model or a fit, as in ``walk_forward``.
         window: The months of history that a fit is given; by default 36 for a storage or a swing.
         volumes: The columns of ``history`` that are forecasts of output or load, and known before the auction.
         start: The first date on which futures trade. By default it is the first of a history of settlements, and
-            otherwise the last before the asset's first contract delivers.
+            otherwise the last before the asset's first contract delivers. For a storage or a swing that has begun, it
+            is the date of its ``current_inventory`` or of what it has ``taken``.
         cost: Cash for each unit that is bought or sold, at the spot or in futures, beside the asset's own costs.
         calendar: The market's, if neither the asset's times nor the prices have its time zone.
         seed: For the model's paths.
@@ -119,8 +123,12 @@ def backtest_asset(
         prices = _spot_prices(history, list(volumes), name)
     given = history if prices is None else quotes
     settlements = None if given is None else _settlements(given)
-    timeline = timeline_of(asset, prices, calendar)
+    first_date = None if start is None else pd.Timestamp(as_moment(start, "start").date())
+    whole_term = timeline_of(asset, prices, calendar)
+    timeline = _from_the_start(asset, whole_term, first_date)
     terms = control_problem_of(asset, timeline)
+    if timeline is not whole_term:  # prices are looked up by the schedule, so it must lose the past too
+        terms = dataclasses.replace(terms, schedule=timeline.stamps(terms.times))
     if terms.clock is None:
         raise ValueError(f"The {terms.name}'s times are years, but a history has dates. Give it dates as its times.")
     cost = as_number("cost", cost)
@@ -133,7 +141,7 @@ def backtest_asset(
         fit=fit,
         window=None if window is None else as_count("window", window, most=1200),
         volumes=volumes,
-        start=None if start is None else pd.Timestamp(as_moment(start, "start").date()),
+        start=first_date,
         cost=cost,
         seed=as_count("seed", seed, 0),
     )
@@ -151,6 +159,21 @@ def _chosen(strategy: Any, asset: Contract) -> tuple[str, Strategy]:
         raise ValueError(f"asset must be a Storage, a Swing, a Battery or a PowerPlant, but got {asset!r:.60}.")
     check_choice(f"strategy, if it is no function, for a {type(asset).__name__}", strategy, own)
     return strategy, STRATEGIES[strategy]
+
+
+def _from_the_start(asset: Contract, timeline: Timeline, start: pd.Timestamp | None) -> Timeline:
+    """A storage or a swing that has begun leaves out its times before ``start``."""
+    if not isinstance(asset, Storage | Swing) or timeline.origin is None:
+        return timeline
+    first = timeline.origin.date()
+    term = asset.term_of_the_past
+    if start is None and asset.is_part_way:
+        raise ValueError(f"{term} is given, but not its date. Give that as start=, or leave {term} out.")
+    if start is None or start.date() <= first:
+        return timeline
+    if not asset.is_part_way:
+        raise ValueError(f"start is {start:%Y-%m-%d}, after the first day, {first}. Give the asset its {term} then.")
+    return Timeline(start.to_pydatetime().replace(tzinfo=timeline.origin.tzinfo), timeline.calendar)
 
 
 def _settlements(given: Any) -> pd.DataFrame:

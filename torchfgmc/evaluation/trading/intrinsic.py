@@ -123,6 +123,11 @@ def _traded(job: TradingJob, strip: Strip, curves: pd.DataFrame) -> Trades:
 
 def _simulated(job: TradingJob, strip: Strip) -> np.ndarray:
     """The same trading on the model's curves, on every weekday."""
+    job.note(
+        "Do not rely on this claim. For one NYMEX storage, such ranges held in 7 years of 12, not the 10 that they "
+        "should, and the claimed gain over the intrinsic value was about three times the real one. The asset's own "
+        "backtests of earlier years did better."
+    )
     model = model_of_the_asset(job, job.model(strip.start + DAY, job.fit, FIT_MONTHS))
     dates = pd.bdate_range(strip.start + DAY, strip.starts[-1]).insert(0, strip.start)
     curves = strip.simulated(model, dates, _CLAIM_PATHS)[1]

@@ -20,7 +20,7 @@ from torchfgmc.pricing.exercise.dispatch import known_prices
 from torchfgmc.pricing.exercise.states.grid import VOLUME
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan
 
-_LONGEST_CLOSURE = 4  # days without a price: a weekend and two holidays
+LONGEST_CLOSURE = 4  # days without a price: a weekend and two holidays
 
 
 class Trades(NamedTuple):
@@ -48,7 +48,7 @@ class TradingJob:
 
     Attributes:
         terms: The asset's, on ``timeline``, with ``cost`` charged on each unit that is bought or sold.
-        timeline: From the midnight before the first decision.
+        timeline: From the midnight before the first decision that is left.
         history: The whole of the spot prices, in order; None if only settlements were given.
         window: None for the strategy's own default.
         notes: For the result.
@@ -78,8 +78,21 @@ class TradingJob:
         """The local date of each decision."""
         return pd.DatetimeIndex(self.terms.clock).normalize()
 
+    @cached_property
+    def n_priced(self) -> int:
+        """The decisions that a history of daily prices reaches, which may end before a storage or a swing does."""
+        if self.terms.hours is not None or self.history is None:
+            return len(self.days)
+        dates = dates_of(self.history.dropna(how="all").index)
+        if dates.has_duplicates or dates[-1] < self.days[0] or self.days[-1] <= dates[-1] + LONGEST_CLOSURE * DAY:
+            return len(self.days)
+        return int(self.days.searchsorted(dates[-1], side="right"))
+
     def real_prices(self) -> np.ndarray:
-        """``[times, prices + 1, 1]``, as plans take them. They are for payment: a decision may read only the past."""
+        """``[times, prices + 1, 1]``, as plans take them. They are for payment: a decision may read only the past.
+
+        After ``n_priced`` decisions the last price stands in, and nothing is paid at it.
+        """
         if self.history is None:
             raise ValueError(
                 "This strategy trades at the spot. Give spot prices as history, and settlements as quotes."
@@ -93,11 +106,14 @@ class TradingJob:
         dates = dates_of(known.index)
         if dates.has_duplicates:
             return known
-        every = pd.date_range(dates[0], dates[-1] + _LONGEST_CLOSURE * DAY)
-        closed = self.days.difference(dates)
+        closed = self.days[: self.n_priced].difference(dates)
         if len(closed):
             self.note(f"Days without a spot price take the last one: {len(closed)} from {closed[0]:%Y-%m-%d} on.")
-        return known.set_axis(dates).reindex(every).ffill(limit=_LONGEST_CLOSURE)
+        every = pd.date_range(dates[0], max(dates[-1], self.days[-1]))
+        carried = known.set_axis(dates).reindex(every).ffill(limit=LONGEST_CLOSURE)
+        if self.n_priced < len(self.days):
+            carried.loc[dates[-1] :] = carried.loc[dates[-1] :].ffill()
+        return carried
 
     def note(self, text: str, warn: bool = False) -> None:
         if text not in self.notes:
@@ -120,14 +136,17 @@ class TradingJob:
         model = fitted if isinstance(fitted, MarketModel) else getattr(fitted, "model", None)
         if not isinstance(model, MarketModel):
             raise ValueError(f"fit must be a model, a fit, or a function that gives one, but gave {fitted!r:.60}.")
+        self.note_hindsight(model, before)
+        return model.detached().on_host()
+
+    def note_hindsight(self, model: MarketModel, before: pd.Timestamp) -> None:
         origin = model.timeline.origin
         if origin is not None and origin.date() > before.date():
             self.note(
                 f"The model is of {origin.date()}, but is used from {before:%Y-%m-%d}, so it may have seen the prices "
-                "that it trades. Give a function as fit, which is handed the past alone.",
+                "that it trades. Fit it to the past alone, which is all that a function given as fit is handed.",
                 warn=True,
             )
-        return model.detached().on_host()
 
 
 def on_the_assets_clock(job: TradingJob) -> TradingJob:

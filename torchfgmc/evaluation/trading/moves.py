@@ -54,8 +54,8 @@ class Operator:
     def plan(self) -> OperatingPlan:
         flows = np.stack(self._flows)
         flows[-1, :VOLUME] += self._grid.settlement(self._state[None])[0, :VOLUME]
-        made = flows[:, VOLUME]
-        changed = np.flatnonzero(np.abs(made - self._asked) > _ROUNDING * np.abs(made).max())
+        made = flows[: self._job.n_priced, VOLUME]
+        changed = np.flatnonzero(np.abs(made - self._asked[: len(made)]) > _ROUNDING * np.abs(made).max())
         if len(changed):
             first = self._job.timeline.describe(self._job.terms.times[changed[0]].item())
             self._job.note(f"The terms changed {len(changed):,} of {len(made):,} decisions, the first on {first}.")

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from torch.distributions import constraints
 
+from torchfgmc._common.checks import as_number
 from torchfgmc._common.progress import progress
+from torchfgmc.calendars.labels import delivery_period
 from torchfgmc.evaluation.history import DAY, dates_of
-from torchfgmc.evaluation.trading.job import Trades, TradingJob
+from torchfgmc.evaluation.trading.job import LONGEST_CLOSURE, Trades, TradingJob
 from torchfgmc.evaluation.trading.moves import Operator
-from torchfgmc.market import MarketPaths, Spot
+from torchfgmc.market import Future, MarketPaths, Spot
 
 _DAYS_FOR_A_BID = 28
 
@@ -36,10 +39,18 @@ def by_function(job: TradingJob, function: Callable[[Known], Any]) -> Trades:
     positions = {}
     for first, end in progress(list(pairwise(edges)), "decisions"):
         day = job.days[first]
+        if first >= job.n_priced:
+            operator.move([0.0])
+            continue
         quotes = None if job.settlements is None else job.settlements.loc[: day - DAY].copy()
-        answer = function(Known(times[first:end], operator.inventory, _seen(job, times[first]), quotes))
+        try:
+            answer = function(Known(times[first:end], operator.inventory, _seen(job, times[first]), quotes))
+        except Exception as error:
+            error.add_note(f"The strategy was deciding {day:%Y-%m-%d}.")
+            raise
         if isinstance(answer, tuple) and len(answer) == 2 and hasattr(answer[1], "items"):
-            answer, positions[day] = answer[0], dict(answer[1].items())
+            positions[day] = _order(job, answer[1], day)
+            answer = answer[0]
         operator.move(_volumes(answer, end - first, day))
     return Trades(operator.plan(), _filled(job, positions) if positions else None)
 
@@ -67,7 +78,7 @@ def _seen(job: TradingJob, time: pd.Timestamp) -> Any:
 
 def _volumes(answer: Any, count: int, day: pd.Timestamp) -> np.ndarray:
     try:
-        volumes = np.array(answer.detach().cpu() if isinstance(answer, torch.Tensor) else answer, float).ravel()
+        volumes = np.array(answer.tolist() if isinstance(answer, torch.Tensor) else answer, float).ravel()
     except (TypeError, ValueError):
         volumes = np.empty(0)
     if len(volumes) not in (1, count) or not np.isfinite(volumes).all():
@@ -78,14 +89,18 @@ def _volumes(answer: Any, count: int, day: pd.Timestamp) -> np.ndarray:
     return np.broadcast_to(volumes, count)
 
 
+def _order(job: TradingJob, holdings: Any, day: pd.Timestamp) -> dict[str, float]:
+    order = {}
+    for label, size in holdings.items():
+        if job.settlements is None or label not in job.settlements:
+            raise ValueError(f"The strategy holds {label!r}, no column of quotes. Use a label of known.quotes.")
+        order[label] = as_number(f"The strategy's position in {label} on {day:%Y-%m-%d}", size, constraints.real)
+    return order
+
+
 def _filled(job: TradingJob, orders: dict[pd.Timestamp, dict[str, float]]) -> pd.DataFrame:
     """Each order is filled at its contract's next settlement."""
     wanted = pd.DataFrame(list(orders.values()), pd.DatetimeIndex(list(orders)), dtype=float).fillna(0.0)
-    quoted = [] if job.settlements is None else job.settlements.columns
-    for label in wanted.columns.difference(quoted):
-        raise ValueError(f"The strategy holds {label!r}, which is no column of quotes. Use a label of known.quotes.")
-    if not np.isfinite(wanted.to_numpy()).all():
-        raise ValueError("The strategy gave an infinite position. Give finite ones.")
     assert job.settlements is not None
     prices = job.settlements.loc[wanted.index[0] : job.days[-1], wanted.columns]
     return wanted.reindex(prices.index, method="ffill").where(prices.notna()).ffill().fillna(0.0)
@@ -96,22 +111,42 @@ def by_policy(job: TradingJob, policy: Any) -> Trades:
     foresight = getattr(policy.contract, "foresight", None)
     if foresight == "bid":
         return by_function(job, partial(_bid, policy))
-    if foresight == "day" or policy.quoted:
-        sees = "futures" if policy.quoted else "each day's prices before it bids"
-        raise ValueError(f"The policy sees {sees}. Train one on the spot alone, or a battery with foresight='bid'.")
+    if foresight == "day":
+        raise ValueError("The policy sees each day's prices before it bids. Train one with foresight='bid'.")
     if len(policy.times) != len(job.terms):
         raise ValueError(
             f"The policy makes {len(policy.times)} decisions, but the asset {len(job.terms)}. Train it on the asset."
         )
     if _bids(job):
         job.note("The policy decides each period once it sees that period's prices, as no bidder in an auction can.")
+    job.note_hindsight(policy.market, job.days[0])
     names = policy.market.commodities
     terms = dataclasses.replace(job.terms, prices=tuple(map(Spot, names))) if len(names) > 1 else job.terms
     spot = torch.from_numpy(dataclasses.replace(job, terms=terms).real_prices()[None, :, :-1, 0])
-    nothing = spot[..., :0]
+    futures = np.array([_settled_before(job, future) for future in policy.quoted]).reshape(-1, len(job.days))
+    paths = MarketPaths(policy.times, spot if names else spot[..., 0], spot[..., :0], torch.tensor(futures.T)[None])
     with policy.evaluating():
-        volumes = policy(MarketPaths(policy.times, spot if names else spot[..., 0], nothing, nothing))[0]
+        volumes = policy(paths)[0]
     return Trades(Operator(job).move(volumes.tolist()).plan())
+
+
+def _settled_before(job: TradingJob, future: Any) -> np.ndarray:
+    """``[times]``: a future's last settlement before each decision's day."""
+    quotes = pd.DataFrame() if job.settlements is None else job.settlements
+    is_labelled = isinstance(future, Future) and future.end is None and future.load == "base"
+    labels = [label for label in quotes if is_labelled and delivery_period(label) == delivery_period(future.start)]
+    if not labels or future.commodity not in (None, job.terms.commodity):
+        raise ValueError(f"The policy sees {future!r}, no column of quotes. Give those, or train it on the spot alone.")
+    before = quotes[labels[0]].dropna().shift(freq=DAY)
+    days = job.days[: job.n_priced]
+    prices = before.reindex(days, method="ffill", tolerance=LONGEST_CLOSURE * DAY)
+    for day in days[prices.isna()][:1]:
+        raise ValueError(
+            f"The policy sees {future!r}, which has no settlement just before {day:%Y-%m-%d}. Train it on futures "
+            "that trade through the whole term."
+        )
+    job.note("The policy sees each future's settlement of the day before, where in training it saw the same day's.")
+    return np.pad(prices.to_numpy(), (0, len(job.days) - len(days)), "edge")
 
 
 def _bid(policy: Any, known: Known) -> np.ndarray:

@@ -121,13 +121,22 @@ def settled(job: TradingJob, trades: Trades, name: str) -> AssetBacktest:
     plan = trades.plan
     is_delivered = trades.delivered_at is not None
     prices = job.real_prices() if trades.delivered_at is None else trades.delivered_at
-    charged = job.cost * units_traded(job.terms, plan)[:, 0]
-    asset = plan.cash(prices)[:, 0] + charged
+    count = len(job.days) if is_delivered else job.n_priced
+    days = job.days[:count]
+    charged = job.cost * units_traded(job.terms, plan)[:count, 0]
+    asset = plan.cash(prices)[:count, 0] + charged
     costs = 0.0 * charged if is_delivered else -charged
     cash = asset + costs
-    parts = [pd.DataFrame({"asset": asset, "futures": 0.0, "costs": costs}, job.days)]
+    parts = [pd.DataFrame({"asset": asset, "futures": 0.0, "costs": costs}, days)]
 
     positions = pd.DataFrame() if trades.positions is None else trades.positions
+    if count < len(job.days):
+        positions = positions if positions.empty else positions.loc[: days[-1]]
+        job.note(
+            f"The history ends before the term does. The cash is that up to {days[-1]:%Y-%m-%d}, and counts nothing "
+            "for the inventory or the rights that are left. Any claim is for the whole term.",
+            warn=True,
+        )
     if not positions.empty:
         assert job.settlements is not None
         starts = pd.DatetimeIndex([delivery_period(label)[0] for label in positions])
@@ -138,7 +147,7 @@ def settled(job: TradingJob, trades: Trades, name: str) -> AssetBacktest:
         fees = -job.cost * positions.diff().fillna(positions.iloc[0]).abs()
         parts.append(pd.DataFrame({"asset": 0.0, "futures": margin.sum(axis=1), "costs": fees.sum(axis=1)}))
         for label, earned in (margin + fees).sum().items():
-            cash += earned * _shares(job.days, label)
+            cash += earned * _shares(days, label)
         positions = positions.mask(has_begun & quotes.bfill().isna(), 0.0)
 
     daily = pd.concat(parts).groupby(level=0).sum().rename_axis("date")
@@ -148,14 +157,14 @@ def settled(job: TradingJob, trades: Trades, name: str) -> AssetBacktest:
     return AssetBacktest(
         torch.tensor(cash.sum(), dtype=torch.float64, device="cpu"),
         torch.from_numpy(cash),
-        torch.from_numpy(plan.flows[:, VOLUME, 0]),
-        torch.from_numpy(plan.states[:, 0, 0]) + job.terms.unseen_level,
-        job.terms.clock,
+        torch.from_numpy(plan.flows[:count, VOLUME, 0]),
+        torch.from_numpy(plan.states[:count, 0, 0]) + job.terms.unseen_level[:count],
+        job.terms.clock[:count],
         **{kind: volumes[0] for kind, volumes in site_volumes(job.terms, plan, prices).items()},
         strategy=name,
         daily=daily,
         positions=positions.rename_axis("date"),
-        claim=_claim(trades.claim),
+        claim=_claim(job, trades.claim),
         notes=job.notes,
         _title=job.terms.titles[1],
     )
@@ -170,8 +179,15 @@ def _shares(days: pd.DatetimeIndex, label: str) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _claim(draws: np.ndarray | None) -> dict[str, float]:
+def _claim(job: TradingJob, draws: np.ndarray | None) -> dict[str, float]:
     if draws is None:
         return {}
-    quantiles = {f"P{share}": float(np.quantile(draws, 1 - share / 100)) for share in (90, 50, 10) if len(draws) > 1}
+    if len(draws) == 1:
+        return {"value": draws.item()}
+    quantiles = {f"P{share}": float(np.quantile(draws, 1 - share / 100)) for share in (90, 50, 10)}
+    if draws.std() > 2 * (quantiles["P10"] - quantiles["P90"]) > 0:  # five times a normal law's
+        job.note(
+            f"A few extreme paths carry the claimed value, whose standard error is at least "
+            f"{money(draws.std() / len(draws) ** 0.5, 2)}. P50, {money(quantiles['P50'], 4)}, is steadier."
+        )
     return {"value": float(draws.mean()), **quantiles}

@@ -42,6 +42,10 @@ def spot(job: TradingJob) -> Trades:
     if job.days.has_duplicates or len(job.terms.prices) > 1:
         raise ValueError("'spot' takes an asset on one price, with a decision a day or fewer. Give a function instead.")
     prices = job.real_prices()[:, 0]
+    job.note(
+        "The claimed range is likely to be too narrow. For one NYMEX storage, hedged, such ranges held in 3 to 6 years "
+        "of 12, not the 10 that they should. A fit to the spot alone did best."
+    )
     grid = grid_of(dataclasses.replace(job.terms, triggers={}), _LEVELS)
     with torch.no_grad():
         return _unhedged(job, grid, prices) if job.settlements is None else _hedged(job, grid, prices)

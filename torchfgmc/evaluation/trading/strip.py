@@ -14,6 +14,7 @@ from torchfgmc.market import Future
 
 FIT_MONTHS = 36
 _LAST_TRADE = 3 * DAY  # before its delivery, in a simulation
+_EARLIEST_EXPIRY = 14 * DAY  # before its delivery; quotes that stop sooner are missing
 _DELIVERIES = 3  # that stand for a contract's days, likewise
 _BYTES_A_PRICE = 40.0
 
@@ -43,16 +44,17 @@ class Strip:
         self._periods = {label: tuple(map(pd.Timestamp, delivery_period(label))) for label in job.settlements}
         firsts = np.array([period[0] for period in self._periods.values()], "datetime64[us]")
         live = job.settlements.where(job.settlements.index.to_numpy()[:, None] < firsts)
-        self.start = self._first_trade_date(live, starts_early)
-        self.labels = self._chain(live.loc[self.start], job.days[-1])
+        self._live = live
+        self.start = self._first_trade_date(starts_early)
+        self.labels, end = self._chain(live.loc[self.start], job.days[-1])
         if with_next:
-            self.labels = self._chain(live.loc[self.start], self._periods[self.labels[-1]][1]) or self.labels
+            self.labels = self._chain(live.loc[self.start], end)[0]
         self.starts, self.ends = map(pd.DatetimeIndex, zip(*map(self._periods.get, self.labels), strict=True))
         self.contract = self.starts.searchsorted(job.days, side="right") - 1
         self.prices = live.loc[self.start : job.days[-1], self.labels].dropna(how="all")
 
-    def _chain(self, quotes: pd.Series, last: pd.Timestamp) -> list[str]:
-        """From the asset's first day through ``last``; empty if some day has no quote."""
+    def _chain(self, quotes: pd.Series, last: pd.Timestamp) -> tuple[list[str], pd.Timestamp]:
+        """From the asset's first day towards ``last``, as far as there are quotes; and the first day after them."""
         periods = {label: self._periods[label] for label in quotes.dropna().index}
         chain: list[str] = []
         day = self._job.days[0]
@@ -63,24 +65,28 @@ class Strip:
                 if (first == day if chain else first <= day < end)
             ]
             if not holding:
-                return []
+                break
             chain.append(min(holding)[1])
             day = periods[chain[-1]][1]
-        return chain
+        return chain, day
 
-    def _first_trade_date(self, live: pd.DataFrame, starts_early: bool) -> pd.Timestamp:
+    def _first_trade_date(self, starts_early: bool) -> pd.Timestamp:
         job = self._job
+        live = self._live
         first, last = job.days[[0, -1]]
         dates = live.loc[job.start : first].index
-        for date in dates if starts_early or job.start is not None else dates[::-1]:
-            if self._chain(live.loc[date], last):
-                if date != dates[0] and (starts_early or job.start is not None):
+        is_forwards = starts_early or job.start is not None
+        unquoted = first
+        for date in dates if is_forwards else dates[::-1]:
+            unquoted = max(unquoted, self._chain(live.loc[date], last)[1])
+            if unquoted > last:
+                if is_forwards and date != dates[0]:
                     job.note(f"Trading starts on {date:%Y-%m-%d}, the first date with a quote for every day.", True)
                 return date
         raise ValueError(
-            f"No trade date from {job.start or live.index[0]:%Y-%m-%d} on has futures that are still to deliver for "
-            f"all the days from {first:%Y-%m-%d} to {last:%Y-%m-%d}. Give settlements from before the first day, for "
-            "contracts that reach the last."
+            f"No trade date from {job.start or live.index[0]:%Y-%m-%d} up to the asset's first day quotes a future for "
+            f"{unquoted:%Y-%m-%d} whose delivery has not begun. Give earlier settlements or more contracts. For an "
+            "asset that has begun, give its times from the next contract's first day, and its state on that day."
         )
 
     def simulated(self, model: Any, dates: pd.DatetimeIndex, n_paths: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +107,20 @@ class Strip:
         return paths.spot.T.contiguous().numpy(), curves
 
     def note_gaps(self) -> None:
-        gaps = self.prices.index[(self.prices.isna() & self.prices.bfill().notna()).any(axis=1)]
+        is_far = self.prices.index.to_numpy()[:, None] < (self.starts - _EARLIEST_EXPIRY).to_numpy()
+        is_missing = self.prices.isna() & (self.prices.bfill().notna() | is_far)
+        gaps = is_missing[is_missing.any(axis=1)]
         if len(gaps):
-            self._job.note(f"Trade dates that lack a contract's quote: {len(gaps)}, the first {gaps[0]:%Y-%m-%d}.")
+            self._job.note(
+                f"Trade dates that lack a contract's quote: {len(gaps)}, the first {gaps.index[0]:%Y-%m-%d}, for "
+                f"{gaps.iloc[0].idxmax()}. It is not traded on them, nor is a plan changed up to its end.",
+                warn=len(gaps) > 10,
+            )
+        quoted = self._live.loc[self.start : self.prices.index[-1]].dropna(axis=1, how="all")
+        firsts = pd.DatetimeIndex([self._periods[label][0] for label in quoted])
+        for first in firsts[(firsts > self._job.days[0]) & (firsts <= self._job.days[-1])].difference(self.starts)[:1]:
+            whole = self.labels[self.starts.searchsorted(first) - 1]
+            self._job.note(f"{whole} is traded whole to the end, although parts of it come to be quoted.")
         dates = self.prices.index.append(self.starts[-2:-1]).sort_values()
         for before in dates[:-1][dates[1:] - dates[:-1] > 10 * DAY][:1]:
             self._job.note(f"The settlements stop for over ten days after {before:%Y-%m-%d}, and so do trades.", True)
