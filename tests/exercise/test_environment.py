@@ -90,6 +90,48 @@ def test_a_bidder_sees_yesterday_at_the_same_hours():
     assert not observations.loc["2027-03-27", "spot[0]":].any(axis=None)
 
 
+def test_the_days_before_an_episode_are_the_historys_or_the_curves():
+    hours = pd.date_range("2027-03-26", "2027-03-30", freq="h", tz="Europe/Berlin", inclusive="left")
+    history = pd.Series(100.0 * hours.day + hours.hour, hours).tz_convert("UTC")
+    env = fg.AssetEnv(battery("bid"), history, 1, context=2, calendar=TERMS["calendar"])
+    assert env.reset()[0][0, -48:].tolist() == [*range(2600, 2624), *[0] * 24]
+    curve = 40.0 + np.arange(200)
+    rising = fg.SpotModel(fg.GaussianOU(4, 1), (np.arange(200) / 8760, curve), **TERMS)
+    assert fg.AssetEnv(battery("bid"), rising, 1).reset()[0][0, -24:] == pytest.approx(curve[24:48])
+
+
+def test_windows_of_a_history_have_its_prices_and_calendar():
+    """Its dates need not be in the history, which has a gap, a clock change, and fuel on weekdays alone."""
+    hours = pd.date_range("2025-03-20", "2025-04-10", freq="h", tz="Europe/Berlin", inclusive="left")
+    power = pd.Series(100.0 * hours.day + hours.hour, hours).drop(hours[30])
+    days = pd.bdate_range("2025-03-01", "2025-04-30")
+    times = pd.date_range("2027-01-04", periods=48, freq="h", tz=hours.tz)
+    plant = fg.PowerPlant(times, 2, 1, 1)
+    env = fg.AssetEnv(plant, {"power": power, "gas": pd.Series(days.day, days)}, 36, every=1)
+    observations, rewards, _ = episode(env, lambda t, observations: np.ones(36))
+    env.reset(seed=0)
+    starts = pd.Timestamp("2027-01-04") + pd.to_timedelta(env.step(np.ones(36))[4]["days_moved"], "D")
+    assert sorted(starts) == list(pd.date_range("2025-03-22", "2025-04-08").repeat(2))
+    ends = starts + pd.Timedelta("1D")
+    fuel = np.array([pd.offsets.BDay().rollback(day).day for day in ends])
+    assert rewards[:, -1].tolist() == (100 * ends.day + 23 - 2 * fuel).tolist()
+    seen = pd.DataFrame(observations[:, 0], columns=env.observation_names)
+    assert seen["power[23]"].tolist() == (100 * (starts - pd.Timedelta("1D")).day + 23).tolist()
+    assert seen["week_sin"].to_numpy() == pytest.approx(np.sin(2 * np.pi * (starts.day_of_week - 3) / 7), abs=1e-6)
+
+
+def test_a_weekday_price_holds_over_the_weekend():
+    days = pd.bdate_range("2027-03-01", "2027-04-30")
+    history = pd.Series(days.day, days)
+    observations = episode(fg.AssetEnv(STORAGE, history, 1, context=3), wildly(1))[0][0]
+    assert observations[:3, -3:].tolist() == [[26, 26, 25], [26, 26, 26], [29, 26, 26]]
+    weekly = fg.AssetEnv(STORAGE, history, 20, every=7)
+    weekly.reset()
+    assert set(weekly.step(np.zeros(20))[4]["days_moved"]) == set(range(-21, 22, 7))
+    undated = fg.AssetEnv(fg.Storage(fg.Schedule(3 / 365, 3), 1, 1, 1), history["2027-03-01":"2027-03-04"], 2, every=1)
+    assert sorted(episode(undated, wildly(2))[0][..., -1].tolist()) == [[1, 2, 3], [2, 3, 4]]
+
+
 @pytest.mark.parametrize("asset", [battery("bid"), PLANT, STORAGE, swing()], ids=lambda asset: type(asset).__name__)
 def test_a_dispatch_earns_its_cash_on_real_prices(asset):
     n = 71 if asset.times is HOURS else 11
@@ -149,6 +191,9 @@ def test_bad_input_is_named():
         (lambda: env.reset(options={"reset_mask": np.array([True, False])}), "reset_mask"),
         (lambda: fg.AssetEnv(battery("day"), AUCTION, 1e12), "GB"),
         (lambda: fg.AssetEnv(STORAGE, [20.0, 21.0]), "11 times"),
+        (lambda: fg.AssetEnv(STORAGE, [20.0] * 11, every=1), "prices by date"),
+        (lambda: fg.AssetEnv(STORAGE, pd.Series(20.0, pd.date_range("2025", periods=10)), every=1), "of 11 days"),
+        (lambda: fg.AssetEnv(battery("bid"), pd.Series(20.0, pd.date_range("2025", periods=9)), every=1), "daily"),
         (lambda: fg.AssetEnv(fg.European(20.0, 0.1), GAS), "Swing or a Storage"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -11,7 +11,7 @@ from torchfgmc.contracts.control import ControlProblem
 
 YEAR = 365.25  # days
 _MOST_SLOTS = 288
-_HALF_A_SECOND = 0.5 / 86400  # in days, so that midnight falls on the right side
+HALF_A_SECOND = 0.5 / 86400  # in days, so that midnight falls on the right side
 
 
 class SlotTable:
@@ -27,7 +27,7 @@ class SlotTable:
     def __init__(self, terms: ControlProblem) -> None:
         in_days = terms.times.numpy() / DAY
         self.moments = in_days if terms.clock is None else terms.clock.astype("datetime64[s]").astype(int) / 86400
-        whole, part = np.divmod(self.moments + _HALF_A_SECOND, 1)
+        whole, part = np.divmod(self.moments + HALF_A_SECOND, 1)
         self.days, firsts, rows = np.unique(whole, return_index=True, return_inverse=True)
         self.n_slots = (
             1 if len(self.days) == len(terms) else min(math.ceil(1 / np.diff(in_days).min() - 1e-3), _MOST_SLOTS)

@@ -1,6 +1,5 @@
-"""Episodes of an asset in torch: their prices, what the holder sees of them, and when cash is known."""
+"""Episodes of an asset in torch: what the holder sees of their prices, and when cash is known."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,61 +9,13 @@ from torch import Tensor
 
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.parameters import CPU
-from torchfgmc.calendars import Calendar
-from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import ControlProblem
 from torchfgmc.contracts.steps import StepsByDevice
 from torchfgmc.learn.clock import YEAR, SlotTable, on_circles
 from torchfgmc.learn.instruments import name_of
-from torchfgmc.market import MarketModel, Spot, Underlying
-from torchfgmc.market.factor_dynamics import narrowed
-from torchfgmc.pricing.exercise.dispatch import known_prices, timeline_of
-from torchfgmc.pricing.exercise.prices import PriceReader
-from torchfgmc.pricing.exercise.problem import ExerciseProblem, control_problem_of
-from torchfgmc.sampling.uniforms import Uniforms
+from torchfgmc.market import Spot, Underlying
 
 _CALENDAR = ("time_left", *(f"{period}_{wave}" for period in ("day", "week", "year") for wave in ("sin", "cos")))
-
-
-class ModelPrices:
-    """New paths for each episode, read as the engines read them. The ``instruments`` follow the asset's prices."""
-
-    def __init__(self, asset: Contract, model: MarketModel, instruments: Sequence[Underlying]) -> None:
-        model = model.detached()
-        problem = ExerciseProblem.of(asset, model)
-        self.terms = problem.terms
-        self.discounts = problem.discounts[..., 0]
-        self.device = model.device
-        seen = dataclasses.replace(self.terms, prices=(*self.terms.prices, *instruments))
-        dynamics = narrowed(model.prepare(), [price.commodity for price in seen.prices])
-        self._reader = PriceReader(dynamics, seen)
-        self._sampler = dynamics.sampler(self._reader.read_at)
-        self.n_values = len(self._sampler.grid) * dynamics.n_states
-
-    def draw(self, n_paths: int, random: np.random.Generator) -> Tensor:
-        """``[paths, times, prices]``."""
-        states = self._sampler.draw(Uniforms(int(random.integers(2**63))), range(n_paths))
-        return torch.stack(self._reader.prices(states, self._sampler.grid), -1)
-
-
-class GivenPrices:
-    """A user's paths, in a new order for each episode. Nothing is discounted."""
-
-    n_values = 0
-
-    def __init__(self, asset: Contract, prices: Any, calendar: Calendar | str | None) -> None:
-        timeline = timeline_of(asset, prices, calendar)
-        self.terms = control_problem_of(asset, timeline)
-        self.discounts = np.ones((len(self.terms), len(self.terms.prices) + 1))
-        given = known_prices(prices, self.terms, timeline)
-        if len({tuple(one.shape) for one in given if one.ndim > 1}) > 1:
-            raise ValueError(f"The prices have the shapes {[list(one.shape) for one in given]}. Give each the same.")
-        self.device = given[0].device
-        columns = torch.broadcast_tensors(*(one.detach().cpu().double() for one in given))
-        self._paths = torch.stack(columns, -1).reshape(-1, len(self.terms), len(given))
-
-    def draw(self, n_paths: int, random: np.random.Generator) -> Tensor:
-        return self._paths[torch.from_numpy(np.resize(random.permutation(len(self._paths)), n_paths))]
 
 
 class Episodes:
@@ -79,22 +30,24 @@ class Episodes:
     def __init__(self, source: Any, instruments: Sequence[Underlying], n_envs: int, context: int) -> None:
         self._source = source
         self._terms = terms = source.terms
+        self._context = context
         self.n_envs = n_envs
         self.steps = steps = StepsByDevice(terms, source.discounts)[source.device]
         table = SlotTable(terms)
         own = [price.commodity or "spot" if isinstance(price, Spot) else "index" for price in terms.prices]
         series = own + [name_of(one) for one in instruments]
         n_shown = table.n_slots * context
-        size = 8.0 * n_envs * (source.n_values + (3 * len(terms) + n_shown) * len(series))
-        check_memory(f"n_envs={n_envs:,} of {len(terms):,} decisions", size, steps.device, "Lower it.")
+        what = f"n_envs={n_envs:,} of {len(terms):,} decisions, with context={context:,},"
+        size = 8.0 * n_envs * (source.n_values + (3 * len(terms) + 3 * n_shown) * len(series))
+        check_memory(what, size, steps.device, "Lower either.")
         check_memory(f"context={context:,}", 32.0 * len(terms) * n_shown, CPU, "Lower it.")
         self._n_known = _n_known(terms)
         self._rows = torch.from_numpy(_shown_rows(table, self._n_known, context)).to(steps.device)
         self._unseen_level = terms.unseen_level.tolist()
 
-        moments = torch.from_numpy(np.append(table.moments, table.moments[-1]))
-        left = torch.linspace(1, 0, len(moments), dtype=torch.float64, device=CPU)
-        self._calendar = steps.placed(torch.cat([left[:, None], on_circles(moments, 1, 7, YEAR)], 1)).float()
+        self._moments = torch.from_numpy(np.append(table.moments, table.moments[-1]))
+        self._left = torch.linspace(1, 0, len(self._moments), dtype=torch.float64, device=CPU)
+        self._calendar = self._calendar_at(self._left, self._moments)
         self.names = [*steps.shown_names, *_CALENDAR]
         self.n_bounded = len(self.names)
         self.names += [name if n_shown == 1 else f"{name}[{k}]" for name in series for k in range(n_shown)]
@@ -104,10 +57,17 @@ class Episodes:
     def has_ended(self) -> bool:
         return self.t == len(self._terms)
 
+    def _calendar_at(self, left: Tensor, moments: Tensor) -> Tensor:
+        """``[columns, moments]``."""
+        columns = torch.cat([left.expand_as(moments)[None], on_circles(moments, 1, 7, YEAR).T])
+        return self.steps.placed(columns).float()
+
     def start(self, random: np.random.Generator) -> None:
-        prices = self.steps.placed(self._source.draw(self.n_envs, random))
+        prices, earlier, self._days_moved = self._source.draw(self.n_envs, self._context, random)
+        prices = self.steps.placed(prices)
+        shown = prices, self.steps.placed(earlier).expand(self.n_envs, -1, -1)
         self._prices = prices[..., : len(self._terms.prices)].transpose(0, 1).contiguous()
-        self._shown = torch.nn.functional.pad(prices.permute(2, 1, 0).float(), (0, 0, 0, 1)).contiguous()
+        self._shown = torch.cat([part.float().permute(2, 1, 0) for part in shown], 1).contiguous()
         self._standing = self.steps.start(self.n_envs)
         self._unpaid = torch.zeros_like(self._standing.level)
         self.t = 0
@@ -115,7 +75,10 @@ class Episodes:
     def observe(self) -> Tensor:
         """``[envs, columns]``, in float32."""
         standing = torch.stack(self.steps.shown(self.t, self._standing)).float().clamp(-1, 1)
-        calendar = self._calendar[self.t, :, None].expand(-1, self.n_envs)
+        if self._days_moved is None:
+            calendar = self._calendar[:, self.t, None].expand(-1, self.n_envs)
+        else:
+            calendar = self._calendar_at(self._left[self.t], self._moments[self.t] + self._days_moved)
         prices = self._shown.index_select(1, self._rows[self.t]).flatten(0, 1)
         return torch.cat([standing, calendar, prices]).T.contiguous()
 
@@ -130,7 +93,8 @@ class Episodes:
         nothing = torch.zeros_like(owed)
         # Cash would give away prices that a bidder has not seen, so it waits for them.
         reward, self._unpaid = (owed, nothing) if self._n_known[t + 1] > t else (nothing, owed)
-        return reward, {"volume": flows.volumes[:, 0], "level": self._standing.level + self._unseen_level[t]}
+        info = {"volume": flows.volumes[:, 0], "level": self._standing.level + self._unseen_level[t]}
+        return reward, info if self._days_moved is None else info | {"days_moved": self._days_moved.clone()}
 
     def _checked(self, actions: Any) -> Tensor:
         actions = actions.detach() if isinstance(actions, Tensor) else torch.from_numpy(np.array(actions, float))
@@ -155,7 +119,7 @@ def _n_known(terms: ControlProblem) -> np.ndarray:
 def _shown_rows(table: SlotTable, n_known: np.ndarray, context: int) -> np.ndarray:
     """``[times + 1, context * slots]``: for each time of day from now on, the latest decisions with a known price.
 
-    Where there is none, it is the row after the last, which holds 0.
+    The prices from before the first day are in the rows after the last decision.
     """
     n_times = len(table.cells)
     sources = table.sources.ravel()
@@ -164,7 +128,7 @@ def _shown_rows(table: SlotTable, n_known: np.ndarray, context: int) -> np.ndarr
     cells = now[:, None] + np.arange(table.n_slots)
     cells = cells + table.n_slots * np.minimum((latest - cells) // table.n_slots, 0)
     cells = np.hstack([cells - table.n_slots * days for days in range(context)])
-    rows = np.where(cells < 0, n_times, sources[cells.clip(min=0)])
+    rows = np.where(cells < 0, n_times + context * table.n_slots + cells, sources[cells.clip(min=0)])
     own = np.flatnonzero(n_known[:-1] > np.arange(n_times))
     rows[own, 0] = own  # an hour that the clock repeats has no cell of its own
     return rows

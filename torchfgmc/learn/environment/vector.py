@@ -11,7 +11,8 @@ from torchfgmc._common.checks import as_count
 from torchfgmc._common.extras import require
 from torchfgmc.calendars import Calendar
 from torchfgmc.contracts import Contract
-from torchfgmc.learn.environment.episodes import Episodes, GivenPrices, ModelPrices
+from torchfgmc.learn.environment.episodes import Episodes
+from torchfgmc.learn.environment.prices import GivenPrices, ModelPrices
 from torchfgmc.learn.inference import as_quoted
 from torchfgmc.market import MarketModel, Underlying
 
@@ -38,15 +39,19 @@ class AssetEnv(VectorEnv):
     ``info`` has the decision's ``volume`` and the ``level`` after it, as a dispatch has them.
 
     An observation has the holder's state as shares, the calendar, and then prices in their own units, but no factors.
-    With several decisions a day, price ``[k]`` is the latest that is known for the time of day k periods from now. A
-    price from before the episode is 0.
+    With several decisions a day, price ``[k]`` is the latest that is known for the time of day k periods from now.
+    Before the episode, a history gives its own prices, a model the first day's forwards, and anything else 0.
 
     Args:
         asset: The contract.
         model: A market model, or real prices as ``dispatch`` takes them. Each episode takes one of their paths.
+            A daily price with no weekends holds for up to four days.
         n_envs: How many episodes run side by side.
         context: How many days of each price an observation has; or decisions, if there is at most one a day.
         instruments: Forwards and futures of a model whose prices it also has.
+        every: For real prices by date: each episode is the asset's term moved by a multiple of so many days, to
+            anywhere that the prices are whole, so 7 keeps its weekdays. Prices and the calendar move, and the terms
+            do not. ``info`` has the ``days_moved``. By default there is one episode, at the asset's own dates.
         calendar: For real prices, as in ``dispatch``.
         tensors: Give tensors on the model's device, and not NumPy arrays.
 
@@ -69,6 +74,7 @@ class AssetEnv(VectorEnv):
         *,
         context: float = 1,
         instruments: Sequence[Underlying] = (),
+        every: int | None = None,
         calendar: Calendar | str | None = None,
         tensors: bool = False,
     ) -> None:
@@ -78,9 +84,11 @@ class AssetEnv(VectorEnv):
         self._instruments = as_quoted(instruments)
         self._tensors = tensors
         is_model = isinstance(model, MarketModel)
-        if is_model and calendar is not None:
-            raise ValueError("calendar is for real prices, and a model has its own. Leave it out.")
-        self._source = ModelPrices(asset, model, instruments) if is_model else GivenPrices(asset, model, calendar)
+        if is_model and (calendar is not None or every is not None):
+            raise ValueError("calendar and every are for real prices, and not for a model. Leave them out.")
+        self._source = (
+            ModelPrices(asset, model, instruments) if is_model else GivenPrices(asset, model, calendar, every)
+        )
         if instruments and (not is_model or self._source.terms.sees_round_trip):
             raise ValueError("Real prices, and a battery in the auction, take no instruments. Leave them out.")
         self._episodes = Episodes(self._source, self._instruments, self.num_envs, self._context)
