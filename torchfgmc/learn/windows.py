@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfgmc._common.checks import as_count, check_memory
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.labels import delivery_period
-from torchfgmc.calendars.timeline import DAY, Timeline
+from torchfgmc.calendars.timeline import DAY, HOUR, Timeline
 from torchfgmc.contracts import European
 from torchfgmc.io.reading.deliveries import period_of
 from torchfgmc.io.reading.nearby import nearby_numbers
@@ -21,8 +21,10 @@ from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.instruments import Instrument, name_of, underlying_of
 from torchfgmc.market import MarketPaths
 from torchfgmc.market.links import Link
+from torchfgmc.market.series import Series
 
 _STALE = np.timedelta64(6, "D")  # a price stands for the days after it that have none, up to this many
+_LEVEL_DAYS = 28
 _TRAILING = 63  # prices
 _FURTHEST = 16  # days between an instrument's delivery and that of the contract that stands for it
 
@@ -146,7 +148,10 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
         else:
             continue
         link = dynamics.series[commodity].link
-        first = sampled(reference, chosen)[:, :1, 0]
+        level = reference
+        if not own and _is_priced_by_the_hour(dynamics.series[commodity]):
+            level, target = _recent_means(reference, layout, commodity)
+        first = sampled(level, chosen)[:, :1, 0]
         scale[..., commodity] = first**link.elasticity / target**link.elasticity
         shift[..., commodity] = first - scale[..., commodity] * target
         if commodity == layout.commodity:
@@ -165,6 +170,18 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     of_money = scale[:, 0, layout.commodity], shift[:, 0, layout.commodity], volatility
     found = index[rows], contracts, *of_money, quoted_scale[:, 0], quoted_shift[:, 0]
     return HistoryWindows(paths, *(part[is_whole] for part in found))
+
+
+def _is_priced_by_the_hour(series: Series) -> bool:
+    return not series.is_volume and (series.stack is not None or series.clock == "day")
+
+
+def _recent_means(spot: pd.DataFrame, layout: Layout, commodity: int) -> tuple[pd.DataFrame, float]:
+    """Of the history's last days and of the model's first, since one hour's price says little of the level."""
+    n_days = min(max(int(layout.times[-1].item() / DAY), 1), _LEVEL_DAYS)
+    hours = torch.arange(1, 24 * n_days + 1, dtype=torch.float64, device=CPU) * HOUR
+    expected = layout.focus.dynamics.expected(hours[hours <= layout.times[-1].clamp(min=HOUR)], commodity)
+    return spot.rolling(f"{n_days}D").mean(), expected.mean().item()
 
 
 def _since_midnight(times: Tensor, timeline: Timeline) -> np.ndarray:
