@@ -12,6 +12,7 @@ from common.kinds import by_series, curve_of, model_of, names_of
 
 import torchfgmc as fg
 
+from exercise.assets import AUCTION, battery
 from references import assert_mean
 
 BERLIN = fg.Calendar("Europe/Berlin", holidays="DE")
@@ -149,6 +150,22 @@ def test_finer_prices_are_averaged_over_whole_steps_alone():
     assert starts_of(days)[feature(days, "clock_change")[:, 0].numpy() != 0].day.tolist() == [30, 26]
 
 
+def test_an_hours_price_fills_its_quarters():
+    quarters = pd.date_range("2025-11-01", "2025-11-02", freq="15min", tz=HOURS.tz, inclusive="left")
+    hourly = COUNTED["2025-10-26":"2025-10-31"]
+    history = pd.concat([hourly, pd.Series(np.arange(96.0), quarters)])
+    data = fg.WindowDataModule(
+        history=history, context=0, horizon=96, align="day", every="quarter_hour", split=(1, 0, 0)
+    )
+    by_hour = hourly.groupby(hourly.index.tz_localize(None)).mean()
+    assert data.windows(history).target.flatten().tolist() == [*by_hour.repeat(4), *range(96)]
+
+
+def test_an_index_that_cannot_be_local_is_warned_of():
+    with pytest.warns(UserWarning, match="skip its 2025-03-30 02:00"):
+        fg.WindowDataModule(history=COUNTED.tz_convert(None), calendar=BERLIN, **DAILY)
+
+
 def test_a_market_that_closes_keeps_its_price_for_a_few_days():
     dates = pd.bdate_range("2025-01-01", "2025-12-31")
     gas = pd.Series(np.arange(len(dates), dtype=float), dates).drop(pd.to_datetime(["2025-04-18", "2025-04-21"]))
@@ -253,7 +270,7 @@ def test_a_resumed_run_goes_on_with_the_next_batch(tmp_path):
         ({"history": COUNTED, "split": ["2025-09-01", "2025-03-01"]}, "in order"),
         ({"history": COUNTED, "split": ["2025-09-01", "later"]}, "two dates"),
         ({"history": COUNTED, "context": "90D"}, "no whole window .* 'val'"),
-        ({"history": COUNTED, "every": "quarter_hour"}, "gaps"),
+        ({"history": COUNTED[::2], "every": "hour"}, "gaps"),
         ({"history": COUNTED.tz_localize(None)}, "twice"),
         ({"history": COUNTED.replace(5.0, np.inf)}, "infinite"),
     ],
@@ -271,6 +288,38 @@ def test_a_policys_windows_keep_the_hour_of_the_day(today):
     history = pd.Series((HOURS.hour == 18) * 100.0, HOURS)[:"2025-02-01"].tz_convert("UTC")
     spot = fg.PriceDataModule.from_history(history, policy).paths["train"].spot[:, -22:]
     assert set(times[spot.argmax(1).numpy()].hour) == {18}
+
+
+def test_one_hours_price_does_not_set_the_level_of_a_policys_windows():
+    late = fg.Profile.by_hour([1.0] * 23 + [0.0])
+    market = fg.DayAheadModel(
+        fg.GaussianOU(100, 300), 50.0, form="additive", loadings=[late], valuation_date="2025-12-31 23:00"
+    )
+    policy = fg.ExercisePolicy(market, fg.Swing(0.0, pd.date_range("2026-01-01", periods=48, freq="h"), max_rights=1))
+    history = pd.Series(70.0 + 240 * (HOURS.hour == 23), HOURS)[:"2025-02-01"]
+    assert policy.windows(history).paths.spot[:, 1:].mean(1).numpy() == pytest.approx(50)
+
+
+def test_a_policys_error_allows_for_windows_that_overlap():
+    """Over many histories, the stated error is about the spread of the value."""
+    market = fg.SpotModel(fg.GaussianOU(1e4, 100), 50.0, form="additive")
+    days = fg.Schedule(20 / 365, 20)
+    policy = fg.ExercisePolicy(market, fg.Swing(0.0, days, min_daily=1))
+    dates = pd.date_range("2025", periods=500)
+    found = []
+    for moves in np.random.default_rng(0).normal(size=(40, 500)):
+        data = fg.PriceDataModule.from_history(pd.Series(moves.cumsum(), dates), policy, (0.1, 0.1, 0.8))
+        found.append(policy.evaluate(data).figures)
+    figures = pd.DataFrame(found)
+    assert 0.9 < figures.stderr.mean() / figures.value.std() < 1.6 and (figures.overlap == 20).all()
+
+
+def test_a_bidders_error_allows_for_days_that_windows_share():
+    policy = fg.ExercisePolicy(AUCTION, battery("bid"))
+    data = fg.WindowDataModule(history=COUNTED[:"2025-03-01"], context="1D", horizon="3D", align="day")
+    assert [policy.evaluate(one).figures["overlap"] for one in (data, data.batch("test", 0))] == [3, 3]
+    # Of ten batches of 256 windows, all are cut from the same 256 years.
+    assert fg.WindowDataModule(PLAIN, context=2, horizon=1).overlap == pytest.approx(11, abs=0.01)
 
 
 def test_a_hedgers_windows_end_by_the_last_trade():

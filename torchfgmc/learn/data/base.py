@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler, SequentialSampler
@@ -50,6 +51,11 @@ class NumberedDataModule(LightningDataModule, ABC):
     def steps(self, split: str) -> int:
         """Batches an epoch."""
         return {"train": self.steps_per_epoch, "val": self.val_steps, "test": self.test_steps}[split]
+
+    @property
+    def overlap(self) -> float:
+        """How many of the test's rows count as one independent draw, because they share prices."""
+        return 1
 
     @property
     def batch_device(self) -> torch.device | None:
@@ -155,3 +161,10 @@ class _Numbers(DistributedSampler):
         size = self.num_samples * self.num_replicas
         first = self._first(size)
         yield from range(first + self.rank, first + size, self.num_replicas)
+
+
+def open_at_once(starts: np.ndarray, ends: np.ndarray) -> int:
+    """The most windows that hold any one moment. Each ends just before its ``end``."""
+    started = np.searchsorted(np.sort(starts), starts, "right")
+    ended = np.searchsorted(np.sort(ends), starts, "right")
+    return int((started - ended).max(initial=1))

@@ -1,6 +1,7 @@
 """A price history on the slots of the local clock, with NaN in its gaps."""
 
 import datetime
+import warnings
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,20 @@ def as_table(history: Any, zone: datetime.tzinfo | None) -> pd.DataFrame:
         raise ValueError(
             f"The history has {twice[0]} twice. Keep one row, or for a clock change give the index its time zone."
         )
+    if table.index.tz is None and zone is not None:
+        _warn_if_not_local(table.index, zone)
     return table
+
+
+def _warn_if_not_local(index: pd.DatetimeIndex, zone: datetime.tzinfo) -> None:
+    times = index[index != index.normalize()]
+    skipped = times[times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="NaT").isna()]
+    if len(skipped):
+        warnings.warn(
+            f"The history has no time zone, so it is read as {zone}, but clocks there skip its {skipped[0]}. If it is "
+            "in UTC, give history.tz_localize('UTC').",
+            stacklevel=4,
+        )
 
 
 def step_of(table: pd.DataFrame) -> Step:
@@ -63,6 +77,11 @@ def _column_on(column: pd.Series, slots: Slots, today: pd.Timestamp) -> np.ndarr
             by_day = by_day.reindex(days).ffill(limit=_LONGEST_CLOSURE)
         return by_day.reindex(slots.clock.normalize()).to_numpy()
     hours = np.minimum(_spacings(column.index) / HOUR, 1.0).to_numpy()
+    if slots.length < HOUR:  # a market may go from hours to quarter-hours
+        hourly = column[(hours == 1) & (clock.minute == 0)]
+        column = pd.concat([column, *(hourly.shift(k, slots.length) for k in range(1, HOUR // slots.length))])
+        clock = column.index.tz_localize(None)
+        hours = np.append(hours, np.ones(len(column) - len(hours)))
     sums = pd.DataFrame({"hours": hours, "cost": hours * column.to_numpy()}).groupby(clock.floor(slots.length)).sum()
     sums = sums.reindex(slots.clock - HOUR * slots.is_skipped.astype(int))
     needed = slots.length / HOUR + (slots.length == DAY) * slots.gained().clip(max=0)

@@ -73,8 +73,11 @@ def as_paths(batch: Any) -> MarketPaths:
     first = next(iter(parts.values()))
     for name, part in parts.items():
         if part.shape[:2] != (len(first), len(times)) or part.ndim > 3:
-            wanted = [len(first), len(times)] + [...] * (name != "spot")
-            raise ValueError(f"{name} must be [paths, times] = {wanted}, but has shape {list(part.shape)}.")
+            wanted = [len(first), len(times)]
+            raise ValueError(
+                f"{name} must be [paths, times] = {wanted}, with at most one more dimension, but "
+                f"has shape {list(part.shape)}."
+            )
         part = part if part.is_floating_point() else part.float()
         parts[name] = part if name == "spot" or part.ndim == 3 else part[..., None]
     nothing = next(iter(parts.values())).new_empty(len(first), len(times), 0)

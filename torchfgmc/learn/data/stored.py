@@ -8,7 +8,7 @@ import torch
 
 from torchfgmc._common.checks import as_count, as_finite, check_keys
 from torchfgmc._common.parameters import CPU
-from torchfgmc.learn.data.base import STREAMS, NumberedDataModule
+from torchfgmc.learn.data.base import STREAMS, NumberedDataModule, open_at_once
 from torchfgmc.learn.data.sources import as_paths, rows_of
 from torchfgmc.market import MarketPaths
 from torchfgmc.sampling.uniforms import Uniforms, resolve_seed
@@ -60,6 +60,7 @@ class PriceDataModule(NumberedDataModule):
         _check_counts({name: len(as_paths(paths[name]).spot) if name in paths else 0 for name in STREAMS}, "paths")
         self.paths = {name: as_paths(paths[name]) for name in STREAMS}
         self.dates: dict[str, tuple[Any, Any]] = {}
+        self._overlap = 1
         sizes = self.steps("val"), self.steps("test")
         super().__init__(steps_per_epoch, *sizes, seed, num_workers, persistent_workers, pin_memory)
 
@@ -100,7 +101,12 @@ class PriceDataModule(NumberedDataModule):
         data.dates = {
             name: (pd.Timestamp(first[rows].min()), pd.Timestamp(last[rows].max())) for name, rows in chosen.items()
         }
+        data._overlap = open_at_once(first[chosen["test"]], last[chosen["test"]])
         return data
+
+    @property
+    def overlap(self) -> float:
+        return self._overlap
 
     def steps(self, split: str) -> int:
         return self.steps_per_epoch if split == "train" else -(-len(self.paths[split].spot) // self.batch_size)

@@ -15,7 +15,7 @@ from torchfgmc._common.parameters import CPU, float64_device
 from torchfgmc.calendars import Calendar
 from torchfgmc.calendars.calendar import as_calendar
 from torchfgmc.calendars.dates import as_zone
-from torchfgmc.learn.data.base import STREAMS, NumberedDataModule
+from torchfgmc.learn.data.base import STREAMS, NumberedDataModule, open_at_once
 from torchfgmc.learn.data.cutting import Cutter, WindowBatch, WindowShape
 from torchfgmc.learn.data.history import as_table, on_slots, step_of
 from torchfgmc.learn.data.slots import CALENDAR_FEATURES, DAY, LENGTHS, Slots, Step
@@ -42,7 +42,7 @@ class WindowDataModule(NumberedDataModule):
         history: Prices by date: a Series, or a DataFrame with a column for each series.
         context, horizon: The steps before and after the moment of the forecast, or lengths such as '7D' and '6h'.
         every: The step: 'quarter_hour', 'hour', 'day' or 'weekday'. By default it is the history's, or else the
-            model's. Finer prices are averaged.
+            model's. Finer prices are averaged, and an hour's price fills its quarters.
         align: 'day' starts each target at a local midnight. By default it starts at any step.
         known: The series that are known ahead, such as a forecast of wind. They leave the context and the target.
         features: A function from a batch to a tensor with a row for each window. It is shown an empty target.
@@ -189,6 +189,13 @@ class WindowDataModule(NumberedDataModule):
         today = table[columns[: self._shape.n_series]].last_valid_index().tz_localize(None)
         return Cutter(slots, self._shape, is_real=True), torch.from_numpy(on_slots(table[columns], slots, today))[None]
 
+    @property
+    def overlap(self) -> float:
+        if "test" in self._firsts:
+            return open_at_once(self._firsts["test"].numpy(), self._firsts["test"].numpy() + self.horizon)
+        n_paths, n_batches = self._pool_size()
+        return 1 + (min(n_batches, self.test_steps) * self.batch_size - 1) / n_paths
+
     def steps(self, split: str) -> int:
         if split == "train" or split not in self._firsts:
             return super().steps(split)
@@ -255,13 +262,17 @@ class WindowDataModule(NumberedDataModule):
             self._pools["history"] = device, self._placed(self._values, device)
         return self._pools["history"][1]
 
-    def _pool(self, split: str, number: int, device: torch.device) -> Tensor:
-        """The simulated years that this batch shares with its neighbours."""
+    def _pool_size(self) -> tuple[int, int]:
+        """How many years are simulated at once, and how many batches share them."""
         n_slots = len(self._years.slots)
         n_paths = max(min(_PATHS, _MOST_VALUES // (n_slots * len(self._order))), 1)
         used = self.batch_size * self._shape.length
         n_paths = max(n_paths, math.ceil(used / n_slots))
-        block = number // (n_paths * n_slots // used)
+        return n_paths, n_paths * n_slots // used
+
+    def _pool(self, split: str, number: int, device: torch.device) -> Tensor:
+        n_paths, n_batches = self._pool_size()
+        block = number // n_batches
         key = block, n_paths, self.seed, device
         if self._pools.get(split, (None,))[0] != key:
             paths = range(block * n_paths, (block + 1) * n_paths)
@@ -307,7 +318,7 @@ def _as_steps(name: str, length: Any, every: Step, minimum: int) -> int:
         if every == "weekday" or not steps >= minimum or steps % 1:
             raise ValueError(
                 f"{name} must be a number of steps, or a length such as '7D' that is whole steps of one {every}, but "
-                f"got {length!r}. Weekdays can only be counted."
+                f"got {length!r}.{' Weekdays can only be counted.' * (every == 'weekday')}"
             )
         length = steps
     return as_count(name, length, minimum, _MOST_STEPS)

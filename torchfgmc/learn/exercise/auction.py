@@ -15,6 +15,7 @@ from torchfgmc.contracts.control import LevelProblem, Side
 from torchfgmc.contracts.steps import AssetFlows, StepsByDevice
 from torchfgmc.learn.clock import SlotTable
 from torchfgmc.learn.data import NumberedDataModule
+from torchfgmc.learn.data.base import open_at_once
 from torchfgmc.learn.data.cutting import WindowBatch
 from torchfgmc.learn.data.sources import held_out
 from torchfgmc.learn.exercise.forecaster import MEMORY, DayForecaster, with_memory
@@ -154,6 +155,11 @@ class AuctionPolicy(nn.Module):
         """``[paths]``, on the CPU."""
         planner, _, prices = self._read(batch)
         return planner.best(prices)[0].view(_n_rows(batch), -1).sum(1)
+
+    def overlap(self, batch: WindowBatch) -> int:
+        """How many of its real windows bid for the same day."""
+        starts = batch.start[batch.is_real].cpu().numpy()
+        return open_at_once(starts, starts + batch.target.shape[1] * _SECONDS_A_DAY // self._table.n_slots)
 
     def bid(self, earlier: Any, day: Any) -> Tensor:
         earlier = as_real("earlier", earlier)

@@ -22,7 +22,7 @@ class Run(NamedTuple):
 
 @torch.no_grad()
 def evaluate(
-    runs: Iterable[tuple[Run, Tensor | None]], terms: ControlProblem, rival: tuple[Any, bool] | None = None
+    runs: Iterable[tuple[Run, Tensor | None]], terms: ControlProblem, overlap: float, rival: tuple[Any, bool] | None
 ) -> Evaluation:
     """A run may have its cash in hindsight. ``rival`` is the best rule's result, and whether it sees no more."""
     parts, levels, hindsight = [], [], []
@@ -36,8 +36,10 @@ def evaluate(
     if is_own_term:
         profiles["policy"] += terms.unseen_level
     value = cash.mean().item()
-    stderr = cash.std().item() / len(cash) ** 0.5
+    stderr = cash.std().item() / (len(cash) / overlap) ** 0.5
     figures: dict[str, Any] = {"value": value, "stderr": stderr, "n_paths": len(cash)}
+    if overlap > 1:
+        figures["overlap"] = overlap
     if hindsight:
         figures["hindsight"] = torch.cat(hindsight).mean().item()
     if rival is not None:

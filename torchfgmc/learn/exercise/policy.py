@@ -264,16 +264,19 @@ class ExercisePolicy(TrainedModule):
 
         On one model's paths, dynamic programming gives the ``optimum`` if the policy knows the factors as well as it
         does, and otherwise an ``upper_bound``. A battery in the auction has the ``hindsight`` of the same prices.
+        Where windows share prices, ``stderr`` counts each ``overlap`` of them as one path, which errs on the high side.
         """
         model = datamodule.model if isinstance(datamodule, PathDataModule) and datamodule.ranges is None else None
         self._check_series(datamodule)
+        overlap = getattr(datamodule, "overlap", 1)
         with self.evaluating():
-            if self._terms.sees_round_trip:
-                batches = self.network.held_out(datamodule)
-                return evaluate(((self.run(batch), self.network.hindsight(batch)) for batch in batches), self._terms)
-            return evaluate(
-                ((self.run(batch), None) for batch in held_out(datamodule)), self._terms, self._rival(model)
-            )
+            if not self._terms.sees_round_trip:
+                runs = ((self.run(batch), None) for batch in held_out(datamodule))
+                return evaluate(runs, self._terms, overlap, self._rival(model))
+            if isinstance(datamodule, WindowBatch):
+                overlap = self.network.overlap(datamodule)
+            days = ((self.run(batch), self.network.hindsight(batch)) for batch in self.network.held_out(datamodule))
+            return evaluate(days, self._terms, overlap, None)
 
     def _rival(self, model: MarketModel | None) -> tuple[Any, bool] | None:
         """The result of dynamic programming if it has one, and whether the policy knows as much."""
