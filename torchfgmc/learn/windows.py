@@ -149,7 +149,7 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
             continue
         link = dynamics.series[commodity].link
         level = reference
-        if not own and _is_priced_by_the_hour(dynamics.series[commodity]):
+        if not own and _is_priced_by_the_hour(dynamics.series[commodity], table):
             level, target = _recent_means(reference, layout, commodity)
         first = sampled(level, chosen)[:, :1, 0]
         scale[..., commodity] = first**link.elasticity / target**link.elasticity
@@ -172,8 +172,10 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     return HistoryWindows(paths, *(part[is_whole] for part in found))
 
 
-def _is_priced_by_the_hour(series: Series) -> bool:
-    return not series.is_volume and (series.stack is not None or series.clock == "day")
+def _is_priced_by_the_hour(series: Series, history: pd.DataFrame) -> bool:
+    """Whether the history has hours, and the model's state is not the price of any one of them."""
+    is_shaped = series.stack is not None or series.clock == "day"
+    return is_shaped and not series.is_volume and not history.index.normalize().is_unique
 
 
 def _recent_means(spot: pd.DataFrame, layout: Layout, commodity: int) -> tuple[pd.DataFrame, float]:
