@@ -7,7 +7,28 @@ exclude_docs: |
   hooks.py
   reference.py
   __pycache__
-not_in_nav:
+not_in_nav: |
+  examples/*
+  LICENSE.md
+hooks: [docs/hooks.py]
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: ["docs/hooks.py:Examples"]
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
   - Start here: index.md
   - Tutorials: [tutorials/gas.md, tutorials/power.md, tutorials/ppa.md, tutorials/lightning.md]
   - How to fit:
