@@ -1,5 +1,8 @@
 """The stack fit, to one Series and to a table. The sample table comes from a merit order, and from no model of ours."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +33,16 @@ def june(fit):
 
 def capture(output, prices):
     return (output * prices).sum(-1) / output.sum(-1) / prices.mean(-1)
+
+
+def test_a_mark_before_the_end_of_the_history_names_the_curves_that_have_not_begun(fit):
+    def warned_of(date):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit.model.mark(date, {"power": {"BOM": 90.0}, "gas": {"BOM": 30.0}})
+        return re.findall(r"curve of '(\w+)' begins on 2025-12-31", " ".join(str(one.message) for one in caught))
+
+    assert warned_of("2025-12-10") == VOLUMES
+    assert warned_of("2025-12-30") == []
 
 
 def test_replicas_have_the_facts_of_the_table_and_stick_near_zero(fit):

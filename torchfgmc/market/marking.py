@@ -97,6 +97,7 @@ class MarkedModel(MarketModel):
             raise ValueError(f"peak has quotes for {self.commodities[position]!r}, but quotes has none. Add them.")
         for name, quoted_on in self._stale(given, day):
             raise ValueError(f"The quotes of {name!r} are stale: they are from {quoted_on}. Give those of {day} too.")
+        self._warn_of_days_before_the_fit(given, day)
         names = self.commodities or [None]
         spots = {} if delivered is None else self._by_position("delivered", delivered)
         curves = {
@@ -161,6 +162,21 @@ class MarkedModel(MarketModel):
             return []
         kept = [i for i, curve in enumerate(self.curves) if i not in replaced and curve.is_quoted]
         return [(self.commodities[i], origin.date()) for i in kept]
+
+    def _warn_of_days_before_the_fit(self, replaced: Mapping[int, Any], day: Any) -> None:
+        """A fit's curves begin where its history ends, which for an auction's prices may be tomorrow."""
+        for i, curve in enumerate(self.curves):
+            if i in replaced or curve.given_by != "fit" or curve.is_quoted or curve.timeline.origin is None:
+                continue
+            first = curve.timeline.wall_clock(curve.nodes[:1])[0].astype("datetime64[D]").item()
+            if (first - day).days > 1:
+                warnings.warn(
+                    f"The fit's curve of {self.commodities[i]!r} begins on {first}, after the mark's date of {day}. "
+                    "Until then it stays at its first value, so do not value those days. Fit a history that ends by "
+                    f"{day}.",
+                    UserWarning,
+                    stacklevel=4,
+                )
 
     def _in_own_zone(self, date: Time) -> Time:
         """A model that has its time zone from its valuation date keeps it under another."""
