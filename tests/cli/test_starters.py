@@ -37,6 +37,11 @@ def test_none_is_left_out():
     assert tested == {path.stem for path in CONFIGS.glob("*.yaml")}
 
 
+def test_a_missing_file_with_a_starters_name_says_how_to_write_it(run):
+    assert "torchfgmc config asian > asian.yaml" in run("price", "configs/asian.yaml", status=2)
+    assert "starter" not in run("price", "mine.yaml", status=2)
+
+
 @pytest.mark.parametrize("name", PRICES)
 def test_prices(run, name):
     words, value, stderr = PRICES[name]

@@ -8,6 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchfgmc._common.checks import check_keys
 from torchfgmc.calendars import PaymentLag
+from torchfgmc.cli.config import read_starters
 from torchfgmc.cli.models import build
 from torchfgmc.cli.overrides import MODEL_KEYS, override
 from torchfgmc.contracts import Contract
@@ -95,6 +96,12 @@ def read_config(argv: list[str]) -> dict[str, Any]:
             overrides.append((key, parse_yaml(text if equals else words.pop(), f"--{key}")))
     if len(paths) != 1:
         raise ValueError(f"Give one config file, not {paths}. 'torchfgmc config' lists some to start from.")
+    name = Path(paths[0]).stem
+    if not Path(paths[0]).exists() and name in read_starters():
+        raise ValueError(
+            f"{paths[0]}: No such file or directory. To write the starter of that name, run "
+            f"'torchfgmc config {name} > {name}.yaml'."
+        )
     config = read_yaml(paths[0])
     _locate_files(config, Path(paths[0]).parent)
     for key, value in overrides + peaks:

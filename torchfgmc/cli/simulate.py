@@ -20,7 +20,7 @@ from torchfgmc.market import MarketModel
 from torchfgmc.processes import Factor
 from torchfgmc.sampling.uniforms import resolve_seed
 
-_PLOTTED_VALUES = 2**22
+_PLOTTED_VALUES = 2**22  # the fan chart is of the first paths that fit in this
 _KEYS = {
     "model": (Any, ..., "a market model or a process, or the path of a model file"),
     "times": (Any, ..., "years, dates or a schedule"),
