@@ -10,6 +10,7 @@ exclude_docs: |
 not_in_nav: |
   examples/*
   LICENSE.md
+validation: {anchors: warn, omitted_files: warn}
 hooks: [docs/hooks.py]
 markdown_extensions: [tables, pymdownx.superfences]
 plugins:
