@@ -21,7 +21,7 @@ PLUMBING = """
     MarketModel.series NumberedDataModule.steps Profile.at Profile.resolution SampledEngine.parts SampledEngine.policy
     SampledEngine.price_paths SampledEngine.valued Tradable.span Transition.distinct Transition.increment
     Transition.key Transition.n_pieces Transition.select Underlying.deliveries Underlying.key
-    PPA.in_pieces PPA.periods_on PPA.profile_in PPA.terms PPA.terms_in
+    NumberedDataModule.overlap PPA.in_pieces PPA.periods_on PPA.profile_in PPA.terms PPA.terms_in
 """.split()  # noqa: SIM905
 
 # Plumbing that a user's subclass writes or calls, which shows on the base class alone.
