@@ -138,6 +138,8 @@ class LogLink(Link):
 
     def weighted_sum(self, levels: Tensor, exposures: Tensor, states: Tensor, weights: Tensor) -> Tensor:
         scales = levels * weights[..., None]
+        if torch.compiler.is_compiling():  # parts would fix the number of paths in the program
+            return ((states @ exposures).exp() @ scales).transpose(-3, -2)
         is_plain = states.device == CPU and scales.ndim == states.ndim == 3 and scales.shape[-1] == 1
         if is_plain and states.shape[1] * weights.numel() > _FUSED_FROM and not is_tracked(scales, exposures, states):
             from torchfgmc.sampling.fused import exponential_sums  # loads Numba

@@ -37,25 +37,31 @@ def leak(run: Callable[[Tensor], Tensor], n_dates: int) -> str | None:
 
 def takes_sequences(network: nn.Module, n_inputs: int, n_outputs: int, n_dates: int | None) -> bool:
     """Whether it needs ``[paths, dates, inputs]``, and not rows. Without ``n_dates`` it is run a date at a time."""
-    as_rows = _fault(network, (n_inputs,), n_outputs)
-    if as_rows is None:
+    rows = (n_inputs,)
+    misfit = _misfit(network, rows, n_outputs)
+    fault = misfit or _leak_in_any_mode(network, rows)
+    if fault is None:
         return False
     if n_dates is None:
         raise ValueError(
-            f"network {as_rows}. This policy gives it one date at a time, as [paths, {n_inputs}]. A network over "
+            f"network {fault}. This policy gives it one date at a time, as [paths, {n_inputs}]. A network over "
             "dates, such as an LSTM, needs policy='memoryless' or 'band'."
         )
-    as_sequences = _fault(network, (n_dates, n_inputs), n_outputs)
-    if as_sequences is None:
+    sequences = (n_dates, n_inputs)
+    misfit_of_sequences = _misfit(network, sequences, n_outputs)
+    if misfit and misfit_of_sequences:
+        raise ValueError(f"network {misfit}. Over dates, it {misfit_of_sequences}.")
+    if not misfit_of_sequences:
+        fault = _leak_in_any_mode(network, sequences)
+    if fault is None:
         return True
     raise ValueError(
-        f"network {as_sequences}, when it is given [paths, dates, {n_inputs}]. On rows, [n, {n_inputs}], it {as_rows}. "
-        "A position may depend on its own path so far alone: use batch_first=True, one direction, a causal mask or "
-        "padding, and running statistics in a batch norm."
+        f"network {fault}. A position may depend on its own path so far alone: use batch_first=True, one direction, a "
+        "causal mask or padding, and running statistics in a batch norm."
     )
 
 
-def _fault(network: nn.Module, shape: tuple[int, ...], n_outputs: int) -> str | None:
+def _misfit(network: nn.Module, shape: tuple[int, ...], n_outputs: int) -> str | None:
     try:
         given = network(torch.zeros(2, *shape, dtype=torch.float32))  # also sizes lazy layers
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
@@ -63,6 +69,10 @@ def _fault(network: nn.Module, shape: tuple[int, ...], n_outputs: int) -> str | 
     if not isinstance(given, Tensor) or given.shape != (2, *shape[:-1], n_outputs):
         found = list(given.shape) if isinstance(given, Tensor) else f"a {type(given).__name__}"
         return f"must give {n_outputs} outputs, as {[2, *shape[:-1], n_outputs]}, but gave {found}"
+    return None
+
+
+def _leak_in_any_mode(network: nn.Module, shape: tuple[int, ...]) -> str | None:
     modes = {part: part.training for part in network.modules()}
     try:
         return _probed(network, shape, training=False) or _probed(network, shape, training=True)

@@ -87,6 +87,11 @@ class Leg(nn.Module):
             live=(known_at > dates[:, None] + SAME_TIME) / self.count if any(self._to_come) else torch.zeros(0),
         )
 
+    @property
+    def is_traceable(self) -> bool:
+        """The forwards of a stack or of regimes take branches that depend on a tensor's values."""
+        return all(one is None or (type(one) is Forwards and one.levels.shape[-1] == 1) for one in self._to_come)
+
     def fixed(self, paths: MarketPaths) -> list[Tensor]:
         """``[paths, fixings]`` for each underlying."""
         found = []
@@ -123,7 +128,7 @@ class Leg(nn.Module):
         for i, (column, twin, to_come) in enumerate(zip(self._columns, self._twins, self._to_come, strict=True)):
             if to_come is not None:
                 live = self._days[str(i)].by_hour(self.live) if str(i) in self._days else self.live
-                means.append(sums[..., i] / self.count + _weighted_sum(to_come, states, live))
+                means.append(sums[..., i] / self.count + to_come.weighted_sum(states, live))
             elif column is None:
                 means.append(forwards[..., twin])
             else:  # a forward is its own expectation
@@ -146,15 +151,6 @@ class Leg(nn.Module):
         assert self.option is not None
         past = 0.0 if self.option.past is None else self.option.past.sum().to(total)
         return (total + past) / (self.count + self.option.n_past)
-
-
-def _weighted_sum(forwards: Forwards, states: Sequence[Tensor], weights: Tensor) -> Tensor:
-    """A link's own sum splits the paths into parts, which would fix their number in an exported program."""
-    if not torch.compiler.is_exporting() or type(forwards) is not Forwards or forwards.levels.shape[-1] > 1:
-        return forwards.weighted_sum(states, weights)
-    factors = torch.stack([states[i] for i in forwards.factor_places], -1)
-    shocks = (factors[:, :, None] * torch.stack(forwards.exposures, -1).to(factors)).sum(-1)
-    return (forwards.link.moved(forwards.level.to(shocks), shocks) * weights.to(shocks)).sum(-1)
 
 
 def _running_most(values: Tensor) -> Tensor:
