@@ -10,7 +10,7 @@ import torch
 
 from torchfgmc._common.plots import check_figure_path, save_figure
 from torchfgmc.io.table_file import write_table
-from torchfgmc.learn.hedging.evaluation import fair_price
+from torchfgmc.learn.hedging.evaluation import fair_price, owed
 from torchfgmc.learn.hedging.hedger import Hedger
 from torchfgmc.learn.instruments import name_of
 
@@ -31,7 +31,6 @@ class Backtest:
         trades: The learnt hedge's, with the ``start``, ``date``, ``instrument``, ``price``, ``position`` and ``trade``.
         overlap: How many windows are open at a time.
 
-    >>> import torchfgmc as fg
     >>> import pandas as pd, torchfgmc as fg
     >>> market = fg.SpotModel(fg.GaussianOU(1, 0.5), 30.0, valuation_date="2025-01-01")
     >>> dates, months = pd.bdate_range("2025-01-01", "2025-12-31"), [f"2025-{month:02}" for month in range(3, 13)]
@@ -98,11 +97,8 @@ class Backtest:
             self.table[["worst", "cost"]].map("{:.3g}".format)
         )
         figures = self.summary()
-        lead = (
-            f"{len(self.pnl):,} windows from {figures['first_start']} to {figures['last_start']}, {self.overlap} open "
-            "at "
-            "a time, with 95% intervals:"
-        )
+        starts = f"from {figures['first_start']} to {figures['last_start']}"
+        lead = f"{len(self.pnl):,} windows {starts}, {self.overlap} open at a time, with 95% intervals:"
         return "\n".join([lead, shown.to_string(), *(f"Note: {note}" for note in self.notes)])
 
 
@@ -185,7 +181,7 @@ def backtest(
     costs = {}
     for name, held in positions.items():
         paid = problem.costs(prices.to(held), held * volumes.to(held), hedge.costs).sum((1, 2)).cpu().numpy()
-        gross = premium - problem.losses(scenario, held, hedge.costs._replace(are_none=True)).cpu().numpy()
+        gross = premium - problem.losses(scenario, held, None).cpu().numpy()
         pnl[name] = gross * windows.scale - paid
         costs[name] = paid.mean()
     starts = windows.dates[:, 0]
@@ -208,6 +204,8 @@ def _one_run(hedger: Hedger, history: Any, spot: Any) -> Backtest:
         desk = hedge.desk()
         scenario = hedge.scenario(desk.whole_path(history, spot))
         positions = hedge.strategies(scenario)
+        pilot = hedge.scenario(desk.pilot)
+        expected = -owed(hedge, pilot, hedge.strategies(pilot)).mean().item()
     problem = hedge.problem
     rows = {
         name: {
@@ -217,7 +215,7 @@ def _one_run(hedger: Hedger, history: Any, spot: Any) -> Backtest:
         for name, held in positions.items()
     }
     table = pd.DataFrame(rows).T.rename_axis("strategy")
-    table["mean"] = table["cash"] + desk.mean_payoff()
+    table["mean"] = table["cash"] - expected
     problem.dynamics.timeline.dated_origin("A backtest is for dates")
     dates = problem.dynamics.timeline.wall_clock(problem.dates[:-1])
     names = np.array([[name_of(one) for one in hedger.quoted]])

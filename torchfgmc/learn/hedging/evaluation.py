@@ -46,6 +46,16 @@ def fair_price(problem: HedgingProblem, model: MarketModel | None, payoffs: Tens
     return problem.sign * fair.value.item(), fair.stderr.item()
 
 
+def owed(hedge: Judged, scenario: Scenario, positions: dict[str, Tensor]) -> Tensor:
+    """``[paths]``, with the payoff's mean.
+
+    Settled paths are always the model's, under which a hedge gains 0 on average, so the static one takes noise out.
+    """
+    if hedge.problem.settlement is None:
+        return scenario.payoff
+    return hedge.problem.losses(scenario, positions["static hedge"], None)
+
+
 def adapt(data: PathDataModule, problem: HedgingProblem) -> None:
     """Make its batches carry the prices that the hedge needs, and no factors of another model."""
     if problem.settlement is not None:
@@ -71,7 +81,7 @@ def evaluate(hedge: Judged, data: Any) -> Evaluation:
     for batch in held_out(data):
         scenario = hedge.scenario(batch)
         positions = hedge.strategies(scenario)
-        payoffs.append(scenario.payoff.cpu().double())
+        payoffs.append(owed(hedge, scenario, positions).cpu().double())
         for name, held in positions.items():
             parts.setdefault(name, []).append(problem.losses(scenario, held, hedge.costs).cpu().double())
     losses = {name: torch.cat(batches) for name, batches in parts.items()}

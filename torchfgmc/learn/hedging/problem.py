@@ -169,8 +169,9 @@ class HedgingProblem(nn.Module):
         traded_at = numbers.minimum(torch.where(delivers, is_last_trade.int().argmax(0), len(is_live)))
         keep(self, is_last_trade=is_last_trade, traded_at=traded_at)
         self.last_trades = torch.where(delivers, last, torch.inf).tolist()
-        for one in (one for one, is_ever in zip(instruments, is_live.any(0), strict=True) if not is_ever):
-            raise ValueError(f"{one!r} cannot be held from any trading date to the next. Check its dates, or drop it.")
+        if not is_live.any(0).all():
+            idle = instruments[int(is_live.any(0).int().argmin())]
+            raise ValueError(f"{idle!r} cannot be held from any trading date to the next. Check its dates, or drop it.")
         is_quoted = torch.zeros(len(self.grid), len(self.quotes.quoted), dtype=torch.bool, device="cpu")
         is_quoted[at_dates[:-1], : len(instruments)] |= is_live
         is_quoted[at_dates[1:], : len(instruments)] |= is_live & ~is_last_trade
@@ -301,11 +302,11 @@ class HedgingProblem(nn.Module):
         is_charged = self.is_live | ~self.is_option
         return trades * (unit_costs.at(prices[:, :-1]) * (self.discount.to(prices)[:-1, None] * is_charged))
 
-    def losses(self, scenario: Scenario, positions: Tensor, unit_costs: "Costs") -> Tensor:
-        """The payoff and the costs, less the gains, all discounted."""
+    def losses(self, scenario: Scenario, positions: Tensor, unit_costs: "Costs | None") -> Tensor:
+        """The payoff and any costs, less the gains, all discounted."""
         prices = scenario.prices.to(positions)
         gains = positions * self.moves(prices)
-        if not unit_costs.are_none:
+        if unit_costs is not None and not unit_costs.are_none:
             gains = gains - self.costs(prices, positions, unit_costs)
         return scenario.payoff.to(positions) - gains.sum((1, 2))
 

@@ -1,6 +1,7 @@
 """What real spot prices and outputs make of a PPA, a battery or a plant."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from torchfgmc.learn.hedging.problem import HedgingProblem
 from torchfgmc.learn.instruments import name_of
 from torchfgmc.market import Dynamics, Underlying
 from torchfgmc.market.observation import deliveries_of
+
+_UNIT_JUMP = 30.0  # kW for MW makes 1,000, and no weather makes this
+_FEWEST_READINGS = 24
 
 
 def with_settlement(problem: HedgingProblem, table: pd.DataFrame, spot: Any, now: int) -> pd.DataFrame:
@@ -31,9 +35,10 @@ def with_settlement(problem: HedgingProblem, table: pd.DataFrame, spot: Any, now
         is_read = torch.full_like(times, is_over, dtype=torch.bool)
         is_read[settlement.metered_before(i, problem.grid[now])] = True
         length = min(dynamics.resolution(0.0, math.inf, i), times.diff().min().item() if len(times) > 1 else 0, DAY)
-        spots[i] = torch.zeros_like(times).masked_scatter(is_read, _read(spot, dynamics, i, times[is_read], length))[
-            None
-        ]
+        values = _read(spot, dynamics, i, times[is_read], length)
+        if i in settlement.outputs:
+            _warn_of_another_unit(dynamics, i, times[is_read], values)
+        spots[i] = torch.zeros_like(times).masked_scatter(is_read, values)[None]
     found = table.copy()
     found[settlement.names] = settlement.columns(spots, with_cash=is_over)[0].numpy()
     if not is_over:
@@ -51,6 +56,20 @@ def with_settlement(problem: HedgingProblem, table: pd.DataFrame, spot: Any, now
     return found
 
 
+def _warn_of_another_unit(dynamics: Dynamics, commodity: int, times: Tensor, output: Tensor) -> None:
+    if len(times) < _FEWEST_READINGS:
+        return
+    expected = dynamics.expected(times, commodity).abs().mean().item()
+    found = output.abs().mean().item()
+    if not expected / _UNIT_JUMP <= found <= expected * _UNIT_JUMP:
+        first, last = (dynamics.timeline.describe(times[end].item()) for end in (0, -1))
+        warnings.warn(
+            f"spot's {dynamics.commodities[commodity]} averages {found:.4g} from {first} to {last}, but the model "
+            f"expected {expected:.4g}. Give the series that the model was fitted to, in the same unit.",
+            stacklevel=6,
+        )
+
+
 def _read(spot: Any, dynamics: Dynamics, commodity: int, times: Tensor, length: float | np.ndarray) -> Tensor:
     if not len(times):
         return times
@@ -59,7 +78,7 @@ def _read(spot: Any, dynamics: Dynamics, commodity: int, times: Tensor, length: 
     series = spot.get(name) if isinstance(spot, pd.DataFrame | dict) else spot
     is_anonymous = series is spot and len(dynamics.series) > 1 and getattr(spot, "name", None) != name
     if not isinstance(series, pd.Series) or not isinstance(series.index, pd.DatetimeIndex) or is_anonymous:
-        raise ValueError(f"This hedge needs spot=, a table by date with a column {name!r}, but got {spot!r:.60}.")
+        raise ValueError(f"This hedge needs spot=, a table by the hour with a column {name!r}, but got {spot!r:.60}.")
     series = series.dropna().sort_index()
     is_daily = dynamics.resolution(0.0, math.inf, commodity) >= DAY and series.index.normalize().is_unique
     if is_daily:

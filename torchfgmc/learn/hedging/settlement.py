@@ -42,6 +42,7 @@ class HourlySettlement:
     Attributes:
         names: Of the columns. First, for each volume, how far its output since today has been above what was expected,
             as a share. Last, the discounted cash that is owed, which is 0 until the last time.
+        outputs: The commodities that are those volumes.
         times: For each commodity that is read, when.
     """
 
@@ -53,6 +54,7 @@ class HourlySettlement:
         self.payoffs = payoffs
         self._grid = grid
         volumes = sorted({dynamics.commodity(one.commodity) for own in payoffs for one in own.contract.underlyings[1:]})
+        self.outputs = volumes
         self.names = [*(f"{dynamics.commodities[i]} so far" for i in volumes), CASH]
         self._metered = torch.arange(0, max(grid[-2].item(), HOUR), _METERED_EVERY, dtype=torch.float64, device="cpu")
         self._expected = {i: dynamics.expected(self._metered, i) for i in volumes}
@@ -102,7 +104,7 @@ class HourlySettlement:
     def metered_before(self, commodity: int, time: Tensor) -> Tensor:
         """The positions among its ``times`` that the outputs up to then are read from."""
         read = self._metered[self._metered < time - SAME_TIME]
-        return positions_in(self.times[commodity], read if commodity in self._expected else read[:0])
+        return positions_in(self.times[commodity], read if commodity in self.outputs else read[:0])
 
     def columns(self, spots: Spots, with_cash: bool = True) -> Tensor:
         """``[paths, grid, names]``. An output reads no hour from its own time on."""

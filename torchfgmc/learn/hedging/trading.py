@@ -1,4 +1,4 @@
-"""From today's quotes to today's trade."""
+"""Real prices as paths of a hedge: for today's trade, for a run on its own dates, or in windows."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +21,7 @@ from torchfgmc.learn.hedging.problem import Costs, HedgingProblem
 from torchfgmc.learn.hedging.settled_history import with_settlement
 from torchfgmc.learn.instruments import name_of
 from torchfgmc.learn.ranges import Ranges
+from torchfgmc.learn.windows import Layout, cut
 from torchfgmc.market import Future, MarketPaths, Underlying
 
 _RARE = 0.001  # the share of training paths beyond which a price is strange
@@ -45,7 +46,9 @@ class Desk:
         self._reads_the_past = reads_the_past
         self._parameters = list(parameters)
         self._carried = problem.quotes.carried
-        self._timeline, self._pilot = problem.dynamics.timeline, pilot
+        self._settled = problem.settlement.names if problem.settlement else []
+        self._timeline = problem.dynamics.timeline
+        self.pilot = pilot
         self._spots = list(problem.dynamics.commodities or ["spot"])
         self._quoted = [name_of(one) for one in problem.quotes.quoted]
         self._names = [*self._spots, *self._quoted, *self._carried]
@@ -76,7 +79,7 @@ class Desk:
         now = int(problem.at_dates[n_dates - 1])
         names = self._quoted[: problem.n_instruments]
         table = self._path(quotes, spot, today, now)
-        self._warn_if_strange(table.iloc[now], now)
+        self._warn_if_strange(table, [now])
         lots = self._each("lot", lot, names, constraints.positive)
         held = self._each("position", position, names)
         volume = as_number("volume", volume, constraints.positive)
@@ -109,10 +112,8 @@ class Desk:
                 "or in the six days before. If it had stopped trading, give it as Tradable(future, last=DATE, "
                 "delivers=True)."
             )
+        self._warn_if_strange(table, self._problem.at_dates[:-1].tolist())
         return self._as_paths(table)
-
-    def mean_payoff(self) -> float:
-        return self._problem.scenario(self._pilot).payoff.mean().item()
 
     def _as_paths(self, table: pd.DataFrame) -> MarketPaths:
         def part(columns: list[str]) -> Tensor:
@@ -158,15 +159,18 @@ class Desk:
         at = np.where(np.arange(len(grid)) < now, grid, today)
         table = pd.DataFrame({name: _as_of(history[name].dropna(), at) for name in self._names})
         table.iloc[now:] = latest.iloc[-1].to_numpy()
+        # A future on its way to delivery has no quote today, and its last one stands.
+        closed = [name for name, last in zip(self._quoted, problem.last_trades, strict=False) if today > last]
+        table.iloc[now:] = table.iloc[now:].fillna(history[closed].ffill().iloc[-1])
         if problem.settlement is not None:
             table = with_settlement(problem, table, spot, now)
         is_needed = self._is_needed()
         lacking = table.isna() & is_needed
         if lacking.iloc[now].any():
+            needed = [name for name in table.columns[is_needed[now]] if name not in self._settled]
             raise ValueError(
-                f"quotes lacks {lacking.columns[lacking.iloc[now]].tolist()}. This hedge needs "
-                f"{table.columns[is_needed[now]].tolist()}, but got "
-                f"{history.dropna(axis=1, how='all').columns.tolist()}."
+                f"quotes lacks {lacking.columns[lacking.iloc[now]].tolist()}. This hedge needs {needed}, but for "
+                f"{self._timeline.describe(today)} got {latest.dropna(axis=1, how='all').columns.tolist()}."
             )
         floors = [link.floor for link in [series.link for series in problem.dynamics.series] + problem.links]
         if (table[self._spots + self._quoted].iloc[: now + 1] < floors).any(axis=None):
@@ -211,27 +215,56 @@ class Desk:
         return history.set_axis(np.where(is_moved, days, history.index))[is_known]
 
     def _pilot_prices(self, column: int) -> Tensor:
-        pilot, count = self._pilot, len(self._carried)
+        pilot = self.pilot
         parts = pilot.spot[:, column].reshape(len(pilot.spot), -1), pilot.forwards[:, column]
-        return torch.cat([*parts, pilot.factors[:, column, pilot.factors.shape[-1] - count :]], 1).cpu()
+        return torch.cat([*parts, self._problem.quotes.carried_in(pilot)[:, column]], 1).cpu()
 
-    def _warn_if_strange(self, prices: pd.Series, now: int) -> None:
-        seen = self._pilot_prices(max(now, 1)).double()  # all paths start alike, so the next date shows their spread
-        low, high = seen.quantile(seen.new_tensor([_RARE, 1 - _RARE]), 0).numpy().copy()
-        first = len(self._names) - len(self._carried)
-        low[first:] = -np.inf  # the pilot has none of the user's own columns
-        high[first:] = np.inf
+    def _warn_if_strange(self, table: pd.DataFrame, rows: Sequence[int]) -> None:
+        """Of the first price or output in those rows that is unlike those of training."""
+        is_needed = self._is_needed()
+        for now in rows:
+            then = max(now, 1)  # all paths start alike, so the next date shows their spread
+            low, high = self._usual(then)
+            prices = table.iloc[now]
+            if self._settled:  # its pilot has no price where none is needed
+                prices = prices.where(is_needed[now] & is_needed[then])
+            is_strange = (prices < low - 1e-6 * abs(low)) | (prices > high + 1e-6 * abs(high))
+            if is_strange.any():
+                i = is_strange.argmax()
+                warnings.warn(
+                    f"{self._names[i]} is {prices.iloc[i]:g}, outside the {low[i]:.4g} to {high[i]:.4g} that the hedge "
+                    f"was trained on for {self._timeline.describe(self._problem.grid[now].item())}, so its trade is a "
+                    f"guess. Train it again on today's curve{'' if self._settled else ', or with ranges'}.",
+                    stacklevel=5,
+                )
+                return
+
+    def _usual(self, column: int) -> np.ndarray:
+        """``[lowest and highest, names]`` in training, at that position of the grid."""
+        seen = self._pilot_prices(column).double()
+        bounds = seen.quantile(seen.new_tensor([_RARE, 1 - _RARE]), 0).numpy().copy()
+        n_outputs = len(self._settled[:-1])  # the last is the cash
+        first = len(self._names) - len(self._carried) + n_outputs
+        bounds[:, first:] = [[-np.inf], [np.inf]]  # the pilot has none of the user's own columns
         if self._ranges is not None and self._parameters:
-            varied = slice(first, first + len(self._parameters))
-            low[varied], high[varied] = self._ranges.bounds.numpy()
-        if self._problem.settlement is not None:  # its pilot has no price where none is needed
-            prices = prices.where(self._is_needed()[[now, max(now, 1)]].all(0))
-        for i in np.flatnonzero((prices < low - 1e-6 * abs(low)) | (prices > high + 1e-6 * abs(high)))[:1]:
-            warnings.warn(
-                f"{self._names[i]} is {prices.iloc[i]:g}, outside the {low[i]:.4g} to {high[i]:.4g} that the hedge was "
-                "trained on for this date, so its trade is a guess. Train it again on today's curve, or with ranges.",
-                stacklevel=5,
-            )
+            bounds[:, first : first + len(self._parameters)] = self._ranges.bounds.numpy()
+        return bounds
+
+
+def windows_of(problem: HedgingProblem, history: Any, every: int | None) -> Any:
+    if problem.settlement is not None:
+        raise ValueError("A PPA, a battery or a plant is for its own dates, and has no windows. Use backtest.")
+    layout = Layout(
+        problem.focus,
+        problem.grid,
+        problem.commodity,
+        problem.quotes.needs_spot,
+        list(problem.quotes.quoted),
+        problem.is_quoted.cpu(),
+        problem.quotes.first_prices().tolist(),
+        problem.quotes.carried,
+    )
+    return cut(history, layout, every)
 
 
 def _as_of(prices: pd.Series, years: np.ndarray) -> np.ndarray:
