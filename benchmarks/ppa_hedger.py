@@ -4,6 +4,7 @@ Usage: python benchmarks/ppa_hedger.py PRICES
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -36,21 +37,19 @@ def outcomes(model, cut, table, settlements):
     model = model.mark(str(cut.date()), {"power": quotes.to_dict()})
     for quarter in quarters:
         hours = fg.Schedule.of(quarter)
-        paths = model.simulate(hours, 2000, seed=0, dtype=torch.float32)
         last = max(known[quarter].last_valid_index(), cut)
         future = fg.Tradable(fg.Future(quarter, commodity="power"), last=str(last.date()), delivers=True)
         weeks = pd.date_range(cut, last, freq="7D")
         fresh = known[quarter].dropna().reindex(weeks, method="ffill", tolerance="5D")  # the file has gaps
         weeks = [str(day.date()) for day in fresh.dropna().index]
         for asset in ASSETS:
-            output = SHARE * paths[..., model.commodities.index(asset)].double()
-            volume = output.sum(1).mean().item()
-            fair_price = (output * paths[..., 0]).sum(1).mean().item() / volume
+            priced = fg.price(fg.PPA(hours, asset, 0.0, share=SHARE), model, fg.MonteCarlo(1000, seed=0))
+            ppa = fg.PPA(hours, asset, priced.fair_price.item(), share=SHARE)
             torch.manual_seed(0)
-            hedger = fg.Hedger(model, fg.PPA(hours, asset, fair_price, share=SHARE), [future], weeks, side="long")
+            hedger = fg.Hedger(model, ppa, [future], weeks, side="long")
             data = hedger.datamodule(test_steps=4)
             hedger.warm_start(data)
-            worth = volume * quotes[quarter]
+            worth = priced.volume.item() * quotes[quarter]
             real = fg.backtest(hedger, known, spot=table)
             row = {"asset": asset, "quarter": quarter}
             row |= (real.table["cash"] / worth).to_dict()
@@ -70,15 +69,18 @@ def ratio_of(rows):
 def report(results):
     lines = []
     for asset, rows in results.groupby("asset", sort=False):
-        real = np.sqrt((rows[STRATEGIES] ** 2).mean())
+        calmer = rows[~rows["quarter"].str.endswith("2022")]
+        for label, some in {"real": rows, "without 2022": calmer}.items():
+            real = np.sqrt((some[STRATEGIES] ** 2).mean())
+            lines.append([f"{asset}, {label}", *(f"{value:.3f}" for value in real), ratio_of(some)])
         simulated = np.sqrt((rows[[f"simulated {name}" for name in STRATEGIES]] ** 2).mean())
-        lines.append([f"{asset}, real", *(f"{value:.3f}" for value in real), ratio_of(rows)])
         ratio = f"{simulated.iloc[-1] / simulated.iloc[-2]:.2f}"
         lines.append([f"{asset}, simulated", *(f"{value:.3f}" for value in simulated), ratio])
     print_table(["P&L", "Unhedged", "Expected volume", "Static", "Rebalanced", "Rebalanced / static (95%)"], lines)
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".* that the hedge was trained on")
     table = germany(sys.argv[1]).interpolate().loc["2019-01-02":, ["power", *ASSETS]]
     settlements = eex_quarters(sys.argv[1])
     report(pd.DataFrame([row for cut in CUTS for row in outcomes(fitted(table, cut), cut, table, settlements)]))

@@ -31,7 +31,7 @@ HELD = fg.Tradable(WEEK, last="2027-03-19", delivers=True)
 @pytest.fixture(autouse=True)
 def small_pilots(monkeypatch):
     monkeypatch.setattr("torchfgmc.learn.hedging.hedger._PILOT_VALUES", 2**13)
-    monkeypatch.setattr("torchfgmc.learn.hedging.hedger._WARM_VALUES", 2**13)
+    monkeypatch.setattr("torchfgmc.learn.hedging.warm_start._WARM_VALUES", 2**13)
     torch.manual_seed(0)
 
 
@@ -83,6 +83,22 @@ def test_rebalancing_follows_the_output_and_beats_a_static_hedge():
     assert found["learnt"] < 0.9 * found["static hedge"] < 0.4 * found["no hedge"]
 
 
+def test_the_last_trade_alone_is_hedged_for_the_delivery():
+    """The price is Brownian, and the PPA is for the week's last day, so its 24 MWh are the hedge until the last trade.
+
+    In days from then, that day's mean has a covariance of 1 + 73/21 with the week's, whose variance is 1 + 7/3.
+    """
+    slow = fg.SpotModel(fg.GaussianOU(0.1, 100), 80.0, form="additive", **TERMS | {"valuation_date": "2027-03-01"})
+    sunday = fg.PPA(pd.date_range("2027-03-21", periods=24, freq="h"), 1.0, 80)
+    week = fg.Tradable(fg.Future("Wk11-2027"), last="2027-03-14", delivers=True)
+    hedger = fg.Hedger(slow, sunday, [week], fg.Schedule(end="2027-03-14", every="day"), side="long")
+    data = hedger.datamodule()
+    hedger.warm_start(data)
+    *before, last = hedger(data.batch("test", 0)).mean(0).flatten().tolist()
+    assert before == pytest.approx([-24] * 13, abs=1.5)
+    assert last == pytest.approx(-24 * (1 + 73 / 21) / (1 + 7 / 3), abs=1.5)
+
+
 def test_a_backtest_adds_up_by_hand_and_trade_agrees(tmp_path, capsys):
     ppa = fg.PPA(HOURS, "wind", 60, negative_prices="curtailed")
     hedger = fg.Hedger(market(-0.5), ppa, [HELD], [*DAYS, "2027-03-24"], side="long", bid_ask=0.2, width=4)
@@ -102,6 +118,8 @@ def test_a_backtest_adds_up_by_hand_and_trade_agrees(tmp_path, capsys):
     row = hedger.trade({"Wk12-2027": 75.0}, "2027-03-19", lot=167, spot=so_far).iloc[0]
     assert row["units"] == pytest.approx(trades["position"].iloc[-1], rel=1e-5)
     assert hedger.trade({"Wk12-2027": 75.0}, "2027-03-20", -7, spot=spot)["trade"].item() == 0
+    unquoted = settlements.reindex(pd.date_range("2027-03-15", "2027-03-20"))
+    assert hedger.trade(unquoted, "2027-03-20", -7, spot=spot)["trade"].item() == 0
     with pytest.raises(ValueError, match="no wind for 2027-03-25T07"):
         fg.backtest(hedger, settlements, spot=spot.assign(wind=spot.wind.drop(spot.index[247])))
     with pytest.raises(ValueError, match="needs spot="):
@@ -115,6 +133,26 @@ def test_a_backtest_adds_up_by_hand_and_trade_agrees(tmp_path, capsys):
     reading = ["--columns", "power", "wind", "--volumes", "wind", "--unit", "MW", "--timezone", "Europe/Berlin"]
     main(["backtest", *map(str, files), *reading, "--output", str(tmp_path / "trades.csv"), "--json"])
     assert json.loads(capsys.readouterr().out)["strategies"][0]["cash"] == pytest.approx(cash + gains, rel=1e-5)
+
+
+def test_real_inputs_unlike_those_of_training_are_warned_of():
+    hedger = fg.Hedger(market(), fg.PPA(HOURS, "wind", 60), [HELD], DAYS, side="long", width=4)
+    settlements, spot = history()
+    with pytest.warns(UserWarning, match="wind averages .* in the same unit"):
+        fg.backtest(hedger, settlements, spot=spot.assign(wind=spot.wind.mask(spot.index > "2027-03-21", 1e4)))
+    with pytest.warns(UserWarning, match="Wk12-2027 is 860, outside .* for 2027-03-17"):
+        fg.backtest(hedger, settlements.replace(86, 860), spot=spot)
+    with pytest.warns(UserWarning, match="wind so far is"):
+        hedger.trade(settlements, "2027-03-19", spot=spot.assign(wind=5 * spot.wind))
+
+
+def test_the_fair_price_has_only_the_noise_that_a_hedge_leaves():
+    """Baseload is hedged exactly, so 20 paths give its value."""
+    hedger = fg.Hedger(market(), fg.PPA(HOURS, 2.0, 70, commodity="power"), [HELD], DAYS, side="long")
+    figures = hedger.evaluate(hedger.datamodule(batch_size=20, test_steps=1)).figures
+    assert figures["fair_price"] == pytest.approx(-2 * 167 * (80 - 70), rel=1e-3)
+    settlements, spot = history()
+    assert fg.backtest(hedger, settlements, spot=spot).table["mean"]["static hedge"] == pytest.approx(0, abs=3)
 
 
 def test_a_book_of_a_ppa_a_battery_and_an_option_is_settled_as_its_parts_are():

@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 import torch
+from common.kinds import model_of
 from lightning.pytorch.plugins.precision import MixedPrecision
 from torch import nn
 
@@ -175,3 +176,9 @@ def test_an_export_takes_any_batch_and_no_other_grid(tmp_path):
     with pytest.raises(RuntimeError, match=r"hedger\.grid"):
         program(*wrong)
     assert in_onnx(wrong).isnan().all()
+
+
+def test_an_export_that_cannot_be_traced_is_refused():
+    days = fg.Schedule(0.02, 4)
+    with pytest.raises(ValueError, match="Under regimes or a stack"):
+        fg.Hedger(model_of("regimes"), fg.Asian(30.0, days), [fg.Forward(0.03)], days, width=4).export()

@@ -192,6 +192,12 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
         generator.set_state(state)
 
 
+def in_full_precision(kind: str) -> AbstractContextManager[Any]:
+    """Half precision is for the network. It would round the prices, and overflow sums of money."""
+    is_mixed = kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_mixed else nullcontext()
+
+
 def keep(module: torch.nn.Module, **tensors: Tensor) -> None:
     """As buffers that follow the module to its device, in float32 if they are real, and are not stored."""
     for name, tensor in tensors.items():

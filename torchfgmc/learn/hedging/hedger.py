@@ -1,8 +1,7 @@
 """The LightningModule that learns a hedge."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -15,7 +14,7 @@ from torchfgmc._common.parameters import delivered
 from torchfgmc.calendars.dates import Time, Times
 from torchfgmc.contracts import Contract
 from torchfgmc.io.spec import from_spec, is_storable
-from torchfgmc.learn.base import Evaluation, TrainedModule, keep
+from torchfgmc.learn.base import Evaluation, TrainedModule, in_full_precision, keep
 from torchfgmc.learn.data import NumberedDataModule, PathDataModule, PriceDataModule
 from torchfgmc.learn.data.sources import rows_of
 from torchfgmc.learn.exercise import ExercisePolicy
@@ -30,23 +29,20 @@ from torchfgmc.learn.hedging.arguments import (
 from torchfgmc.learn.hedging.baselines import Baselines
 from torchfgmc.learn.hedging.evaluation import Judged, adapt, evaluate
 from torchfgmc.learn.hedging.export import export
-from torchfgmc.learn.hedging.features import Features, check_own_features
-from torchfgmc.learn.hedging.moments import pooled_moments
+from torchfgmc.learn.hedging.features import Features, as_inputs, check_own_features
 from torchfgmc.learn.hedging.objectives import Objective, risk_measure
 from torchfgmc.learn.hedging.pilot import Pilot, in_parts
 from torchfgmc.learn.hedging.policies import HedgePolicy, PolicyName
 from torchfgmc.learn.hedging.problem import Costs, HedgingProblem, Scenario
-from torchfgmc.learn.hedging.quotes import ModelPaths
+from torchfgmc.learn.hedging.quotes import ModelData
 from torchfgmc.learn.hedging.settled_paths import SettledData
-from torchfgmc.learn.hedging.warm_start import solve_last_layer
+from torchfgmc.learn.hedging.warm_start import solve_last_layer, warm_batches
 from torchfgmc.learn.instruments import Instrument, Tradable, as_tradables
 from torchfgmc.learn.ranges import Ranges
 from torchfgmc.market import MarketModel, MarketPaths
 
 _PILOT_VALUES = 2**21
 _FILTER_PATHS = 2**12
-_WARM_VALUES = 2**19  # of paths times dates
-_WARM_BATCHES = 2**24  # their numbers start here, far from those of training
 
 
 class Hedger(TrainedModule):
@@ -194,13 +190,9 @@ class Hedger(TrainedModule):
         if problem.settlement is not None:  # a variance in money squared would overflow an optimiser's moments
             self._loss_unit = self._risk(pilot[0].payoff - pilot[0].payoff.mean()).item() or 1.0
         self._features = Features(problem, pilot, realised=box is not None)
-        centre, spread = pooled_moments(
-            (len(part.prices) * len(self.times), self._features(part, self._baselines.black(part))) for part in pilot
-        )
-        is_constant = spread == 0  # in the pilot, as the user's own columns are
-        spread = torch.where(is_constant & (centre == 0) & bool(self._own_columns), 1.0, spread)
+        centre, spread = self._features.scales(pilot, self._baselines, bool(self._own_columns))
         self.register_buffer("centre", centre)
-        self.register_buffer("spread", spread.maximum(1e-5 * centre.abs()).clamp(min=1e-12))
+        self.register_buffer("spread", spread)
 
     @property
     def times(self) -> Tensor:
@@ -242,7 +234,7 @@ class Hedger(TrainedModule):
             return SettledData(
                 self._pilot.source, batch_size, dtype, *sizes, seed, num_workers, persistent_workers, pin_memory
             )
-        kind = _ModelData if instruments is None else PathDataModule
+        kind = ModelData if instruments is None else PathDataModule
         return kind(
             self._problem.model, self.grid, batch_size, steps_per_epoch, seed, num_workers, val_steps, test_steps,
             self.quoted if instruments is None else instruments, factors=True, dtype=dtype,
@@ -254,15 +246,12 @@ class Hedger(TrainedModule):
         paths = self._problem.quotes(batch)
         trusts = self._trusts_factors and (torch.compiler.is_compiling() or self._problem.quotes.are_own(paths))
         placed = MarketPaths(paths.times, *(delivered(part, self.device) for part in paths[1:]))
-        with _in_full_precision(self.device.type):
+        with in_full_precision(self.device.type):
             return self._problem.scenario(placed, with_payoff, trusts)
 
     def _inputs_and_guess(self, scenario: Scenario) -> tuple[Tensor, Tensor]:
-        """asinh keeps a spike from throwing the inputs far outside what the network has seen."""
         black = self._baselines.black(scenario)
-        columns = zip(self._features(scenario, black), self.centre, self.spread, strict=True)
-        scores = [_asinh((column.to(centre) - centre) / spread) for column, centre, spread in columns]
-        inputs = torch.stack(torch.broadcast_tensors(*scores)).movedim(0, -1)
+        inputs = as_inputs(self._features(scenario, black), self.centre, self.spread)
         return inputs, self._baselines.guess(scenario, black).to(inputs)
 
     def _limits(self) -> Tensor:
@@ -274,8 +263,6 @@ class Hedger(TrainedModule):
         scale = self._baselines.scale
         inputs, guess = self._inputs_and_guess(scenario)
         limits = self._limits()[:n_dates]
-        if scale == 1:
-            return self._problem.with_deliveries(self.policy(inputs, guess, limits, held))
         positions = self.policy(inputs, guess / scale, limits / scale, None if held is None else held / scale)
         return self._problem.with_deliveries(scale * positions)
 
@@ -298,6 +285,11 @@ class Hedger(TrainedModule):
         """
         if self._problem.exercise is not None and self._problem.settlement is None:
             raise ValueError("This hedger runs its exercise policy on each batch, which cannot be traced. Use trade.")
+        if not all(leg.is_traceable for leg in self._problem.legs):
+            raise ValueError(
+                "Under regimes or a stack, the model's forwards for this contract's fixings cannot be traced. Add a "
+                "future on just those fixings to the instruments, or use trade."
+            )
         example = rows_of(self._pilot.paths(), slice(8))
         example = example._replace(factors=self._problem.quotes.carried_in(example))
         with self.evaluating():
@@ -327,20 +319,17 @@ class Hedger(TrainedModule):
 
         ``Trainer.fit`` calls it. It takes the place of the first hundred steps or so.
         """
-        network = self.policy.network
-        if not self._starts_warm or network[-1].weight.any():  # type: ignore[index]
+        network: Any = self.policy.network
+        if not self._starts_warm or network[-1].weight.any():
             return
 
-        def batches() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            n_paths = max(_WARM_VALUES // len(self.times), 2**12)
-            n_paths = min(n_paths, len(data.paths["train"].spot) if isinstance(data, PriceDataModule) else 2**14)
-            for number in range(min(-(-n_paths // data.batch_size), 256)):
-                scenario = self._scenario(data.batch("train", _WARM_BATCHES + number))
-                inputs, guess = self._inputs_and_guess(scenario)
-                moves = self._baselines.scale * self._problem.moves(scenario.prices.to(inputs))
-                yield inputs, moves, self._problem.losses(scenario, guess, self._costs())
+        def terms(batch: MarketPaths) -> tuple[Tensor, Tensor, Tensor]:
+            scenario = self._scenario(batch)
+            inputs, guess = self._inputs_and_guess(scenario)
+            moves = self._baselines.scale * self._problem.moves(scenario.prices.to(inputs))
+            return inputs, moves, self._problem.losses(scenario, guess, None)
 
-        solve_last_layer(network, batches())  # type: ignore[arg-type]
+        solve_last_layer(network, map(terms, warm_batches(data, len(self.times))))
 
     def evaluate(self, datamodule: Any) -> Evaluation:
         """The learnt hedge and the baselines on the same paths: a DataModule's test split, batches or MarketPaths."""
@@ -371,22 +360,9 @@ class Hedger(TrainedModule):
 
     def windows(self, history: Any, every: int | None = None) -> Any:
         """The history cut into ``paths`` of this hedge, as ``backtest`` describes, with the ``dates`` of each."""
-        from torchfgmc.learn.windows import Layout, cut  # loads pandas
+        from torchfgmc.learn.hedging.trading import windows_of  # loads pandas
 
-        problem = self._problem
-        if problem.settlement is not None:
-            raise ValueError("A PPA, a battery or a plant is for its own dates, and has no windows. Use backtest.")
-        layout = Layout(
-            problem.focus,
-            self.grid,
-            problem.commodity,
-            problem.quotes.needs_spot,
-            self.quoted,
-            problem.is_quoted.cpu(),
-            problem.quotes.first_prices().tolist(),
-            problem.quotes.carried,
-        )
-        return cut(history, layout, every)
+        return windows_of(self._problem, history, every)
 
     def trade(
         self,
@@ -449,21 +425,3 @@ class Hedger(TrainedModule):
         # The second read them wherever they were close to what the prices show.
         if checkpoint["torchfgmc"].get("keeps_close_factors", True):
             self._problem.is_shown.fill_(True)
-
-
-class _ModelData(PathDataModule):
-    def batch(self, split: str, number: int) -> MarketPaths:
-        return ModelPaths(*super().batch(split, number))
-
-
-def _in_full_precision(kind: str) -> AbstractContextManager[Any]:
-    """Half precision is for the network. It would round the prices, and overflow sums of money."""
-    is_mixed = kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind)
-    return torch.autocast(kind, enabled=False) if is_mixed else nullcontext()
-
-
-def _asinh(x: Tensor) -> Tensor:
-    """``torch.asinh`` is far slower."""
-    if torch.compiler.is_exporting():
-        return x.asinh()  # ONNX has no copysign
-    return (x.abs() + (x.square() + 1).sqrt()).log().copysign(x)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfgmc.calendars.grids import take_columns, unrounded
 from torchfgmc.contracts import European
+from torchfgmc.learn.data import PathDataModule
 from torchfgmc.learn.data.sources import as_paths
 from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.hedging.settlement import CASH
@@ -28,6 +29,13 @@ class ModelPaths(MarketPaths):
         if parts.keys() == {"factors"} and parts["factors"].shape == self.factors.shape:
             parts |= {"spot": self.forwards[..., :0], "forwards": self.forwards[..., :0]}
         return super()._replace(**parts)
+
+
+class ModelData(PathDataModule):
+    """Its batches are ``ModelPaths``."""
+
+    def batch(self, split: str, number: int) -> MarketPaths:
+        return ModelPaths(*super().batch(split, number))
 
 
 class BatchQuotes:

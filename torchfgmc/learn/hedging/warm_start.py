@@ -1,14 +1,26 @@
 """The first step of training, in closed form."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchfgmc.learn.data import NumberedDataModule, PriceDataModule
 from torchfgmc.learn.hedging.policies import cached_parts
+from torchfgmc.market import MarketPaths
 
 _RIDGE = 16.0  # in paths' worth of the mean curvature
+_WARM_VALUES = 2**19  # of paths times dates
+_WARM_BATCHES = 2**24  # their numbers start here, far from those of training
+
+
+def warm_batches(data: NumberedDataModule, n_dates: int) -> Iterator[MarketPaths]:
+    n_paths = max(_WARM_VALUES // n_dates, 2**12)
+    n_paths = min(n_paths, len(data.paths["train"].spot) if isinstance(data, PriceDataModule) else 2**14)
+    for number in range(min(math.ceil(n_paths / data.batch_size), 256)):
+        yield data.batch("train", _WARM_BATCHES + number)
 
 
 @torch.no_grad()
