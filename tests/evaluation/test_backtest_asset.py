@@ -171,6 +171,16 @@ def test_a_claim_that_rests_on_a_few_paths_is_named(market):
     assert "few extreme paths" in fg.backtest_asset(swing, market[0], "spot", fit=wild).notes[-1]
 
 
+def test_a_few_extreme_paths_do_not_make_the_rule_buy_a_spike():
+    spikes = fg.OUNTS(b=15, alpha=0.5, kappa=0.3, sigma=1.0, theta=0.3)
+    wild = fg.SpotModel([fg.GaussianOU(0.5, 0.3), spikes], 3.0, valuation_date="2027-03-15")
+    prices = pd.Series(3.0, DAYS[:20])
+    prices.iloc[8:12] = [6.0, 11.0, 24.0, 8.0]
+    storage = fg.Storage(DAYS[:20], 10, 1, 2, end_inventory=0)
+    for seed in range(4):
+        assert (fg.backtest_asset(storage, prices, "spot", fit=wild, seed=seed).volume[8:12] <= 0).all()
+
+
 def test_a_days_settlement_comes_too_late_for_its_spot_and_its_weekend(market):
     def volumes(factor):
         futures = market[1].copy()

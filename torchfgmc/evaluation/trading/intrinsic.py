@@ -13,7 +13,7 @@ from torchfgmc.contracts.control import LevelProblem, Side
 from torchfgmc.evaluation.history import DAY
 from torchfgmc.evaluation.trading.job import Trades, TradingJob, as_prices, units_traded
 from torchfgmc.evaluation.trading.moves import Operator
-from torchfgmc.evaluation.trading.strip import FIT_MONTHS, Strip, model_of_the_asset
+from torchfgmc.evaluation.trading.strip import Strip, model_on
 from torchfgmc.pricing.exercise.states import grid_of
 from torchfgmc.pricing.exercise.states.grid import VOLUME
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan, known_plan
@@ -24,12 +24,12 @@ _ROUNDING = 1e-9  # of the turnover
 
 
 def intrinsic(job: TradingJob) -> Trades:
-    strip = Strip(job, starts_early=job.history is None)
+    strip = Strip(job)
     return _traded(job, strip, strip.prices.iloc[:1])
 
 
 def rolling_intrinsic(job: TradingJob) -> Trades:
-    strip = Strip(job, starts_early=job.history is None)
+    strip = Strip(job)
     strip.note_gaps()
     trades = _traded(job, strip, strip.prices)
     return trades if job.fit is None else trades._replace(claim=_simulated(job, strip))
@@ -128,7 +128,7 @@ def _simulated(job: TradingJob, strip: Strip) -> np.ndarray:
         "should, and the claimed gain over the intrinsic value was about three times the real one. The asset's own "
         "backtests of earlier years did better."
     )
-    model = model_of_the_asset(job, job.model(strip.start + DAY, job.fit, FIT_MONTHS))
+    model = model_on(job, strip.start)
     dates = pd.bdate_range(strip.start + DAY, strip.starts[-1]).insert(0, strip.start)
     curves = strip.simulated(model, dates, _CLAIM_PATHS)[1]
     ((_, locked),) = deque(progress(_Roller(job, strip).run(curves), "the claim", len(curves)), maxlen=1)

@@ -7,7 +7,6 @@ policy is fitted again.
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,10 +15,9 @@ import pandas as pd
 import torch
 
 from torchfgmc._common.progress import progress
-from torchfgmc.calibration.to_history import calibrate
 from torchfgmc.evaluation.history import DAY, dates_of
 from torchfgmc.evaluation.trading.job import Trades, TradingJob, as_prices
-from torchfgmc.evaluation.trading.strip import FIT_MONTHS, Strip, model_of_the_asset
+from torchfgmc.evaluation.trading.strip import Strip, model_on
 from torchfgmc.market.filtering import StateFilter
 from torchfgmc.market.links import Link
 from torchfgmc.pricing.exercise.problem import ExerciseProblem
@@ -33,6 +31,7 @@ _PATHS = 2000  # for a fit
 _CLAIM_PATHS = 1000
 _LEVELS = 50
 _ROLL = 6 * DAY  # before its delivery, a contract gives way to the next as the front
+_TAIL = 0.01  # the share of the paths, at each end, that a fit pulls in
 _BLUR = 0.01  # of the price: the noise on the later futures in a fit, since real ones stray from the model's
 
 Start = tuple[np.ndarray, np.ndarray] | None  # one path's state and node
@@ -43,8 +42,8 @@ def spot(job: TradingJob) -> Trades:
         raise ValueError("'spot' takes an asset on one price, with a decision a day or fewer. Give a function instead.")
     prices = job.real_prices()[:, 0]
     job.note(
-        "The claimed range is likely to be too narrow. For one NYMEX storage, hedged, such ranges held in 3 to 6 years "
-        "of 12, not the 10 that they should. A fit to the spot alone did best."
+        "The claimed range is likely to be too narrow. For one NYMEX storage, hedged, such ranges held in 3 to 5 years "
+        "of 12, not the 10 that they should. A fit to the spot alone missed least."
     )
     grid = grid_of(dataclasses.replace(job.terms, triggers={}), _LEVELS)
     with torch.no_grad():
@@ -54,8 +53,9 @@ def spot(job: TradingJob) -> Trades:
 class _Rule:
     """A policy for the last decisions. Arrays are ``[times, paths]``.
 
-    A regression says nothing beyond its paths, so what it reads is kept within their range. For the spot that is a
-    range about an ``anchor``, such as the front future.
+    A regression says nothing beyond its paths, and a few extreme ones would decide it. So what it is fitted to, and
+    what it reads, are kept within the range of most paths. For the spot that is a range about an ``anchor``, such as
+    the front future.
     """
 
     def __init__(
@@ -64,15 +64,20 @@ class _Rule:
         self._grid = grid
         self._first = len(grid.terms) - len(spot)
         inputs = np.stack([spot - anchor, *seen], 1)
-        self._range = inputs.min(-1, keepdims=True), inputs.max(-1, keepdims=True)
+        self._range = np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=-1, keepdims=True)
+        spot, *seen = self._within_range(spot, anchor, seen).swapaxes(0, 1)
         ones = torch.ones_like(grid.terms.times)
         sample = Sample(*([torch.from_numpy(one.T) for one in part] for part in ([spot], seen, surprises)))
         undiscounted = ExerciseProblem(grid.terms, ones, ones, ones, [])
         self._policy = RegressionPolicy(undiscounted, grid, [sample], spot.shape[1])
 
-    def plan(self, spot: np.ndarray, anchor: Any, seen: list[np.ndarray], start: Start) -> OperatingPlan:
+    def _within_range(self, spot: np.ndarray, anchor: Any, seen: list[np.ndarray]) -> np.ndarray:
         known = np.stack([spot - anchor, *seen], 1).clip(*self._range)
         known[:, 0] += anchor
+        return known
+
+    def plan(self, spot: np.ndarray, anchor: Any, seen: list[np.ndarray], start: Start) -> OperatingPlan:
+        known = self._within_range(spot, anchor, seen)
         if start is not None:
             start = start[0].repeat(spot.shape[1], 0), start[1].repeat(spot.shape[1])
         return follow(self._grid, as_prices(spot), lambda t: self._policy.later(t, known[t - self._first]), start)
@@ -81,7 +86,7 @@ class _Rule:
 def _unhedged(job: TradingJob, grid: StateGrid, prices: np.ndarray) -> Trades:
     """On the model's own curve, and its state as filtered from the spot."""
     job.note("There are no quotes, so the rule stands on the model's own curve, and nothing is hedged.")
-    model = _model(job, job.days[0] - DAY)
+    model = model_on(job, job.days[0] - DAY)
     fitting, valuing = (model.simulate_market(job.days, _PATHS, job.seed, stream=stream) for stream in (1, 0))
     link = model.series[0].link
     if prices.min() <= link.floor:
@@ -197,9 +202,9 @@ class _Period:
 
 
 def _hedged(job: TradingJob, grid: StateGrid, prices: np.ndarray) -> Trades:
-    strip = Strip(job, starts_early=False, with_next=True)
+    strip = Strip(job, with_next=True)
     strip.note_gaps()
-    model = _model(job, strip.start)
+    model = model_on(job, strip.start)
     link = model.series[0].link
     fitting, valuing = _simulated(job, strip, model)
     settled = strip.prices.ffill().reindex(fitting.days, method="ffill")
@@ -254,15 +259,3 @@ def _rolls(strip: Strip, last: pd.Timestamp) -> pd.DatetimeIndex:
     dates = strip.prices.index
     dates = dates[(dates == strip.start) | ((dates.day_of_week < 4) & (dates < last))]
     return dates[np.unique(_fronts(strip, dates), return_index=True)[1]]
-
-
-def _model(job: TradingJob, date: pd.Timestamp) -> Any:
-    return model_of_the_asset(job, job.model(date + DAY, partial(_fit, job), FIT_MONTHS))
-
-
-def _fit(job: TradingJob, past: Any) -> Any:
-    """To the spot alone, whose claims have held better than those of a fit to futures too."""
-    if isinstance(past, pd.DataFrame):
-        past = past[job.terms.commodity] if job.terms.commodity else past.get("power", past.iloc[:, 0])
-    past = past.dropna()
-    return calibrate(past, "auto", average="day" if dates_of(past.index).has_duplicates else None, progress=False)

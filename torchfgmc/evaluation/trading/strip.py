@@ -1,5 +1,6 @@
 """The futures that deliver on an asset's days."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import pandas as pd
 from torchfgmc._common.checks import check_memory
 from torchfgmc._common.parameters import CPU
 from torchfgmc.calendars.labels import delivery_period
-from torchfgmc.evaluation.history import DAY
+from torchfgmc.calibration.to_history import calibrate
+from torchfgmc.evaluation.history import DAY, dates_of
 from torchfgmc.evaluation.trading.job import TradingJob
 from torchfgmc.market import Future
 
-FIT_MONTHS = 36
+_FIT_MONTHS = 36
 _LAST_TRADE = 3 * DAY  # before its delivery, in a simulation
 _EARLIEST_EXPIRY = 14 * DAY  # before its delivery; quotes that stop sooner are missing
 _DELIVERIES = 3  # that stand for a contract's days, likewise
@@ -23,7 +25,6 @@ class Strip:
     """The shortest contracts that follow each other over the asset's days, among those quoted on the first trade date.
 
     Args:
-        starts_early: Without a ``start``, whether that is the first date that has them all, or the last.
         with_next: Whether to add the contract after the last day, if it is quoted.
 
     Attributes:
@@ -32,7 +33,7 @@ class Strip:
         prices: By trade date and contract, NaN where there is no quote, and once its delivery has begun.
     """
 
-    def __init__(self, job: TradingJob, starts_early: bool, with_next: bool = False) -> None:
+    def __init__(self, job: TradingJob, with_next: bool = False) -> None:
         if job.settlements is None:
             raise ValueError("This strategy trades futures. Give their settlements as history, or as quotes.")
         if len(job.terms.prices) > 1:
@@ -45,7 +46,7 @@ class Strip:
         firsts = np.array([period[0] for period in self._periods.values()], "datetime64[us]")
         live = job.settlements.where(job.settlements.index.to_numpy()[:, None] < firsts)
         self._live = live
-        self.start = self._first_trade_date(starts_early)
+        self.start = self._first_trade_date()
         self.labels, end = self._chain(live.loc[self.start], job.days[-1])
         if with_next:
             self.labels = self._chain(live.loc[self.start], end)[0]
@@ -70,12 +71,13 @@ class Strip:
             day = periods[chain[-1]][1]
         return chain, day
 
-    def _first_trade_date(self, starts_early: bool) -> pd.Timestamp:
+    def _first_trade_date(self) -> pd.Timestamp:
+        """The first that quotes every day; or the last, if there are spot prices and no ``start``."""
         job = self._job
         live = self._live
         first, last = job.days[[0, -1]]
         dates = live.loc[job.start : first].index
-        is_forwards = starts_early or job.start is not None
+        is_forwards = job.history is None or job.start is not None
         unquoted = first
         for date in dates if is_forwards else dates[::-1]:
             unquoted = max(unquoted, self._chain(live.loc[date], last)[1])
@@ -126,11 +128,20 @@ class Strip:
             self._job.note(f"The settlements stop for over ten days after {before:%Y-%m-%d}, and so do trades.", True)
 
 
-def model_of_the_asset(job: TradingJob, model: Any) -> Any:
-    """A joint model's part for the asset's one price."""
+def model_on(job: TradingJob, date: pd.Timestamp) -> Any:
+    """As fitted at the end of that day. Of a joint model, it is the part for the asset's one price."""
+    model = job.model(date + DAY, partial(_fit, job), _FIT_MONTHS)
     if not model.commodities:
         return model
     own = getattr(model, "models", {}).get(job.terms.commodity)
     if own is None or own.commodities:
         raise ValueError(f"The model has the prices {list(model.commodities)}. Give a model of the asset's alone.")
     return own
+
+
+def _fit(job: TradingJob, past: Any) -> Any:
+    """To the spot alone, whose claims have held better than those of a fit to futures too."""
+    if isinstance(past, pd.DataFrame):
+        past = past[job.terms.commodity] if job.terms.commodity else past.get("power", past.iloc[:, 0])
+    past = past.dropna()
+    return calibrate(past, "auto", average="day" if dates_of(past.index).has_duplicates else None, progress=False)
