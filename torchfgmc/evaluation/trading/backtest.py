@@ -128,7 +128,8 @@ def backtest_asset(
     timeline = _from_the_start(asset, whole_term, first_date)
     terms = control_problem_of(asset, timeline)
     if timeline is not whole_term:  # prices are looked up by the schedule, so it must lose the past too
-        terms = dataclasses.replace(terms, schedule=[*timeline.stamps(terms.times)])
+        left: Any = timeline.stamps(terms.times)
+        terms = dataclasses.replace(terms, schedule=left)
     if terms.clock is None:
         raise ValueError(f"The {terms.name}'s times are years, but a history has dates. Give it dates as its times.")
     cost = as_number("cost", cost)
