@@ -11,6 +11,7 @@ from torchfgmc._common.checks import as_real
 from torchfgmc.calendars.dates import as_moment, zone_name
 from torchfgmc.calendars.timeline import DAY, Timeline
 
+LONGEST_CLOSURE = 4  # days without a price, as from Good Friday to Easter Monday
 _SAME_TIME = 1e-7  # years, or three seconds
 
 

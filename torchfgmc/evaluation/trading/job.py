@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from torchfgmc.calendars import Timeline
+from torchfgmc.calendars.series import LONGEST_CLOSURE
 from torchfgmc.contracts import Contract
 from torchfgmc.contracts.control import CommitmentProblem, ControlProblem, LevelProblem
 from torchfgmc.evaluation.history import DAY, dates_of
@@ -19,8 +20,6 @@ from torchfgmc.market import MarketModel
 from torchfgmc.pricing.exercise.dispatch import known_prices
 from torchfgmc.pricing.exercise.states.grid import VOLUME
 from torchfgmc.pricing.exercise.states.induction import OperatingPlan
-
-LONGEST_CLOSURE = 4  # days without a price: a weekend and two holidays
 
 
 class Trades(NamedTuple):

@@ -14,8 +14,9 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_number
 from torchfgmc._common.progress import progress
 from torchfgmc.calendars.labels import delivery_period
+from torchfgmc.calendars.series import LONGEST_CLOSURE
 from torchfgmc.evaluation.history import DAY, dates_of
-from torchfgmc.evaluation.trading.job import LONGEST_CLOSURE, Trades, TradingJob
+from torchfgmc.evaluation.trading.job import Trades, TradingJob
 from torchfgmc.evaluation.trading.moves import Operator
 from torchfgmc.market import Future, MarketPaths, Spot
 

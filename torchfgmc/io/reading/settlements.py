@@ -125,7 +125,7 @@ def as_settlements(frame: pd.DataFrame, expiries: Any = None) -> pd.DataFrame:
     if others := [name for name, kind in frame.dtypes.items() if kind.kind not in "fiu"]:
         raise ValueError(f"The settlements under {listing(others, 5)} are not numbers. Drop those columns.")
     frame = frame.astype(float).set_axis(frame.index.tz_localize(None).normalize()).sort_index().dropna(how="all")
-    frame = frame[~frame.reset_index(names="trade date").duplicated().to_numpy()]
+    frame = frame[~frame.copy().reset_index(names="trade date").duplicated().to_numpy()]
     if frame.index.has_duplicates or frame.empty or np.isinf(frame).any(axis=None):
         day = frame.index[frame.index.duplicated() | np.isinf(frame).any(axis=1)]
         cause = f"{day[0].date()} has two rows, or an infinite price" if len(day) else "there are none"

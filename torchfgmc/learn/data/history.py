@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchfgmc.calendars.calendar import SATURDAY
+from torchfgmc.calendars.series import LONGEST_CLOSURE
 from torchfgmc.learn.data.slots import DAY, HOUR, LENGTHS, Slots, Step
-
-_LONGEST_CLOSURE = 4  # days, as from Good Friday to Easter Monday
 
 
 def as_table(history: Any, zone: datetime.tzinfo | None) -> pd.DataFrame:
@@ -74,7 +73,7 @@ def _column_on(column: pd.Series, slots: Slots, today: pd.Timestamp) -> np.ndarr
         by_day = column.set_axis(clock.normalize())
         if (clock.day_of_week < SATURDAY).all():
             days = pd.date_range(by_day.index[0], max(by_day.index[-1], today))
-            by_day = by_day.reindex(days).ffill(limit=_LONGEST_CLOSURE)
+            by_day = by_day.reindex(days).ffill(limit=LONGEST_CLOSURE)
         return by_day.reindex(slots.clock.normalize()).to_numpy()
     hours = np.minimum(_spacings(column.index) / HOUR, 1.0).to_numpy()
     if slots.length < HOUR:  # a market may go from hours to quarter-hours

@@ -14,7 +14,7 @@ from torchfgmc._common.parameters import CPU, delivered
 from torchfgmc.calendars.calendar import Calendar
 from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
 from torchfgmc.calendars.days import days_named
-from torchfgmc.calendars.series import as_series, prices_at, prices_of_days
+from torchfgmc.calendars.series import LONGEST_CLOSURE, as_series, prices_at, prices_of_days
 from torchfgmc.calendars.timeline import DAY, HOUR, Timeline
 from torchfgmc.contracts import PPA, Contract
 from torchfgmc.contracts.control import ControlProblem
@@ -26,7 +26,6 @@ from torchfgmc.pricing.exercise.problem import control_problem_of, weighted
 from torchfgmc.pricing.settlement import settle
 
 _SAME_TIME = 1e-7  # years, or three seconds
-_LONGEST_CLOSURE = 4  # days without a price: a weekend and two holidays
 
 
 @dataclass(frozen=True)
@@ -141,10 +140,10 @@ def _fuel(name: str, given: Any, terms: ControlProblem, timeline: Timeline) -> T
     times = terms.times.numpy() + _SAME_TIME
     rows = np.searchsorted(stamps, times) - 1
     # The hour is the one that a change of the clocks may add.
-    is_stale = (rows < 0) | (times - stamps[rows] > (1 + _LONGEST_CLOSURE) * DAY + HOUR)
+    is_stale = (rows < 0) | (times - stamps[rows] > (1 + LONGEST_CLOSURE) * DAY + HOUR)
     for t in np.flatnonzero(is_stale)[:1]:
         raise ValueError(
-            f"{name} has no price for {timeline.describe(terms.times[t].item())}, nor for the {_LONGEST_CLOSURE} days "
+            f"{name} has no price for {timeline.describe(terms.times[t].item())}, nor for the {LONGEST_CLOSURE} days "
             "before. Fill the gap, or leave those times out."
         )
     return _aligned(name, series.to_numpy()[rows], terms, timeline)
