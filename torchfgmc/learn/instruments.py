@@ -24,7 +24,8 @@ class Tradable:
         instrument: A ``Forward``, a ``Future`` or a ``European`` option.
         first: When it can first be bought, in years or as a date.
         last: Its last trading day. The position is closed, at a cost, on the last trading date up to then.
-        delivers: Whether the position is kept instead, and settled against the spot, as a power quarter's is.
+        delivers: Whether the position is kept instead, and settled against the spot, as a power quarter's is. If
+            the hedge ends before the delivery does, it is settled at its price then.
 
     >>> import torchfgmc as fg
     >>> front = fg.Tradable.rolling([fg.Future("Feb-27"), fg.Future("Mar-27")], ["2027-01-27", "2027-02-24"])
