@@ -236,3 +236,10 @@ def test_the_backtest_command(history, tmp_path, monkeypatch, capsys):
     assert main(["backtest", "h.ckpt", "--futures", "futures.csv", "--start", "2025", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["n_windows"] == pd.read_csv("trades.csv")["start"].nunique() > 20
     assert main(["backtest", "futures.csv", "--futures", "futures.csv"]) == 2 and (tmp_path / "trades.png").exists()
+
+
+def test_a_hedgers_errors_allow_for_windows_that_overlap(history):
+    module = fg.Hedger(DATED, CALL, [FEBRUARY], DAYS)
+    data = fg.PriceDataModule.from_history(history, module, (0.1, 0.1, 0.8), every=5)
+    windows, apart = (module.evaluate(one).figures["fair_price_stderr"] for one in (data, data.paths["test"]))
+    assert data.overlap > 5 and windows == pytest.approx(apart * data.overlap**0.5)

@@ -17,6 +17,7 @@ from torchfgmc.contracts import European
 from torchfgmc.io.reading.deliveries import period_of
 from torchfgmc.io.reading.nearby import nearby_numbers
 from torchfgmc.io.reading.settlements import as_settlements
+from torchfgmc.io.reading.table import listing
 from torchfgmc.learn.focus import Focus
 from torchfgmc.learn.instruments import Instrument, name_of, underlying_of
 from torchfgmc.market import MarketPaths
@@ -67,7 +68,10 @@ def cut(history: Any, layout: Layout, every: int | None) -> HistoryWindows:
     owners = [dynamics.commodity(underlying_of(one).commodity) for one in layout.quoted]
     for name in [*spots * (layout.needs_spot or prices.empty), *layout.parameters]:
         if name not in table:
-            raise ValueError(f"The history needs a column {name!r}, but has {list(table.columns)!r:.120}. Add it.")
+            raise ValueError(
+                f"The history needs a column {name!r}, but has {listing(list(table.columns), 5)}. Add it, or on the "
+                "command line give --spot."
+            )
     names = [name_of(one) for one in layout.quoted]
     is_by_contract = bool(names) and not prices.empty and not set(names) <= set(prices) and _has_contracts(prices)
     if is_by_contract and len(set(owners)) > 1:

@@ -128,7 +128,8 @@ def backtest(
     """Sell the hedger's contract again and again through a history, and hedge it, with its costs, beside the baselines.
 
     In each window, each commodity's prices are scaled to start where the model's do (or shifted, in the additive
-    form), so that the contract keeps its moneyness. A date with no price, such as a Sunday, has the last one. Among
+    form), so that the contract keeps its moneyness. Where a model sets a day's hours at once, the mean of the last 28
+    days is matched, and not one hour's price. A date with no price, such as a Sunday, has the last one. Among
     the baselines, 'trailing Black' is Black's delta at the volatility of the last 63 prices.
 
     A PPA, a battery or a plant is hedged once, on its own dates and unscaled prices. Its ``table`` has each strategy's

@@ -90,6 +90,7 @@ def evaluate(hedge: Judged, data: Any) -> Evaluation:
             f"The {n} test paths must be at least 2, with no missing price where one is needed, and in the log form "
             "none of 0 or less. Check them."
         )
+    n_draws = n / getattr(data, "overlap", 1)  # windows that share prices are not independent
     premium, premium_stderr = fair_price(problem, model, torch.cat(payoffs))
     learnt_terms = shortfall_terms(losses["learnt"], hedge.level)
     rows = []
@@ -98,18 +99,18 @@ def evaluate(hedge: Judged, data: Any) -> Evaluation:
         row: dict[str, Any] = {
             "pnl_mean": premium - loss.mean(),
             "pnl_std": loss.std(),
-            "pnl_std_stderr": (loss - loss.mean()).square().std() / (2 * loss.std().clamp(min=1e-300) * n**0.5),
+            "pnl_std_stderr": (loss - loss.mean()).square().std() / (2 * loss.std().clamp(min=1e-300) * n_draws**0.5),
             "shortfall": terms.mean() - premium,
-            "shortfall_stderr": terms.std() / n**0.5,
+            "shortfall_stderr": terms.std() / n_draws**0.5,
             "above_learnt": (terms - learnt_terms).mean(),
-            "above_learnt_stderr": (terms - learnt_terms).std() / n**0.5,
+            "above_learnt_stderr": (terms - learnt_terms).std() / n_draws**0.5,
         }
         rows.append({"strategy": name} | {key: value.item() for key, value in row.items()})
 
     figures = {
         "n_paths": n,
         "fair_price": premium,
-        "fair_price_stderr": premium_stderr,
+        "fair_price_stderr": premium_stderr * (n / n_draws) ** 0.5,
         "indifference_price": hedge.indifference(losses["learnt"]).item(),
         "pnl_std": rows[0]["pnl_std"],
         "expected_shortfall": rows[0]["shortfall"],
