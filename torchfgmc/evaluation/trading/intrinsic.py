@@ -124,9 +124,8 @@ def _traded(job: TradingJob, strip: Strip, curves: pd.DataFrame) -> Trades:
 def _simulated(job: TradingJob, strip: Strip) -> np.ndarray:
     """The same trading on the model's curves, on every weekday."""
     job.note(
-        "Do not rely on this claim. For one NYMEX storage, such ranges held in 7 years of 12, not the 10 that they "
-        "should, and the claimed gain over the intrinsic value was about three times the real one. The asset's own "
-        "backtests of earlier years did better."
+        "Do not rely on this claim. For a NYMEX storage, such ranges held too seldom, and the claimed gain over the "
+        "intrinsic value was several times the real one. The asset's own backtests of earlier years did better."
     )
     model = model_on(job, strip.start)
     dates = pd.bdate_range(strip.start + DAY, strip.starts[-1]).insert(0, strip.start)
