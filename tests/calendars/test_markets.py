@@ -45,8 +45,8 @@ def test_regions_in_any_case(country):
 
 
 def test_unknown_names_list_the_known():
-    with pytest.raises(ValueError, match="Flemish"):
-        fg.Calendar(holidays="BE-Flanders!")
+    with pytest.raises(ValueError, match="BW, BY"):
+        fg.Calendar(holidays="DE-Bavaria!")
     with pytest.raises(ValueError, match="NERC-West"):
         fg.Calendar.named("WECC")
 

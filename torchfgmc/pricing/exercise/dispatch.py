@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from torchfgmc._common.checks import as_real, check_constraint, check_memory, has_dated_index
 from torchfgmc._common.parameters import CPU, delivered
 from torchfgmc.calendars.calendar import Calendar
-from torchfgmc.calendars.dates import TimeRule, as_moment, has_dates
+from torchfgmc.calendars.dates import TimeRule, as_moment, as_zone, has_dates, zone_name
 from torchfgmc.calendars.days import days_named
 from torchfgmc.calendars.series import LONGEST_CLOSURE, as_series, prices_at, prices_of_days
 from torchfgmc.calendars.timeline import DAY, HOUR, Timeline
@@ -178,6 +178,8 @@ def timeline_of(contract: Contract, prices: Any, calendar: Calendar | str | None
         first = next(iter(times))
     moment = as_moment(first, "times")
     zone = moment.tzinfo or (None if Timeline(None, calendar).calendar.timezone else getattr(dated, "tz", None))
+    if name := zone_name(zone):
+        zone = as_zone(name)  # one from pytz, as pandas 2 has them, would start on its city's solar time
     return Timeline(moment.replace(hour=0, minute=0, second=0, tzinfo=zone), calendar)
 
 
