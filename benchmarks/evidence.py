@@ -39,14 +39,14 @@ def blocks():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="scripts or pages (default: all)")
+    parser.add_argument("names", nargs="*", help="the scripts to run (default: all)")
     parser.add_argument("--prices", type=lambda path: Path(path).resolve(), help="the folder of real prices")
     options = parser.parse_args()
-    known = {name for page, command in blocks() for name in (page.stem, command.split()[0])}
+    known = {command.split()[0] for _, command in blocks()}
     if unknown := set(options.names) - known:
-        parser.error(f"no page or script is called {min(unknown)}. Choose from {', '.join(sorted(known))}.")
+        parser.error(f"no page has the figures of {min(unknown)}. Choose from {', '.join(sorted(known))}.")
     for page, command in blocks():
-        if options.names and not {page.stem, command.split()[0]} & set(options.names):
+        if options.names and command.split()[0] not in options.names:
             continue
         if "PRICES" in command and options.prices is None:
             print(f"{page.name}: {command} is left as it is, since it needs --prices.", flush=True)
