@@ -233,7 +233,7 @@ def main():
     rows = [[name, *map(median, zip(*(run[name] for run in runs), strict=True))] for name in RUNNERS]
     rows = [[f"over {LIMIT}" if cell == math.inf else cell for cell in row] for row in rows]
     header = ["Set-up", "A step", *(f"To {target}" for target in TARGETS)]
-    print(f"On {hardware()}, with {torch.get_num_threads()} thread(s). Median seconds of {len(SEEDS)} seeds.\n")
+    print(f"On {hardware()}. Median seconds of {len(SEEDS)} seeds.\n")
     print_table(["Defaults", *header], rows[:3])
     print_table(["Like against like", *header], [rows[0], *rows[3:]])
     robust = make_ours(ranges={"sigma": [0.6, 2.4], "b": [8, 40]})
