@@ -72,27 +72,35 @@ def plot_errors(path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=float, default=1e7)
-    parser.add_argument("--brief", action="store_true", help="one process of each family, and only three tables")
+    parser.add_argument("--brief", action="store_true", help="only the Asians, for one process of each family")
     parser.add_argument("--plot")
     options = parser.parse_args()
     n = int(options.paths)
     orders = ["c1", "c2", "c3", "c4"]
     cases = {case: PUBLISHED[case] for case in (ONE_OF_EACH if options.brief else PUBLISHED)}
-    print(f"{n:,} paths on {hardware()}.\n")
-    rows = [[*case, *cumulants(process(*case), n), str(known[0])] for case, known in cases.items()]
-    print_table(["1000 cumulants at t = 1, sampled (true)", "alpha", *orders, "c2, published"], rows)
-    rows = [[*case, *european_errors(process(*case), n), known[1]] for case, known in cases.items()]
-    errors = ["max, bp", "RMSE, bp", "MAPE, %", "mean stderr, bp", "RMSE, published"]
-    print_table(["Errors of 30 one-year calls", "alpha", *errors], rows)
+    print(f"{n:,} paths.\n")
     rows = [[*case, *asians(process(*case), n), str(known[2])] for case, known in cases.items()]
     values = ["OTM", "ATM", "ITM", "ATM stderr, bp", "ATM, other reading", "ATM, published"]
     print_table(["Two-year Asians, % of the forward", "alpha", *values], rows)
     if not options.brief:
+        rows = [[*case, *cumulants(process(*case), n), str(known[0])] for case, known in cases.items()]
+        print_table(["1000 cumulants at t = 1, sampled (true)", "alpha", *orders, "c2, published"], rows)
+        rows = [[*case, *european_errors(process(*case), n), known[1]] for case, known in cases.items()]
+        errors = ["max, bp", "RMSE, bp", "MAPE, %", "mean stderr, bp", "RMSE, published"]
+        print_table(["Errors of 30 one-year calls", "alpha", *errors], rows)
         rows = [[*case, *cumulants(process(*case, 0.1), n), str(known)] for case, known in PUBLISHED_SKEWED.items()]
         print_table(["1000 cumulants with theta = 0.1", "alpha", *orders, "c4, published"], rows)
         rows = [
             [*case, seconds(partial(process(*case).simulate, [1.0], n, 0)), known[3]] for case, known in cases.items()
         ]
-        print_table(["Seconds for the draws, table included", "alpha", "ours", "published, on other hardware"], rows)
+        print_table(
+            [
+                "Seconds for the draws, table included",
+                "alpha",
+                f"ours, on {hardware()}",
+                "published, on other hardware",
+            ],
+            rows,
+        )
     if options.plot:
         plot_errors(options.plot)
