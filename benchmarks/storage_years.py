@@ -1,9 +1,12 @@
-"""A gas storage through each NYMEX year: what three fits to the past claimed, and what trading earned.
+"""A gas storage through each NYMEX year: what four fits to the past claimed, and what trading earned.
 
 python benchmarks/storage_years.py PRICES
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,11 +17,13 @@ import torchfgmc as fg
 
 YEARS = range(2013, 2025)
 FIRST_YEAR = 2007  # of the rival's memory
-FITS = {
-    "Futures": lambda spot, futures: fg.calibrate_to_futures(futures, progress=False),
-    "Spot": lambda spot, futures: fg.calibrate(spot, "auto", progress=False),
-    "Both": lambda spot, futures: fg.calibrate(spot, "auto", futures=futures, progress=False),
+FITS = {  # the years of history, and the fit
+    "Futures": (3, lambda spot, futures: fg.calibrate_to_futures(futures, progress=False)),
+    "Spot": (3, lambda spot, futures: fg.calibrate(spot, "auto", progress=False)),
+    "Both": (3, lambda spot, futures: fg.calibrate(spot, "auto", futures=futures, progress=False)),
+    "Spot, ten years": (10, lambda spot, futures: fg.calibrate(spot, "auto", progress=False)),
 }
+BY_YEAR = ["Futures", "Both", "Spot, ten years"]
 STRATEGIES = {"rolling_intrinsic": "Rolling", "spot": "Spot trading"}
 
 
@@ -30,8 +35,9 @@ def storage(year):
 
 def fitted(spot, futures, fit, year):
     end = futures.loc[f"{year}-03" :].index[0]
-    start = end - pd.DateOffset(months=36)
-    return FITS[fit](spot[start:end], futures[start:end].dropna(axis=1, how="all")).model
+    years, calibrate = FITS[fit]
+    start = end - pd.DateOffset(years=years)
+    return calibrate(spot[start:end], futures[start:end].dropna(axis=1, how="all")).model
 
 
 def traded(spot, futures, fit, year):
@@ -86,13 +92,15 @@ def report(rows, futures):
     table["claim"] = [f"{round(x.value)} ({round(x.P90)}…{round(x.P10)})" for x in table.itertuples()]
     table["both"] = [f"{round(x.earned)} of {x.claim}" for x in table.itertuples()]
     rolling, spot = (table[table["strategy"] == name].pivot(index="year", columns="fit") for name in STRATEGIES)
-    cells = [[year, round(rolling["earned", "Both"][year]), *rolling["claim"].loc[year, list(FITS)]] for year in YEARS]
-    print_table(["Rolling", "Earned", *FITS], cells)
-    print_table(["Spot trading", *FITS], [[year, *spot["both"].loc[year, list(FITS)]] for year in YEARS])
+    cells = [[year, round(rolling["earned", "Both"][year]), *rolling["claim"].loc[year, BY_YEAR]] for year in YEARS]
+    print_table(["Rolling", "Earned", *BY_YEAR], cells)
+    print_table(["Spot trading", *BY_YEAR], [[year, *spot["both"].loc[year, BY_YEAR]] for year in YEARS])
     volatility = spread_volatility(futures)
     print_table(["Summer spread", *volatility.index], [["Volatility", *map("{:.1%}".format, volatility)]])
 
 
 if __name__ == "__main__":
     prices = henry_hub(sys.argv[1]), nymex_futures(sys.argv[1])
-    report([row for fit in FITS for year in YEARS for row in traded(*prices, fit, year)], prices[1])
+    with ProcessPoolExecutor(2) as pool:
+        found = pool.map(partial(traded, *prices), *zip(*product(FITS, YEARS), strict=True))
+        report([row for rows in found for row in rows], prices[1])
