@@ -124,8 +124,8 @@ def _traded(job: TradingJob, strip: Strip, curves: pd.DataFrame) -> Trades:
 def _simulated(job: TradingJob, strip: Strip) -> np.ndarray:
     """The same trading on the model's curves, on every weekday."""
     job.note(
-        "Do not rely on this claim. For a NYMEX storage, such ranges held too seldom, and the claimed gain over the "
-        "intrinsic value was several times the real one. The asset's own backtests of earlier years did better."
+        "For a NYMEX storage, such ranges held for a fit to ten years of spot prices (window=120). Fits to three years "
+        "held too seldom, and claimed several times the real gain over the intrinsic value."
     )
     model = model_on(job, strip.start)
     dates = pd.bdate_range(strip.start + DAY, strip.starts[-1]).insert(0, strip.start)

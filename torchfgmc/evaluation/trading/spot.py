@@ -42,8 +42,8 @@ def spot(job: TradingJob) -> Trades:
         raise ValueError("'spot' takes an asset on one price, with a decision a day or fewer. Give a function instead.")
     prices = job.real_prices()[:, 0]
     job.note(
-        "The claimed range is likely to be too narrow. For a NYMEX storage, hedged, such ranges held in under half "
-        "of the years. A fit to the spot alone missed least."
+        "The claimed range is likely to be too narrow. For a NYMEX storage, hedged, such ranges held in about half "
+        "of the years, and most often for a fit to ten years of spot prices (window=120)."
     )
     grid = grid_of(dataclasses.replace(job.terms, triggers={}), _LEVELS)
     with torch.no_grad():
