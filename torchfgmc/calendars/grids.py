@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -55,6 +56,12 @@ def merge_grids(grids: Sequence[Tensor]) -> Tensor:
 
 def positions_in(grid: Tensor, times: Tensor) -> Tensor:
     return torch.searchsorted(grid, times + SAME_TIME, right=True) - 1
+
+
+def runs_of(names: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The name of each run of equal ``names``, such as months, and the position of each entry's run."""
+    is_first = np.append(True, names[1:] != names[:-1])
+    return names[is_first].tolist(), is_first.cumsum() - 1
 
 
 def take_columns(values: Tensor, columns: Tensor) -> Tensor:

@@ -4,8 +4,7 @@ from typing import Any
 
 from torchfgmc.cli.flags import Command, Flags, taken_by
 from torchfgmc.cli.histories import FILE_HELP, READING, VOLUMES, read_history, volumes_of
-from torchfgmc.cli.tables import show
-from torchfgmc.cli.walk_forward import check_destinations, contracts_in
+from torchfgmc.cli.walk_forward import check_destinations, contracts_in, deliver
 from torchfgmc.evaluation.trading.backtest import STRATEGIES, backtest_asset
 from torchfgmc.io.model_file import load_model
 from torchfgmc.io.reading import read_settlements
@@ -65,14 +64,7 @@ def run(argv: list[str]) -> None:
         result = backtest_asset(assets[0], **options)
     read = [options[name] for name in ("history", "quotes") if name in options]
     result.notes.extend(note for table in read for note in table.attrs.get("notes", []))
-    if "output" in given:
-        result.save(given["output"])
-    if "plot" in given:
-        result.plot(given["plot"])
-    if "json" in given:
-        show(result.summary(), as_json=True)
-    else:
-        print(command.as_flags(str(result)))
+    deliver(command, result, given)
 
 
 def _history(given: dict[str, Any]) -> Any:

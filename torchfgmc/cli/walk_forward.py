@@ -76,8 +76,12 @@ def run(argv: list[str]) -> None:
             result = walk_forward(history, fit, **options)
         if len(result.failures) == len(result.origins):
             raise ValueError(f"Every origin failed. The first did so with {result.failures.iloc[0]}")
-    if rank != 0:
-        return
+    if rank == 0:
+        deliver(command, result, given)
+
+
+def deliver(command: Command, result: Any, given: dict[str, Any]) -> None:
+    """Write the files that were asked for, and print the result."""
     if "output" in given:
         result.save(given["output"])
     if "plot" in given:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc.calendars.dates import Times
+from torchfgmc.calendars.grids import runs_of
 from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.market.indices import MonthlyIndex
 from torchfgmc.market.underlyings import Underlying
@@ -103,8 +104,7 @@ class ControlProblem:
             names = np.array(Timeline().month_names(self.times))
         else:
             names = np.datetime_as_string(self.clock, "M")
-        is_first = np.append(True, names[1:] != names[:-1])
-        return names[is_first].tolist(), is_first.cumsum() - 1
+        return runs_of(names)
 
 
 class Side(NamedTuple):

@@ -12,6 +12,14 @@ from torchfgmc._common.checks import check_choice
 By = Literal["month", "quarter", "year", "term"]
 
 
+def mean_table(columns: dict[str, Tensor], dates: np.ndarray | None) -> Any:
+    """A pandas table by time of ``[times]``, or of the mean of ``[paths, times]``."""
+    import pandas as pd
+
+    means = {name: values.detach().cpu().reshape(-1, values.shape[-1]).mean(0) for name, values in columns.items()}
+    return pd.DataFrame({name: mean.numpy() for name, mean in means.items()}, dates)
+
+
 def summed_by(by: By, table: Any, months: Sequence[str]) -> Any:
     """The sums of a pandas table's rows, each of which is in one of the ``months``."""
     check_choice("by", by, ("month", "quarter", "year", "term"))

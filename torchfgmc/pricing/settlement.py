@@ -13,7 +13,7 @@ from torchfgmc.calendars.timeline import Timeline
 from torchfgmc.contracts import PPA
 from torchfgmc.contracts.ppa.output import checked_output, warn_of_a_standstill
 from torchfgmc.contracts.ppa.steps import Readings
-from torchfgmc.pricing.revenue import By, summed_by
+from torchfgmc.pricing.revenue import By, mean_table, summed_by
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,8 @@ class Settlement:
 
     def to_frame(self, by: By | None = None) -> Any:
         """A pandas table of the one path or of the mean over the paths: by time, or summed ``by`` 'month' or more."""
-        import pandas as pd
-
-        columns = {name: getattr(self, name).detach().cpu() for name in ("cash", "volume", "curtailed", "payment")}
-        means = {name: values.reshape(-1, values.shape[-1]).mean(0).numpy() for name, values in columns.items()}
-        table = pd.DataFrame(means, self.dates)
+        names = "cash", "volume", "curtailed", "payment"
+        table = mean_table({name: getattr(self, name) for name in names}, self.dates)
         return table if by is None else summed_by(by, table, self._months)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfgmc._common.checks import as_real, has_dated_index
+from torchfgmc.calendars.grids import runs_of
 from torchfgmc.calendars.series import as_series
 from torchfgmc.calendars.timeline import Timeline
 
@@ -59,8 +60,7 @@ class ShortPeriods:
         """Their names, and ``[periods]``, the position of each period's."""
         # A second later, since without dates a month's edge counts in the month before.
         names = np.array(self.timeline.month_names(self.years + 1 / A_YEAR))
-        is_first = np.append(True, names[1:] != names[:-1])
-        return names[is_first].tolist(), is_first.cumsum() - 1
+        return runs_of(names)
 
     def by_month(self, values: Tensor) -> Tensor:
         """The sums ``[..., months]`` of ``[..., periods]``."""

@@ -1,11 +1,11 @@
 """A hedger as a program that runs without this library, on any number of paths."""
 
-from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from torchfgmc._common.extras import require
 from torchfgmc._common.files import atomic_path
 from torchfgmc.market import MarketPaths
 
@@ -23,8 +23,8 @@ def export(hedger: nn.Module, example: MarketPaths, path: str | Path | None) -> 
     suffix = None if path is None else Path(path).suffix.lower()
     if suffix not in (None, ".pt2", ".onnx"):
         raise ValueError(f"path must end in .pt2 or .onnx, but got {str(path)!r}.")
-    if suffix == ".onnx" and find_spec("onnxscript") is None:
-        raise ValueError("Writing ONNX needs onnxscript: pip install 'torchfgmc[onnx]'.")
+    if suffix == ".onnx":
+        require("onnxscript", "onnx", "Writing ONNX")
     paths = {0: torch.export.Dim("paths")}
     inputs = tuple(part.clone(memory_format=torch.contiguous_format) for part in example)
     program = torch.export.export(_OnTensors(hedger).eval(), inputs, dynamic_shapes=(None, paths, paths, paths))

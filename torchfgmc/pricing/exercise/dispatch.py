@@ -23,6 +23,7 @@ from torchfgmc.contracts.ppa.output import checked_output
 from torchfgmc.contracts.ppa.steps import ShortPeriods
 from torchfgmc.market import Spot
 from torchfgmc.pricing.exercise.problem import control_problem_of, weighted
+from torchfgmc.pricing.revenue import mean_table
 from torchfgmc.pricing.settlement import settle
 
 _SAME_TIME = 1e-7  # years, or three seconds
@@ -57,13 +58,8 @@ class Dispatch:
 
     def to_frame(self) -> Any:
         """A pandas table by date, of the one path or of the mean over the paths."""
-        import pandas as pd
-
         names = "cash", "volume", "inventory", "sold", "curtailed"
-        columns = {name: x.detach().cpu() for name in names if (x := getattr(self, name)) is not None}
-        return pd.DataFrame(
-            {name: x.reshape(-1, x.shape[-1]).mean(0).numpy() for name, x in columns.items()}, self.dates
-        )
+        return mean_table({name: x for name in names if (x := getattr(self, name)) is not None}, self.dates)
 
 
 def dispatch(contract: Contract, prices: Any, *, calendar: Calendar | str | None = None) -> Any:

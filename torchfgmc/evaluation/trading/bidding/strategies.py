@@ -173,11 +173,12 @@ def _claim(job: TradingJob, model: MarketModel, names: list[str], plan: Operatin
     spots = tuple(Spot(name if model.commodities or len(names) > 1 else None) for name in names)
     try:
         terms = dataclasses.replace(control_problem_of(job.asset, model.timeline), prices=spots)
-        problem = ExerciseProblem.under(terms_under(terms, model.prepare()), model)
+        dynamics = model.prepare()
+        problem = ExerciseProblem.under(terms_under(terms, dynamics), model)
     except ValueError as error:
         job.note(f"The model cannot value the {job.terms.name}, so nothing is claimed. {error}")
         return None
-    paths = SimulatedPaths(model.prepare(), problem.terms, job.seed)
+    paths = SimulatedPaths(dynamics, problem.terms, job.seed)
     expectations = [fitted_expectation(problem, paths, u) for u in range(job.terms.n_traded)]
     cash = []
     for part in chunks(range(_CLAIM_PATHS), max(_VALUES_AT_ONCE // len(terms), 8), len(terms))[1]:
